@@ -1,0 +1,152 @@
+"""Checks of arguments. Each returns the value in the form that the package works with."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._types import Field, Mask
+
+_T = TypeVar("_T")
+
+
+def number(name: str, value: object) -> float:
+    """A finite real number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, got {result}")
+    return result
+
+
+def positive(name: str, value: object) -> float:
+    result = number(name, value)
+    if result <= 0:
+        raise ValueError(f"{name} must be greater than 0, got {result:g}")
+    return result
+
+
+def at_least(name: str, value: object, minimum: float) -> float:
+    result = number(name, value)
+    if result < minimum:
+        raise ValueError(f"{name} must be at least {minimum:g}, got {result:g}")
+    return result
+
+
+def integer(name: str, value: object, minimum: int, maximum: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    result = int(value)
+    if result < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {result}")
+    if maximum is not None and result > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, got {result}")
+    return result
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: object, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def function(name: str, value: object, signature: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {signature}, got {value!r}")
+
+
+def is_sequence(value: object) -> bool:
+    return isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def per_axis(name: str, value: Any, ndim: int, check: Callable[[str, Any], _T]) -> tuple[_T, ...]:
+    """One value for all axes, or one for each."""
+    if not is_sequence(value):
+        return (check(name, value),) * ndim
+    if len(value) != ndim:
+        raise ValueError(
+            f"{name} has {len(value)} entries for {ndim} axes; give one value, or one per axis"
+        )
+    return tuple(check(name, entry) for entry in value)
+
+
+def real_array(name: str, value: object) -> NDArray[Any]:
+    """An array of real numbers, in the dtype that it came in."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        # NaN keeps the hidden entries from being read as data.
+        value = np.where(value.mask, np.float32(np.nan), value.data)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        found = repr(value) if array.ndim == 0 else f"dtype {array.dtype}"
+        raise TypeError(f"{name} must hold real numbers, got {found}")
+    return array
+
+
+def field(name: str, value: object, shape: tuple[int, ...]) -> Field:
+    """A contiguous array of this shape: float32 for float32, else float64. It may be `value`."""
+    array = real_array(name, value)
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but the grid has shape {shape}")
+    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+    return np.require(array, np.float32 if single else np.float64, ["C", "A"])
+
+
+def broadcast(name: str, value: object, shape: tuple[int, ...]) -> NDArray[Any]:
+    """What a user's function returned, as a read-only view of this shape."""
+    array = real_array(name, value)
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to {shape}"
+        ) from None
+
+
+def mask(value: object, shape: tuple[int, ...]) -> Mask:
+    """A private, read-only copy of a boolean mask."""
+    array = np.array(value, order="C")
+    if array.dtype != np.bool_:
+        raise TypeError(
+            f"mask must be a boolean array, got dtype {array.dtype}; "
+            "compare to make one, as in mask=habitat > 0"
+        )
+    if array.shape != shape:
+        raise ValueError(f"mask has shape {array.shape}, but the grid has shape {shape}")
+    array.flags.writeable = False
+    return array
+
+
+def first_index(where: Mask) -> tuple[int, ...]:
+    """The index of the first True entry."""
+    return tuple(int(i) for i in np.unravel_index(int(np.argmax(where)), where.shape))
+
+
+def finite(name: str, values: NDArray[Any], inside: Mask | None = None) -> None:
+    """Refuse NaN and infinity in the cells that count."""
+    bad = ~np.isfinite(values)
+    if inside is not None:
+        bad &= inside
+    if bad.any():
+        index = first_index(bad)
+        raise ValueError(
+            f"{name} is {values[index]} at index {index}; fill in the missing data, "
+            f"or leave such cells out with mask=np.isfinite({name})"
+        )
