@@ -1,0 +1,200 @@
+"""What a result file holds, and how it is read. `store` writes it."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .._limits import require_memory
+from .._types import Field, Float64, Mask
+from ..grid import Grid
+from .classic import Layout, Variable
+
+FORMAT_VERSION = 1
+AXES = ("x", "y", "z")
+CHECKPOINT_LENGTH = 512
+_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def result_layout(
+    grid: Grid,
+    dtype: np.dtype[Any],
+    attributes: Mapping[str, Any],
+    *,
+    mask: bool = False,
+    last: bool = False,
+    checkpoints: bool = False,
+) -> Layout:
+    """The declarations of a result, with the optional variables that are asked for."""
+    axes, code = AXES[: grid.ndim], dtype.str[1:]
+    dimensions: dict[str, int | None] = {"time": None, **dict(zip(axes, grid.shape, strict=True))}
+    variables = {axis: Variable((axis,), "f8") for axis in axes}
+    variables["time"] = Variable(("time",), "f8")
+    variables["u"] = Variable(("time", *axes), code)
+    if mask:
+        # xarray reads a byte variable with this `dtype` attribute as booleans.
+        variables["mask"] = Variable(axes, "i1", {"long_name": "in the domain", "dtype": "bool"})
+    if last:
+        variables["u_last"] = Variable(axes, code, {"long_name": "u at the time t_last"})
+    if checkpoints:
+        dimensions["checkpoint_length"] = CHECKPOINT_LENGTH
+        variables["checkpoint"] = Variable(
+            ("time", "checkpoint_length"), "S1", {"long_name": "what resumes the run, as JSON"}
+        )
+    common = {
+        "nldiff_format": np.int32(FORMAT_VERSION),
+        "spacing": np.array(grid.spacing),
+        "origin": np.array(grid.origin),
+    }
+    return Layout(dimensions, variables, {**common, **attributes})
+
+
+def _attributes(holder: Any) -> dict[str, Any]:
+    return {name: holder.getncattr(name) for name in holder.ncattrs()}
+
+
+class ResultFile:
+    """An open result: a sequence of its frames, each read when it is asked for."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        import netCDF4
+
+        self.path = os.fspath(path)
+        with open(self.path, "rb") as file:
+            if file.read(4) not in _SIGNATURES:
+                raise ValueError(f"{self.path} is not a NetCDF file, so it is no result of nldiff")
+        try:
+            # The library would take some relative names for addresses on the network. Latin-1
+            # passes the name's bytes through, whatever their encoding.
+            name = os.fsencode(os.path.realpath(self.path)).decode("latin-1")
+            self._data = netCDF4.Dataset(name, encoding="latin-1")
+        except (OSError, UnicodeError) as error:
+            raise self._damaged(getattr(error, "strerror", None) or error) from None
+        try:
+            self._data.set_auto_mask(False)
+            self.attributes = _attributes(self._data)
+            self._check_version()
+            self._check_length()
+            self.grid = self._read_grid()
+            self.times: Float64 = np.array(self._variable("time")[:], np.float64)
+            self.dtype = np.dtype(self._variable("u").dtype).newbyteorder("=")
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._data.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, index: int) -> Field:
+        return self.frame(index)
+
+    def frame(self, index: int, rows: slice = slice(None)) -> Field:
+        """A frame, or the given rows of it along axis 0."""
+        return self._read("u", self.dtype, rows, range(len(self))[index])
+
+    def mask(self) -> Mask | None:
+        if "mask" not in self._data.variables:
+            return None
+        mask: Mask = self._read("mask", np.dtype(bool), slice(None))
+        return mask
+
+    def last(self) -> tuple[float, Field]:
+        """The time and the field at which the run stopped."""
+        if "u_last" in self._data.variables:
+            return float(self.attribute("t_last")), self._read("u_last", self.dtype, slice(None))
+        if not len(self):
+            raise ValueError(f"{self.path} holds no frame yet; finish its run with --resume")
+        return float(self.times[-1]), self[-1]
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        """What was stored with the last frame of a run from a case file."""
+        if "checkpoint" not in self._data.variables or not len(self):
+            return None
+        try:
+            return dict(json.loads(self._variable("checkpoint")[len(self) - 1].tobytes()))
+        except (ValueError, TypeError):
+            raise self._damaged("its last checkpoint cannot be read") from None
+
+    def attribute(self, name: str) -> Any:
+        if name not in self.attributes:
+            raise self._damaged(f"it has no attribute {name!r}")
+        return self.attributes[name]
+
+    def layout(self) -> Layout:
+        """The tightest classic layout of what this file declares."""
+        dimensions = self._data.dimensions.items()
+        return Layout(
+            {name: None if axis.isunlimited() else len(axis) for name, axis in dimensions},
+            {
+                name: Variable(variable.dimensions, variable.dtype.str[1:], _attributes(variable))
+                for name, variable in self._data.variables.items()
+            },
+            self.attributes,
+        )
+
+    def _read(self, name: str, dtype: np.dtype[Any], rows: slice, *record: int) -> Any:
+        count = len(range(self.grid.shape[0])[rows])
+        needed = 2 * dtype.itemsize * count * (self.grid.size // self.grid.shape[0])
+        require_memory(needed, f"a field of {self.path}", "read parts of it with xarray")
+        return np.asarray(self._variable(name)[(*record, rows)], dtype)
+
+    def _variable(self, name: str) -> Any:
+        if name not in self._data.variables:
+            raise self._damaged(f"it has no variable {name!r}")
+        return self._data.variables[name]
+
+    def _damaged(self, cause: object) -> ValueError:
+        return ValueError(f"{self.path} is damaged, or was changed by another program: {cause}")
+
+    def _check_version(self) -> None:
+        version = self.attributes.get("nldiff_format")
+        if not isinstance(version, int | np.integer):
+            raise ValueError(
+                f"{self.path} is a NetCDF file, but no result of nldiff; "
+                "read it with xarray, and save the field that you need with numpy.save"
+            )
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{self.path} has result format {version}, and this nldiff reads formats up to "
+                f"{FORMAT_VERSION}; upgrade nldiff"
+            )
+
+    def _check_length(self) -> None:
+        # The library reads zeros beyond the end of a classic file, without a word.
+        if not self._data.data_model.startswith("NETCDF3"):
+            return
+        try:
+            expected = self.layout().file_size(len(self._variable("time")))
+        except KeyError:  # A type that nldiff never writes, added by another program.
+            return
+        if (size := os.path.getsize(self.path)) < expected:
+            raise self._damaged(f"it ends after {size} of {expected} bytes; copy it again")
+
+    def _read_grid(self) -> Grid:
+        u = self._variable("u")
+        axes = AXES[: max(u.ndim - 1, 1)]
+        if u.dimensions != ("time", *axes):
+            raise self._damaged(f"u has the dimensions {u.dimensions}")
+        spacing, origin = (np.atleast_1d(self.attribute(name)) for name in ("spacing", "origin"))
+        grid = Grid(u.shape[1:], spacing=spacing.tolist(), origin=origin.tolist())
+        for axis, centres, h in zip(axes, grid.coords, grid.spacing, strict=True):
+            if not np.allclose(self._variable(axis)[:], centres.ravel(), rtol=1e-15, atol=1e-6 * h):
+                raise self._damaged(f"{axis} does not match the attributes spacing and origin")
+        return grid
+
+
+def read_last_field(path: str | os.PathLike[str]) -> Field:
+    """The field at which the run in a result file stopped."""
+    with ResultFile(path) as result:
+        return result.last()[1]

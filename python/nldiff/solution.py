@@ -1,0 +1,143 @@
+"""What a run returns, and its way to and from a file."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._limits import require_memory
+from ._types import Field, Float64, Mask
+from .grid import Grid
+from .io.classic import Layout
+from .io.netcdf import AXES, ResultFile, result_layout
+from .io.store import Store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+
+@dataclass(frozen=True)
+class Stats(Mapping[str, float]):
+    """What a run cost. `stats.steps` and `stats["steps"]` are the same."""
+
+    steps: int
+    evaluations: int
+    cpu_seconds: float
+    wall_seconds: float
+
+    def __getitem__(self, name: str) -> float:
+        value: float = dataclasses.asdict(self)[name]
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        return (field.name for field in dataclasses.fields(self))
+
+    def __len__(self) -> int:
+        return len(dataclasses.fields(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """The last field `u` at time `t`, and the saved `frames`, one for each of `times`."""
+
+    grid: Grid
+    u: Field
+    t: float
+    times: Float64
+    frames: Field
+    stats: Stats
+    mask: Mask | None = None
+
+    def __repr__(self) -> str:
+        return f"<Solution at t={self.t:g}: {len(self.times)} frames of shape {self.grid.shape}>"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file for `load` and xarray. It replaces an old one only when complete."""
+        expected = (len(self.times), *self.grid.shape)
+        if self.frames.shape != expected or self.u.shape != self.grid.shape:
+            raise ValueError(
+                f"frames has shape {self.frames.shape} and u has {self.u.shape}, but the times "
+                f"and the grid ask for {expected} and {self.grid.shape}"
+            )
+        fields: dict[str, Callable[[slice], ArrayLike]] = {
+            name: values.__getitem__ for name, values in self._fixed_fields().items()
+        }
+        with Store.draft(path, self._layout(), self.grid, fields) as store:
+            for t, frame in zip(self.times, self.frames, strict=True):
+                store.append(t, frame)
+            store.publish()
+
+    def plot(self) -> "Figure":
+        """Draw profiles, maps or slices, as suits the grid, and return the Matplotlib figure."""
+        from .plotting import plot_frames
+
+        if self._ends_on_a_frame():
+            return plot_frames(self.grid, self.times, self.frames, self.mask)
+        times = np.append(self.times, self.t)
+        return plot_frames(self.grid, times, [*self.frames, self.u], self.mask)
+
+    def to_xarray(self) -> "Dataset":
+        """The dataset that xarray would read from the saved file. It shares these arrays."""
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError("to_xarray needs xarray; get it with: pip install xarray") from None
+        values: dict[str, Any] = {"time": self.times, "u": self.frames, **self._fixed_fields()}
+        values.update((axis, x.ravel()) for axis, x in zip(AXES, self.grid.coords, strict=False))
+        layout = self._layout()
+        variables = {name: (v.dimensions, values[name]) for name, v in layout.variables.items()}
+        return xarray.Dataset(variables, attrs=dict(layout.attributes))
+
+    def _ends_on_a_frame(self) -> bool:
+        if not len(self.times) or self.times[-1] != self.t:
+            return False
+        return np.array_equal(self.frames[-1], self.u, equal_nan=True)
+
+    def _fixed_fields(self) -> dict[str, Field | Mask]:
+        fields: dict[str, Field | Mask] = {} if self.mask is None else {"mask": self.mask}
+        return fields if self._ends_on_a_frame() else {**fields, "u_last": self.u}
+
+    def _layout(self) -> Layout:
+        # The format has no 64-bit integers; doubles count exactly up to 2**53.
+        attributes = {name: float(value) for name, value in self.stats.items()}
+        last = not self._ends_on_a_frame()
+        if last:
+            attributes["t_last"] = float(self.t)
+        dtype = np.dtype(np.float32 if self.u.dtype.str[1:] == "f4" else np.float64)
+        return result_layout(self.grid, dtype, attributes, mask=self.mask is not None, last=last)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read what `Solution.save` or `nldiff run` wrote. A stopped run gives its saved frames."""
+    with ResultFile(path) as result:
+        require_memory(
+            (len(result) + 3) * result.grid.size * result.dtype.itemsize,
+            f"loading the {len(result)} frames of {result.path}",
+            "open it with xarray.open_dataset, which reads frames on demand",
+        )
+        t, u = result.last()
+        frames = np.empty((len(result), *result.grid.shape), result.dtype)
+        for index in range(len(result)):
+            frames[index] = result[index]
+        checkpoint = result.checkpoint()
+        cost = result.attribute if checkpoint is None else checkpoint.__getitem__
+        stats = Stats(
+            steps=int(cost("steps")),
+            evaluations=int(cost("evaluations")),
+            cpu_seconds=float(cost("cpu_seconds")),
+            wall_seconds=float(cost("wall_seconds")),
+        )
+        return Solution(
+            grid=result.grid,
+            u=u,
+            t=t,
+            times=result.times,
+            frames=frames,
+            stats=stats,
+            mask=result.mask(),
+        )
