@@ -1,0 +1,254 @@
+"""Pictures of saved frames: profiles in 1-D, maps in 2-D and slices in 3-D."""
+
+from __future__ import annotations
+
+import functools
+import io
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._types import Float64, Mask
+from .grid import Grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".gif")
+_MOST_SAMPLES = 100  # frames in an animation, and rows in a map over space and time
+# Frames share a scale unless one of them would fill less than this share of it.
+_LEAST_SHARE = 0.2
+# Matplotlib overflows on the last finite frame of a run that diverged.
+_LARGEST = 1e300
+
+_Limits = tuple[float, float]
+_Cuts = list[Float64]
+
+
+class _View:
+    """Reads frames one at a time, and keeps only the lines or planes that are drawn."""
+
+    def __init__(self, grid: Grid, times: ArrayLike, frames: Any, mask: Mask | None) -> None:
+        self.grid, self.frames, self.mask = grid, frames, mask
+        self.times = np.asarray(times, dtype=np.float64)
+        if self.times.ndim != 1 or len(self.times) != len(frames):
+            raise ValueError(f"got {self.times.size} times for {len(frames)} frames")
+        if not len(frames):
+            raise ValueError("there is no saved frame to plot")
+        # An axis of one cell has nothing to show.
+        self.axes = [axis for axis, n in enumerate(grid.shape) if n > 1] or [0]
+        self.is_volume = len(self.axes) == 3
+        self.planes = [(0, 1), (0, 2), (1, 2)] if self.is_volume else [tuple(self.axes)]
+        self.crossing = self._find_crossing() if self.is_volume else ()
+
+    def spread(self, most: int) -> list[int]:
+        count = len(self.times)
+        return [round(i) for i in np.linspace(0, count - 1, min(most, count))]
+
+    def _frame(self, index: int) -> Float64:
+        frame = np.array(self.frames[index], dtype=np.float64)
+        if frame.shape != self.grid.shape:
+            raise ValueError(f"a frame has shape {frame.shape}, but the grid {self.grid.shape}")
+        frame[~np.isfinite(frame)] = np.nan
+        if self.mask is not None:
+            frame[~self.mask] = np.nan
+        return np.clip(frame, -_LARGEST, _LARGEST, out=frame)
+
+    def _find_crossing(self) -> tuple[int, ...]:
+        """The centre, unless slices through it would miss what the field does."""
+        centre = tuple(n // 2 for n in self.grid.shape)
+        for index in self.spread(2):
+            frame = self._frame(index)
+            low, high = _limits([frame])
+            if high > low:
+                seen = _limits([frame.take(i, axis) for axis, i in enumerate(centre)])
+                if seen[1] - seen[0] >= (high - low) / 2:
+                    break
+                peak = np.nanargmax(np.abs(frame - np.nanmedian(frame)))
+                return tuple(int(i) for i in np.unravel_index(peak, frame.shape))
+        return centre
+
+    def cuts(self, index: int) -> _Cuts:
+        frame = self._frame(index)
+        if self.is_volume:
+            return [frame.take(self.crossing[axis], axis) for axis in (2, 1, 0)]
+        return [frame.reshape([self.grid.shape[axis] for axis in self.axes])]
+
+    def extent(self, axis: int) -> _Limits:
+        return self.grid.origin[axis], self.grid.origin[axis] + self.grid.length[axis]
+
+    def centres(self, axis: int) -> Float64:
+        return self.grid.coords[axis].ravel()
+
+    def label(self, index: int) -> str:
+        return f"t = {self.times[index]:.6g}"
+
+    def panel_size(self) -> _Limits:
+        if len(self.axes) != 2:
+            return (3.2, 2.8) if self.is_volume else (3.8, 2.8)
+        width, height = (self.grid.length[axis] for axis in self.axes)
+        return 3.9, 0.8 + 2.5 * min(max(height / width, 0.4), 1.6)
+
+    def draw(self, panels: list[Axes], index: int, cuts: _Cuts, limits: _Limits) -> Any:
+        """Draw one frame, a cut to a panel. Returns what a colour bar can describe, or None."""
+        from matplotlib import colormaps
+
+        image = None
+        for panel, plane, cut in zip(panels, self.planes, cuts, strict=True):
+            title = self.label(index)
+            panel.set_xlabel("xyz"[plane[0]])
+            if len(plane) == 1:
+                panel.plot(self.centres(plane[0]), cut, marker="." if cut.size < 30 else "")
+                panel.set(ylabel="u", xlim=self.extent(plane[0]), ylim=_widen(limits, 0.05))
+            else:
+                low, high = _widen(limits, 0.0)
+                ratio = self.grid.length[plane[0]] / self.grid.length[plane[1]]
+                image = panel.imshow(
+                    cut.T,
+                    origin="lower",
+                    extent=(*self.extent(plane[0]), *self.extent(plane[1])),
+                    aspect="equal" if 0.2 <= ratio <= 5 else "auto",
+                    cmap=colormaps["viridis"].with_extremes(bad="0.85"),
+                    vmin=low,
+                    vmax=high,
+                )
+                panel.set_ylabel("xyz"[plane[1]])
+            if self.is_volume:
+                normal = 3 - sum(plane)
+                title += f",  {'xyz'[normal]} = {self.centres(normal)[self.crossing[normal]]:.3g}"
+            panel.set_title(title, fontsize="medium")
+        return image
+
+
+def _limits(arrays: _Cuts) -> _Limits:
+    known = np.concatenate([array[~np.isnan(array)] for array in arrays])
+    return (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+
+
+def _widen(limits: _Limits, margin: float) -> _Limits:
+    low, high = limits
+    size = max(abs(low), abs(high))
+    # Round-off on a constant field is not a pattern.
+    pad = margin * (high - low) if high - low > 1e-12 * size else 0.05 * size or 1.0
+    return low - pad, high + pad
+
+
+def _scales(own: list[_Limits]) -> list[_Limits]:
+    """One scale for all frames where each stays readable on it, else a scale for each."""
+    low, high = min(pair[0] for pair in own), max(pair[1] for pair in own)
+    readable = all(b - a >= _LEAST_SHARE * (high - low) for a, b in own if b > a)
+    return [(low, high)] * len(own) if readable else own
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that needs no display, leaves pyplot alone, and shows itself in a notebook."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height), layout="constrained", dpi=110)
+    vars(figure)["_repr_png_"] = functools.partial(_png, figure)
+    return figure
+
+
+def _draw_history(panel: Axes, view: _View, shared: bool) -> None:
+    """A 1-D run as one map over space and time."""
+    indices = view.spread(_MOST_SAMPLES)
+    stride = math.ceil(view.grid.size / 2000)
+    rows = []
+    for index in indices:
+        row = view.cuts(index)[0][::stride].copy()
+        low, high = _widen(_limits([row]), 0.0)
+        rows.append(row if shared else (row - low) / (high - low))
+    x = view.centres(view.axes[0])[::stride]
+    mesh = panel.pcolormesh(x, view.times[indices], np.array(rows), rasterized=True)
+    panel.set(xlabel="xyz"[view.axes[0]], ylabel="t", facecolor="0.85")
+    panel.figure.colorbar(mesh, ax=panel, label="u" if shared else "u, scaled at each time")
+
+
+def plot_frames(grid: Grid, times: ArrayLike, frames: Any, mask: Mask | None = None) -> Figure:
+    """Up to six frames from the first to the last. `frames` is indexed one frame at a time."""
+    view = _View(grid, times, frames, mask)
+    indices = view.spread(4 if view.is_volume else 6)
+    cuts = [view.cuts(index) for index in indices]
+    scales = _scales([_limits(cut) for cut in cuts])
+    count = len(indices) * len(view.planes)
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    has_history = len(view.axes) == 1 and len(view.times) >= 10
+    width, height = view.panel_size()
+    figure = new_figure(columns * width + view.is_volume, (rows + has_history) * height)
+    layout = figure.add_gridspec(rows + has_history, columns)
+    cells = (figure.add_subplot(layout[divmod(k, columns)]) for k in range(count))
+    for index, cut, limits in zip(indices, cuts, scales, strict=True):
+        panels = [next(cells) for _ in view.planes]
+        if (image := view.draw(panels, index, cut, limits)) is not None:
+            figure.colorbar(image, ax=panels, label="u")
+    shared = len(set(scales)) == 1
+    if has_history:
+        _draw_history(figure.add_subplot(layout[-1, :]), view, shared)
+    if not shared:
+        figure.suptitle("Each time has its own scale", fontsize="medium", color="0.35")
+    return figure
+
+
+def _animation(view: _View) -> Iterator[Any]:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    indices = view.spread(_MOST_SAMPLES)
+    scales = _scales([_limits(view.cuts(index)) for index in indices])
+    count = len(view.planes)
+    figure = new_figure(10.5 if view.is_volume else 5.6, 3.4 if view.is_volume else 4.2)
+    # A fixed layout, since labels of changing width would make the picture jump.
+    figure.set_layout_engine("none")
+    left, right = (0.07, 0.87) if view.is_volume else (0.15, 0.76 if len(view.axes) > 1 else 0.95)
+    layout = {"left": left, "right": right, "bottom": 0.15, "top": 0.9, "wspace": 0.35}
+    panels = list(figure.subplots(1, count, squeeze=False, gridspec_kw=layout)[0])
+    canvas = FigureCanvasAgg(figure)
+    bar = None
+    for index, limits in zip(indices, scales, strict=True):
+        for panel in panels:
+            for artist in (*panel.images, *panel.lines):
+                artist.remove()
+            panel.set_prop_cycle(None)
+        image = view.draw(panels, index, view.cuts(index), limits)
+        if bar is not None:
+            bar.update_normal(image)
+        elif image is not None:
+            slot = figure.add_axes((right + 0.03, 0.15, 0.04 / count, 0.75))
+            bar = figure.colorbar(image, cax=slot, label="u")
+        pixels, size = canvas.print_to_buffer()  # type: ignore[no-untyped-call]
+        yield Image.frombytes("RGBA", size, pixels).convert("RGB").quantize()
+
+
+def save_plot(
+    path: str | os.PathLike[str],
+    grid: Grid,
+    times: ArrayLike,
+    frames: Any,
+    mask: Mask | None = None,
+) -> None:
+    """Write `plot_frames` as .png, .pdf or .svg, or an animation of up to 100 frames as .gif."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in PLOT_SUFFIXES:
+        raise ValueError(f"cannot plot to {path}: end the name in {', '.join(PLOT_SUFFIXES)}")
+    buffer = io.BytesIO()
+    if suffix == ".gif":
+        pictures = _animation(_View(grid, times, frames, mask))
+        next(pictures).save(
+            buffer, "GIF", save_all=True, append_images=pictures, duration=120, loop=0
+        )
+    else:
+        plot_frames(grid, times, frames, mask).savefig(buffer, format=suffix[1:])
+    Path(path).write_bytes(buffer.getvalue())
