@@ -1,0 +1,27 @@
+"""Agreement among the processes that share a field."""
+
+import math
+from typing import TypeVar
+
+_T = TypeVar("_T")
+
+
+class Team:
+    """One process on its own. MPI replaces `share`; every global decision rests on that."""
+
+    rank = 0
+
+    def share(self, value: _T) -> list[_T]:
+        """Every process's `value`, in the order of their ranks."""
+        return [value]
+
+    def any(self, value: object) -> bool:
+        return any(self.share(bool(value)))
+
+    def sum(self, value: float) -> float:
+        return sum(self.share(float(value)))
+
+    def max(self, value: float) -> float:
+        """The largest value, or NaN if there is one."""
+        values = self.share(float(value))
+        return math.nan if any(map(math.isnan, values)) else max(values)

@@ -1,0 +1,18 @@
+"""What a run warns of, and how it fails."""
+
+from .solution import Solution
+
+
+class StabilityWarning(RuntimeWarning):
+    """The time step puts the result, or the end of the run, at risk."""
+
+
+class DivergenceError(ArithmeticError, RuntimeError):
+    """A run cannot go on. `solution` holds everything up to its last finite step."""
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (str(self), self.solution), self.__dict__
