@@ -67,7 +67,7 @@ class _View:
             frame = self._frame(index)
             low, high = _limits([frame])
             if high > low:
-                seen = _limits([frame.take(i, axis) for axis, i in enumerate(centre)])
+                seen = _limits([frame.take([i], axis) for axis, i in enumerate(centre)])
                 if seen[1] - seen[0] >= (high - low) / 2:
                     break
                 peak = np.nanargmax(np.abs(frame - np.nanmedian(frame)))
@@ -77,7 +77,7 @@ class _View:
     def cuts(self, index: int) -> _Cuts:
         frame = self._frame(index)
         if self.is_volume:
-            return [frame.take(self.crossing[axis], axis) for axis in (2, 1, 0)]
+            return [frame.take([self.crossing[axis]], axis).squeeze(axis) for axis in (2, 1, 0)]
         return [frame.reshape([self.grid.shape[axis] for axis in self.axes])]
 
     def extent(self, axis: int) -> _Limits:

@@ -1,0 +1,130 @@
+"""Reads a field from a file, whose kind is told by its content rather than its name."""
+
+import os
+import stat
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from .._limits import MemoryLimitError, require_memory
+from .images import FORMATS, read_image
+from .netcdf import read_last_field
+from .picture import Picture
+from .table import TableOptions, read_table
+
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_FOREIGN = {
+    b"PK\x03\x04": "a workbook or an archive; save one sheet as CSV, or one array as .npy",
+    b"\xd0\xcf\x11\xe0": "a workbook; save one sheet as CSV",
+    b"\x1f\x8b": "compressed; unpack it first",
+}
+# Each cell of a table is a Python string for a while.
+_BYTES_PER_TABLE_BYTE = 24
+_LUMA = (0.299, 0.587, 0.114)
+
+
+def _read(path: Path, options: TableOptions) -> Picture:
+    with path.open("rb") as file:
+        start = file.read(8)
+    picture = read_image(path, start)
+    if picture is None and start.startswith(_NETCDF):
+        picture = Picture(read_last_field(path), "NetCDF")
+    if picture is not None:
+        if given := [name for name, value in vars(options).items() if value is not None]:
+            raise ValueError(f"it is a {picture.format} file, and {given[0]}= is for text tables")
+        return picture
+    for mark, advice in _FOREIGN.items():
+        if start.startswith(mark):
+            raise ValueError(f"it is {advice}")
+    if named := FORMATS.get(path.suffix.lower()):
+        raise ValueError(f"it does not begin as a {named} file does; save it again, or rename it")
+    needed = _BYTES_PER_TABLE_BYTE * path.stat().st_size
+    require_memory(needed, "reading it as text", "save it as .npy or TIFF")
+    return Picture(read_table(path.read_bytes(), options), "text")
+
+
+def read_picture(path: str | os.PathLike[str], options: TableOptions | None = None) -> Picture:
+    """Any file that `read_field` takes, with all its channels and what it says of itself."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, got {path!r}")
+    if not stat.S_ISREG(os.stat(path).st_mode):
+        raise ValueError(f"cannot read {path}: it is not a regular file")
+    try:
+        return _read(Path(path), options or TableOptions())
+    except ValueError as error:
+        kind = MemoryLimitError if isinstance(error, MemoryLimitError) else ValueError
+        named = os.fspath(path) in str(error)
+        raise kind(str(error) if named else f"cannot read {path}: {error}") from error.__cause__
+
+
+def _select_channel(picture: Picture, channel: int | str | None) -> NDArray[Any]:
+    pixels = picture.upright()
+    if channel == "all" or (channel is None and picture.channels_in_doubt):
+        return pixels
+    axis = picture.channel_axis
+    planes = pixels[None] if axis is None else np.moveaxis(pixels, axis, 0)
+    colours = [plane for k, plane in enumerate(planes) if k not in picture.alpha]
+    if channel is None:
+        same = picture.colour == "rgb" and all(np.array_equal(c, colours[0]) for c in colours[1:])
+        if len(colours) > 1 and not same:
+            raise ValueError(
+                f"it has {len(planes)} channels and a field has one; save it in grey, or say "
+                f"channel= with a number from 0 to {len(planes) - 1}, 'grey' or 'all'"
+            )
+        for k in picture.alpha:
+            if planes[k].min() != planes[k].max() or not planes[k].any():
+                raise ValueError(
+                    "it has transparent pixels; flatten it, or say channel=0 for its values "
+                    "and channel='alpha' for its opacity"
+                )
+        return np.asarray(colours[0])
+    named = dict(zip(("red", "green", "blue"), planes, strict=False))
+    named = named if picture.colour == "rgb" else {}
+    if picture.alpha:
+        named["alpha"] = planes[picture.alpha[0]]
+    if len(colours) == 1:
+        named["grey"] = colours[0]
+    elif picture.colour == "rgb":
+        named["grey"] = np.tensordot(_LUMA, planes[:3], 1) if channel == "grey" else None
+    if isinstance(channel, str):
+        return np.asarray(named[_checks.choice("channel", channel, [*named, "all"])])
+    return np.asarray(planes[_checks.integer("channel", channel, 0, len(planes) - 1)])
+
+
+def read_field(
+    path: str | os.PathLike[str],
+    *,
+    channel: int | str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    index_column: bool | None = None,
+    keep_empty: bool | None = None,
+    encoding: str | None = None,
+) -> NDArray[Any]:
+    """The array in a .npy, text table, PNG, JPEG or TIFF file, or the last frame of a result.
+
+    Rows run along axis 0. Images keep their values and dtype, and are turned as a viewer shows
+    them. Missing data are NaN. What is left as None is inferred, and where a file can be read
+    in two ways the message names the option that settles it.
+
+    channel: of a colour image, a number, "red", "green", "blue", "alpha", "grey" or "all".
+    delimiter: what separates a table's cells; " " stands for any run of blanks.
+    decimal: the decimal mark, "." or ",". The other one may group thousands.
+    header: the number of rows above the data, not counting empty rows and comments.
+    index_column: whether the first column labels the rows.
+    keep_empty: whether rows and columns of empty cells are missing data, or left out.
+    encoding: the text encoding, for a file without a byte-order mark.
+    """
+    options = TableOptions(delimiter, decimal, header, index_column, keep_empty, encoding)
+    picture = read_picture(path, options)
+    try:
+        values = _select_channel(picture, channel)
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+    if (missing := picture.missing(values)) is not None:
+        values = np.where(missing, np.float32(np.nan), values)
+    return np.require(values, requirements=["C", "W"])

@@ -1,0 +1,39 @@
+"""JPEG through Pillow."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .picture import Picture, exif_for, exif_orientation, require_room
+
+_MODES = {"grey": "L", "rgb": "RGB", "cmyk": "CMYK"}
+
+
+def read_jpeg(path: Path) -> Picture:
+    # Image.open would apply Pillow's own limit on size in place of the memory limit.
+    from PIL.JpegImagePlugin import JpegImageFile
+
+    with JpegImageFile(path) as image:
+        grey = image.mode == "L"
+        require_room((image.height, image.width), 1 if grey else 6)
+        dpi = image.info.get("dpi")
+        return Picture(
+            np.array(image),
+            "JPEG",
+            channel_axis=None if grey else 2,
+            colour="grey" if grey else image.mode.lower(),
+            orientation=exif_orientation(image.info.get("exif")),
+            dpi=(float(dpi[0]), float(dpi[1])) if dpi else None,
+            profile=image.info.get("icc_profile"),
+            exif=image.info.get("exif"),
+        )
+
+
+def write_jpeg(path: Path, picture: Picture) -> None:
+    from PIL import Image
+
+    height, width = picture.pixels.shape[:2]
+    image = Image.frombytes(_MODES[picture.colour], (width, height), picture.pixels.tobytes())
+    notes = {"dpi": picture.dpi, "icc_profile": picture.profile, "exif": exif_for(picture)}
+    known = {key: value for key, value in notes.items() if value}
+    image.save(path, "JPEG", quality=95, subsampling=0, **known)
