@@ -101,7 +101,8 @@ class ResultFile:
 
     def frame(self, index: int, rows: slice = slice(None)) -> Field:
         """A frame, or the given rows of it along axis 0."""
-        return self._read("u", self.dtype, rows, range(len(self))[index])
+        frame: Field = self._read("u", self.dtype, rows, range(len(self))[index])
+        return frame
 
     def mask(self) -> Mask | None:
         if "mask" not in self._data.variables:
@@ -131,17 +132,20 @@ class ResultFile:
             raise self._damaged(f"it has no attribute {name!r}")
         return self.attributes[name]
 
-    def layout(self) -> Layout:
-        """The tightest classic layout of what this file declares."""
+    def layout(self) -> Layout | None:
+        """The tightest layout of what a classic file declares; None for other kinds of file."""
+        if not self._data.data_model.startswith("NETCDF3"):
+            return None
         dimensions = self._data.dimensions.items()
-        return Layout(
-            {name: None if axis.isunlimited() else len(axis) for name, axis in dimensions},
-            {
-                name: Variable(variable.dimensions, variable.dtype.str[1:], _attributes(variable))
-                for name, variable in self._data.variables.items()
-            },
-            self.attributes,
-        )
+        lengths = {name: None if axis.isunlimited() else len(axis) for name, axis in dimensions}
+        variables = {
+            name: Variable(variable.dimensions, variable.dtype.str[1:], _attributes(variable))
+            for name, variable in self._data.variables.items()
+        }
+        try:
+            return Layout(lengths, variables, self.attributes)
+        except KeyError:  # A type that nldiff never writes, added by another program.
+            return None
 
     def _read(self, name: str, dtype: np.dtype[Any], rows: slice, *record: int) -> Any:
         count = len(range(self.grid.shape[0])[rows])
@@ -172,12 +176,8 @@ class ResultFile:
 
     def _check_length(self) -> None:
         # The library reads zeros beyond the end of a classic file, without a word.
-        if not self._data.data_model.startswith("NETCDF3"):
-            return
-        try:
-            expected = self.layout().file_size(len(self._variable("time")))
-        except KeyError:  # A type that nldiff never writes, added by another program.
-            return
+        records = self._variable("time").size
+        expected = 0 if (layout := self.layout()) is None else layout.file_size(records)
         if (size := os.path.getsize(self.path)) < expected:
             raise self._damaged(f"it ends after {size} of {expected} bytes; copy it again")
 

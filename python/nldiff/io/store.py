@@ -116,20 +116,27 @@ class Store:
     @classmethod
     def reopen(cls, result: ResultFile, *, lock: bool = True) -> Self:
         """Go on after the last frame of a result. Of several processes, only one may `lock`."""
-        store = cls(result.path, os.open(result.path, os.O_RDWR), result.layout())
+        rewritten = ValueError(
+            f"{result.path} was rewritten by another program, so no frames can be added to it; "
+            "choose another name, or start again with --overwrite"
+        )
+        if (layout := result.layout()) is None:
+            raise rewritten
+        store = cls(result.path, os.open(result.path, os.O_RDWR), layout)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(store.close)
             if lock:
                 _lock(store._descriptor, result.path)
             store.frames = len(result)
-            header = store._layout.header(store.frames)
+            header = layout.header(store.frames)
             if os.pread(store._descriptor, len(header), 0) != header:
-                raise ValueError(
-                    f"{result.path} was rewritten by another program, so no frames can be added "
-                    "to it; choose another name, or start again with --overwrite"
-                )
+                raise rewritten
             on_failure.pop_all()
         return store
+
+    @property
+    def is_published(self) -> bool:
+        return self._draft is None
 
     def publish(self) -> None:
         """Give a draft its name, in place of any file that has it."""
@@ -167,11 +174,11 @@ class Store:
             if len(text) > CHECKPOINT_LENGTH:
                 raise ValueError(f"the checkpoint {checkpoint} is too long for the result format")
             self._write_bytes(self._layout.offset("checkpoint", self.frames), text)
-        if self._draft is None:
+        if self.is_published:
             self.sync()
         self._write_bytes(COUNT_OFFSET, self._layout.count(self.frames + 1))
         self.frames += 1
-        if self._draft is None:
+        if self.is_published:
             self.sync()
 
     def sync(self) -> None:

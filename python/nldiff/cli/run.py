@@ -1,0 +1,163 @@
+"""`nldiff run`: solve a case file, and write its frames as they come."""
+
+import argparse
+import contextlib
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, _native
+from .._limits import require_memory
+from .._march import Checkpoint, Outcome, march
+from .._system import System
+from .._types import Field
+from ..io.case import Case, read_case
+from ..io.case_table import CaseError
+from ..io.netcdf import ResultFile, result_layout
+from ..io.store import Store, check_destination, require_disk
+from .plot import check_picture, plot_result
+
+_RESULT_SUFFIXES = (".nc", ".cdf", "")
+_SOURCE = f"nldiff {_native.version}"
+_DESCRIPTION = """\
+Solve the problem in a case file, and write its frames to a NetCDF file as they come.
+A run that is stopped in any way keeps every frame that it has saved."""
+_EPILOG = """\
+example:
+  nldiff example habitat > case.toml
+  nldiff run case.toml -o out.nc --plot out.png"""
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "run", help="solve a case file", description=_DESCRIPTION, epilog=_EPILOG
+    )
+    add = parser.add_argument
+    add("case", type=Path, metavar="CASE.toml", help="the problem; see `nldiff example`")
+    add("-o", "--output", type=Path, required=True, metavar="OUT.nc", help="the result to write")
+    add("--plot", type=Path, metavar="PICTURE", help="draw it too: .png, .pdf, .svg or .gif")
+    add("--threads", type=int, metavar="N", help="use N threads (default: the available cores)")
+    existing = parser.add_mutually_exclusive_group().add_argument
+    existing("--resume", action="store_true", help="go on from the last frame in OUT.nc, if any")
+    existing("--overwrite", action="store_true", help="replace OUT.nc if it exists")
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    if arguments.threads is not None:
+        _checks.integer("--threads", arguments.threads, 1)
+    try:
+        case = read_case(arguments.case)
+        _check_outputs(case, arguments)
+        require_memory(
+            case.stepper._fields() * case.grid.size * case.dtype.itemsize,
+            f"a run on a grid of shape {case.grid.shape}",
+            'use fewer cells, dtype = "float32" or the Euler stepper',
+        )
+        _solve(case, arguments)
+    except CaseError as error:
+        raise ValueError(f"{arguments.case}: {error}") from None
+    if arguments.plot is not None:
+        plot_result(arguments.output, arguments.plot)
+
+
+def _holds_data(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _check_outputs(case: Case, arguments: argparse.Namespace) -> None:
+    output: Path = arguments.output
+    check_destination(output)
+    if arguments.plot is not None:
+        check_picture(arguments.plot)
+    for target in (output, arguments.plot):
+        inputs = (arguments.case, *case.inputs.paths.values())
+        if target and target.exists() and any(os.path.samefile(target, path) for path in inputs):
+            raise ValueError(f"{target} is an input of this case; write to another name")
+    if output.suffix.lower() not in _RESULT_SUFFIXES:
+        raise ValueError(f"a result is NetCDF, so end {output} in .nc; for a picture add --plot")
+    if _holds_data(output) and not (arguments.resume or arguments.overwrite):
+        raise ValueError(f"{output} exists; add --resume to go on with it, or --overwrite")
+
+
+def _check_same_run(case: Case, result: ResultFile) -> None:
+    remedy = "choose another name, or start again with --overwrite"
+    if not {"case", "case_files"} <= set(result.attributes):
+        raise ValueError(f"{result.path} was not written by `nldiff run`; {remedy}")
+    if changes := case.changes(result.attributes):
+        raise ValueError(
+            f"cannot resume {result.path}: the case has changed in {', '.join(changes)}; {remedy}"
+        )
+    if (source := result.attribute("source")) != _SOURCE:
+        warnings.warn(
+            f"{result.path} was begun by {source}, so its bits may differ from an unbroken run's",
+            stacklevel=1,
+        )
+
+
+def _solve(case: Case, arguments: argparse.Namespace) -> None:
+    output: Path = arguments.output
+    attributes = {"source": _SOURCE, **case.attributes()}
+    layout = result_layout(case.grid, case.dtype, attributes, mask=case.has_mask, checkpoints=True)
+    with contextlib.ExitStack() as stack:
+        resume = None
+        if arguments.resume and _holds_data(output):
+            with ResultFile(output) as result:
+                _check_same_run(case, result)
+                if (checkpoint := result.checkpoint()) is not None:
+                    store = stack.enter_context(Store.reopen(result))
+                    u, resume = result.frame(-1), (float(result.times[-1]), checkpoint)
+        require_disk(output, layout.file_size(len(case.times)))
+        system = System(case.operator(arguments.threads), case.reaction())
+        if resume is None:
+            u = case.initial()
+            fields: dict[str, Any] = {"mask": case.mask} if case.has_mask else {}
+            store = stack.enter_context(Store.draft(output, layout, case.grid, fields))
+        elif resume[0] < case.t_end:
+            print(f"Resuming {output} from t = {resume[0]:g}", flush=True)
+        else:
+            print(f"{output} is already complete")
+        outcome = _march_into(store, case, system, u, resume)
+    _summarise(case, system, outcome, store)
+
+
+def _march_into(
+    store: Store, case: Case, system: System, u: Field, resume: tuple[float, Checkpoint] | None
+) -> Outcome:
+    def save(t: float, frame: Field, checkpoint: Checkpoint) -> None:
+        store.append(t, frame, checkpoint)
+        # A new file appears, and an old one goes, only with the first frame.
+        store.publish()
+
+    def kept() -> str:
+        return f"{store.path} holds the frames up to t = {case.times[store.frames - 1]:g}"
+
+    try:
+        progress = sys.stderr.isatty()
+        outcome = march(
+            system, u, case.t_end, case.stepper, case.times, save, resume=resume, progress=progress
+        )
+    except (KeyboardInterrupt, OSError, MemoryError) as error:
+        if store.frames and store.is_published:
+            error.add_note(f"{kept()}, and --resume goes on from there")
+        raise
+    if outcome.failure is not None:
+        raise ArithmeticError(f"{outcome.failure}; {kept()}")
+    return outcome
+
+
+def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> None:
+    low, high = system.bounds(outcome.u)
+    with np.errstate(over="ignore"):
+        total = system.team.sum(outcome.u.sum(where=system.inside, dtype=np.float64))
+    stats = outcome.stats
+    print(
+        f"Reached t = {outcome.t:g} in {stats.steps} steps "
+        f"({stats.evaluations} evaluations, {stats.wall_seconds:.3g} s)\n"
+        f"u runs from {low:.4g} to {high:.4g}, with mass {total * case.grid.cell_volume:.6g}\n"
+        f"Saved {store.frames} frames in {store.path}"
+    )

@@ -1,0 +1,207 @@
+"""A case file: a whole problem, written as data."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._march import save_times
+from .._types import Coords, Field, Float64, Mask, Reaction
+from ..grid import Grid
+from ..operator import Convolution, Operator
+from ..steppers import Stepper
+from .case_fields import SOURCE_KEYS, Inputs, Scope
+from .case_kinds import RANGE, SCHEME, SPATIAL, STEPPER, build, build_boundary
+from .case_table import CaseError, Table, differences, parse
+from .expression import Expression
+from .text import decode
+
+MAX_BYTES = 2**20
+MAX_FRAMES = 10**6
+ALL_ROWS = slice(None)
+_SECTIONS = ("grid", "operator", "initial", "reaction", "time", "parameters", "fields")
+_PLAIN_OPERATOR_KEYS = ("rate", "threads", "shortcuts")
+_OPERATOR_KEYS = ("spatial", "range", "range_kernel", "scheme", "boundary", "mask")
+
+
+class Case:
+    """A checked case. Its fields are made on demand, for any range of rows along axis 0."""
+
+    def __init__(self, text: str, folder: Path) -> None:
+        self.text = text
+        root = parse(text).allow(_SECTIONS)
+        self._operator = root.table("operator", required=True)
+        self._operator.allow((*_OPERATOR_KEYS, *_PLAIN_OPERATOR_KEYS))
+        initial = root.table("initial", required=True).allow((*SOURCE_KEYS, "dtype"))
+        time = root.table("time", required=True).allow(("end", "save_every", "save_at", "stepper"))
+        mask = self._operator.table("mask").allow(SOURCE_KEYS)
+        fields = root.table("fields")
+
+        self.inputs = Inputs(folder)
+        sources = [initial, mask, *map(fields.table, fields.entries)]
+        self.grid = _grid(root.table("grid"), sources, self.inputs)
+        self._scope = scope = Scope(self.grid, self.inputs, root.table("parameters"), fields)
+
+        self._initial = scope.source(initial)
+        with initial.blame():
+            dtype = _checks.choice("dtype", initial.get("dtype", "float64"), ("float64", "float32"))
+        self.dtype = np.dtype(dtype)
+        self._mask = scope.source(mask) if "mask" in self._operator else None
+        # All arguments of Operator but the grid and the mask.
+        self.operator_arguments = _operator_arguments(self._operator, scope)
+
+        self._reaction: Expression | None = None
+        if "reaction" in root:
+            self._read_reaction(root.table("reaction").allow(("expression", "kernels", "boundary")))
+
+        with time.blame():
+            self.t_end = _checks.at_least("end", time.get("end"), 0.0)
+            self.times = _times(time, self.t_end)
+        stepper = time.get("stepper", "adaptive")
+        self.stepper: Stepper = build("time.stepper", stepper, STEPPER, scope)
+
+    @property
+    def has_mask(self) -> bool:
+        return self._mask is not None
+
+    def mask(self, rows: slice = ALL_ROWS) -> Mask | None:
+        return None if self._mask is None else self._scope.sample(self._mask, rows, np.dtype(bool))
+
+    def initial(self, rows: slice = ALL_ROWS) -> Field:
+        u = self._scope.sample(self._initial, rows, self.dtype)
+        bad = ~np.isfinite(u)
+        if bad.any() and (mask := self.mask(rows)) is not None:
+            bad &= mask
+        if bad.any():
+            local = _checks.first_index(bad)
+            index = (local[0] + rows.indices(self.grid.shape[0])[0], *local[1:])
+            raise CaseError(
+                f"the initial field is {u[local]} at index {index}; "
+                "make it finite, or leave such cells out with operator.mask"
+            )
+        return u
+
+    def operator(self, threads: int | None = None) -> Operator:
+        """The operator on the whole grid. `threads` overrides the case's own number."""
+        arguments = self.operator_arguments | ({} if threads is None else {"threads": threads})
+        mask = self.mask()
+        with self._operator.blame():
+            if mask is not None and not mask.any():
+                raise ValueError("the mask is 0 in every cell; make it non-zero inside the domain")
+            return Operator(self.grid, mask=mask, **arguments)
+
+    def reaction(
+        self, rows: slice = ALL_ROWS, convolution: Callable[..., Any] = Convolution
+    ) -> Reaction | None:
+        """f(t, x, u) on these rows. `convolution` is called like `Convolution`, to act on them."""
+        expression = self._reaction
+        if expression is None:
+            return None
+        values = self._scope.values(expression.names, rows)
+        shape = (values["x"].size, *self.grid.shape[1:])
+        for name, spatial in self._kernels.entries.items():
+            if name in expression.names:
+                with self._kernels.blame(name):
+                    convolve = convolution(self.grid, spatial, boundary=self._kernel_boundary)
+                values[name] = _over_domain(convolve, shape, self.mask(rows))
+
+        def reaction(t: float, x: Coords, u: Field) -> Float64:
+            return expression({**values, "t": t, "u": u})
+
+        return reaction
+
+    def attributes(self) -> dict[str, str]:
+        """What a result records of its case."""
+        return {"case": self.text, "case_files": json.dumps(self.inputs.digests())}
+
+    def changes(self, attributes: Mapping[str, Any]) -> list[str]:
+        """The keys and files that differ from those that a result records."""
+        keys = differences(parse(attributes["case"]).entries, parse(self.text).entries)
+        files = differences(json.loads(attributes["case_files"]), self.inputs.digests())
+        return [key for key in keys if key != "operator.threads"] or files
+
+    def _read_reaction(self, table: Table) -> None:
+        scope, kernels = self._scope, table.table("kernels")
+        self._kernels = Table(kernels.name, {})
+        for name, value in kernels.entries.items():
+            scope.check_new_name(kernels, name)
+            self._kernels.entries[name] = build(kernels.path(name), value, SPATIAL, scope)
+        sides = self.operator_arguments["boundary"]
+        sides = sides if isinstance(sides, tuple) else (sides,) * self.grid.ndim
+        default = tuple(side if side == "periodic" else "neumann" for side in sides)
+        self._kernel_boundary = build_boundary(table, default, scope)
+        variables = ["u", "t", *scope.spatial_names]
+        self._reaction = scope.expression(table, "expression", variables, kernels.entries)
+
+
+def read_case(path: str | os.PathLike[str]) -> Case:
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise CaseError("a case file is TOML text of at most 1 MB, and this is larger")
+    try:
+        text = decode(data)
+    except ValueError:
+        raise CaseError("a case file is TOML text, and this is not; save it as UTF-8") from None
+    return Case(re.sub(r"\r+\n|\r", "\n", text), Path(path).parent)
+
+
+def _grid(table: Table, sources: list[Table], inputs: Inputs) -> Grid:
+    arguments = dict(table.allow(("shape", "length", "spacing", "origin")).entries)
+    if "shape" not in arguments:
+        files = [source for source in sources if "file" in source]
+        if not files:
+            raise CaseError("grid.shape is missing; it may be left out only when a file gives it")
+        arguments["shape"] = inputs.read(files[0]).shape
+    with table.blame():
+        return Grid(**arguments)
+
+
+def _operator_arguments(table: Table, scope: Scope) -> dict[str, Any]:
+    arguments = {key: table.get(key) for key in _PLAIN_OPERATOR_KEYS if key in table}
+    key = table.one_of("range", "range_kernel", required=False) or "range"
+    return arguments | {
+        "spatial": build(table.path("spatial"), table.get("spatial"), SPATIAL, scope),
+        "range_kernel": build(table.path(key), table.get(key, "linear"), RANGE, scope),
+        "scheme": build(table.path("scheme"), table.get("scheme", "auto"), SCHEME, scope),
+        "boundary": build_boundary(table, "neumann", scope),
+    }
+
+
+def _times(table: Table, end: float) -> Float64:
+    """The start, the end, and the times asked for between them."""
+    times: Any = table.get("save_at", [])
+    if table.one_of("save_every", "save_at", required=False) == "save_every":
+        every = _checks.positive("save_every", table.get("save_every"))
+        if end / every > MAX_FRAMES:
+            raise ValueError(
+                f"save_every = {every:g} gives {end / every:.3g} frames, but the limit is "
+                f"{MAX_FRAMES:,}; save less often"
+            )
+        # In decimal, as it was typed: the third frame of 0.1 is at 0.3, not 0.30000000000000004.
+        top, bottom = Fraction(repr(every)).as_integer_ratio()
+        times = [k * top / bottom for k in range(math.ceil(end / every - 1e-9))]
+    return np.union1d(save_times(times, end), [0.0, end])
+
+
+def _over_domain(
+    convolve: Callable[[Field], Field], shape: tuple[int, ...], mask: Mask | None
+) -> Callable[[Field], Field]:
+    def apply(values: Field) -> Field:
+        values = np.broadcast_to(values, shape)
+        if mask is not None:
+            values = np.where(mask, values, 0.0)
+        finite = np.isfinite(values)
+        if finite.all():
+            return convolve(values)
+        # A trial step may overflow. The stepper must see that as NaN, and not as an error.
+        return np.where(finite, convolve(np.where(finite, values, 0.0)), np.nan)
+
+    return apply

@@ -1,0 +1,182 @@
+"""The names that a case defines, and the fields that it gives by file, formula or seed."""
+
+import hashlib
+import inspect
+import keyword
+import math
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from .._limits import require_memory
+from ..grid import Grid
+from .case_table import CaseError, Table
+from .expression import FUNCTIONS, Expression
+from .fields import read_field
+from .netcdf import AXES
+from .store import row_blocks
+
+_READ_OPTIONS = tuple(inspect.signature(read_field).parameters)[1:]
+FILE_KEYS = ("file", "as_map", *_READ_OPTIONS)
+SOURCE_KEYS = ("expression", *FILE_KEYS, "seed")
+_RESERVED = {*AXES, "t", "u", "pi", *FUNCTIONS}
+
+
+class Inputs:
+    """The files that a case reads, under the names that it gives them."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.paths: dict[str, Path] = {}
+        self._arrays: dict[str, NDArray[Any]] = {}
+
+    def read(self, table: Table) -> NDArray[Any]:
+        name = table.get("file")
+        with table.blame("file"):
+            if not isinstance(name, str):
+                raise ValueError(f"give the name of a file in quotes, got {name!r}")
+            options = {key: table.get(key) for key in _READ_OPTIONS if key in table}
+            request = repr((name, options))
+            if request not in self._arrays:
+                self.paths[name] = self._folder / name
+                self._arrays[request] = _map_or_read(self.paths[name], options)
+        array = self._arrays[request]
+        with table.blame():
+            if not _checks.flag("as_map", table.get("as_map", False)):
+                return array
+            if array.ndim != 2:
+                raise ValueError(f"as_map needs two axes, but {name} has shape {array.shape}")
+        return array[::-1].T
+
+    def digests(self) -> dict[str, str]:
+        digests = {}
+        for name, path in self.paths.items():
+            with path.open("rb") as file:
+                digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
+        return digests
+
+
+def _map_or_read(path: Path, options: Mapping[str, Any]) -> NDArray[Any]:
+    """A plain .npy file is mapped, so that a process reads only the rows that it needs."""
+    if path.suffix.lower() == ".npy" and path.is_file() and not options:
+        try:
+            array = np.lib.format.open_memmap(path, mode="r")
+        except Exception:  # A damaged header fails in many ways; read_field names the cause.
+            pass
+        else:
+            if array.dtype.kind in "biuf" and 1 <= array.ndim <= 3 and array.size:
+                return np.asarray(array)
+    return read_field(path, **options)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A field, as a function of a range of rows and of the values there of the names it `needs`."""
+
+    evaluate: Callable[[slice, Mapping[str, Any]], Any]
+    needs: Collection[str] = ()
+
+
+def _noise(seed: int, shape: tuple[int, ...], rows: slice) -> NDArray[Any]:
+    """Uniform on [0, 1). The raw stream, unlike Generator's methods, is the same in every NumPy."""
+    stream = np.random.PCG64(seed)
+    stream.advance(rows.start * math.prod(shape[1:]))
+    return (stream.random_raw((rows.stop - rows.start, *shape[1:])) >> 11) * 2.0**-53
+
+
+class Scope:
+    """The parameters and named fields that the expressions of a case can use."""
+
+    def __init__(self, grid: Grid, inputs: Inputs, parameters: Table, fields: Table) -> None:
+        self.grid, self.inputs = grid, inputs
+        self.axes = AXES[: grid.ndim]
+        self._parameters: dict[str, float] = {}
+        self._fields: dict[str, Source] = {}
+        for name, value in parameters.entries.items():
+            self.check_new_name(parameters, name)
+            with parameters.blame():
+                self._parameters[name] = _checks.number(name, value)
+        for name in fields.entries:
+            self.check_new_name(fields, name)
+            self._fields[name] = self.source(fields.table(name).allow(SOURCE_KEYS))
+
+    @property
+    def spatial_names(self) -> list[str]:
+        return [*self.axes, *self._fields]
+
+    def check_new_name(self, table: Table, name: str) -> None:
+        # The parser of expressions normalises names, so others could never be found.
+        if not name.isidentifier() or unicodedata.normalize("NFKC", name) != name:
+            raise CaseError(f"{table.path(name)!r}: use letters, digits and _ in a name")
+        if keyword.iskeyword(name) or name in {*_RESERVED, *self._parameters, *self._fields}:
+            raise CaseError(f"{table.path(name)}: the name {name} is taken; choose another")
+
+    def expression(
+        self, table: Table, key: str, variables: Collection[str], operators: Collection[str] = ()
+    ) -> Expression:
+        text = table.get(key)
+        with table.blame(key):
+            if not isinstance(text, str):
+                text = repr(_checks.number("a value without quotes", text))
+            expression = Expression(text, variables, self._parameters, operators)
+            if hidden := sorted(expression.names & set(self._parameters)):
+                raise ValueError(
+                    f"{hidden[0]} is a variable here; rename the parameter {hidden[0]}"
+                )
+        return expression
+
+    def source(self, table: Table) -> Source:
+        key = table.one_of("expression", "file", "seed")
+        if key != "file" and (stray := [name for name in FILE_KEYS if name in table]):
+            raise CaseError(f"{table.path(stray[0])} goes only with a file; remove it")
+        if key == "expression":
+            expression = self.expression(table, key, self.spatial_names)
+            return Source(lambda rows, values: expression(values), expression.names)
+        if key == "seed":
+            with table.blame():
+                seed = _checks.integer("seed", table.get("seed"), 0)
+            return Source(lambda rows, values: _noise(seed, self.grid.shape, rows))
+        array = self.inputs.read(table)
+        if array.shape != self.grid.shape:
+            raise CaseError(
+                f"{table.path('file')}: {table.get('file')} has shape {array.shape}, "
+                f"but the grid has shape {self.grid.shape}"
+            )
+        return Source(lambda rows, values: array[rows])
+
+    def values(self, names: Iterable[str], rows: slice) -> dict[str, Any]:
+        """The coordinates, and the fields among `names`, on a range of rows."""
+        rows = slice(*rows.indices(self.grid.shape[0]))
+        needed = set(names) & set(self._fields)
+        for name in reversed(self._fields):
+            if name in needed:
+                needed.update(self._fields[name].needs)
+        self._require(rows, 8 * len(needed))
+        indices = [np.arange(rows.start, rows.stop), *map(np.arange, self.grid.shape[1:])]
+        values: dict[str, Any] = dict(zip(self.axes, self.grid._centres(indices), strict=True))
+        for name, source in self._fields.items():
+            if name in needed:
+                values[name] = np.asarray(source.evaluate(rows, values), np.float64)
+        return values
+
+    def sample(self, source: Source, rows: slice, dtype: np.dtype[Any]) -> NDArray[Any]:
+        """A field on a range of rows. As booleans, it is true where it is neither 0 nor NaN."""
+        start, stop, _ = rows.indices(self.grid.shape[0])
+        self._require(rows, dtype.itemsize)
+        result = np.empty((stop - start, *self.grid.shape[1:]), dtype)
+        for block in row_blocks(result.shape):
+            part = slice(start + block.start, start + block.stop)
+            values = source.evaluate(part, self.values(source.needs, part))
+            with np.errstate(over="ignore"):
+                result[block] = (values != 0) & ~np.isnan(values) if dtype.kind == "b" else values
+        return result
+
+    def _require(self, rows: slice, bytes_per_cell: int) -> None:
+        shape = (len(range(self.grid.shape[0])[rows]), *self.grid.shape[1:])
+        require_memory(bytes_per_cell * math.prod(shape), f"the grid {shape}", "use fewer cells")

@@ -1,0 +1,85 @@
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage, optimize, special, stats
+
+import nldiff as nd
+from nldiff.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        assert main(["example", name]) == 0
+        Path("case.toml").write_text(capsys.readouterr().out)
+        assert main(["run", "case.toml", "-o", "out.nc", "--plot", "out.png"]) == 0
+        assert capsys.readouterr().err == ""
+        with Image.open("out.png") as picture:
+            assert len(picture.getcolors(10**6)) > 100
+        return nd.load("out.nc")
+
+    return run
+
+
+def test_the_list_and_the_gallery_have_every_example(capsys):
+    assert main(["example"]) == 0
+    names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
+    assert names == ["competition", "fisher-kpp", "habitat", "p-laplacian", "smoothing-3d"]
+    docs = Path(__file__).parents[2] / "docs"
+    for name in names:
+        assert f"(images/{name}.png)" in (docs / "gallery.md").read_text()
+        assert (docs / "images" / f"{name}.png").is_file()
+
+
+def test_the_p_laplacian_keeps_its_mass_and_flattens(run):
+    solution = run("p-laplacian")
+    (x, y), density = solution.grid.coords, stats.norm.pdf
+    datum = density(x, 0.55, 0.05) * density(y, 0.5, 0.1)
+    datum += density(x, 0.45, 0.025) * density(y, 0.5, 0.025)
+    np.testing.assert_allclose(solution.frames[0], datum, rtol=1e-9)
+    np.testing.assert_allclose(solution.frames.mean(axis=(1, 2)), 2, rtol=1e-4)
+    assert (np.diff(solution.frames.max(axis=(1, 2))) < 0).all()
+
+
+def test_the_fisher_front_has_its_known_speed(run):
+    solution = run("fisher-kpp")
+    least = optimize.minimize_scalar(lambda k: math.exp(k * k / 2) / k, bounds=(0.1, 5))
+    t, position = solution.times[50:], solution.frames[50:].sum(axis=1) * solution.grid.cell_volume
+    # A front from compact data lags by 3 / (2k) log t (Bramson).
+    speed = np.polyfit(t, position + 1.5 / least.x * np.log(t), 1)[0]
+    assert speed == pytest.approx(least.fun, rel=3e-3)
+
+
+def test_the_island_fills_and_its_shores_stay_thin(run):
+    solution = run("habitat")
+    land, u = solution.mask, solution.u
+    assert ndimage.label(~land)[1] == 4
+    assert (u[~land] == 0).all()
+    inland = ndimage.distance_transform_edt(land, sampling=solution.grid.spacing)
+    share = u / (0.6 + 0.02 * solution.grid.coords[1])
+    np.testing.assert_allclose(share[inland > 2], 1, atol=0.03)
+    assert 0.2 < share[land & (inland < 0.2)].mean() < 0.7
+
+
+def test_competition_picks_the_wavelength_of_linear_theory(run):
+    solution = run("competition")
+    k = np.linspace(1, 10, 901)
+    growth = 0.4 * (np.exp(-((0.1 * k) ** 2) / 2) - 1) - 2 * special.j1(k) / k
+    power = np.abs(np.fft.fft2(solution.u - solution.u.mean())) ** 2
+    modes = 2 * np.pi * np.fft.fftfreq(128, solution.grid.spacing[0])
+    strongest = np.hypot(modes[:, None], modes).ravel()[power.argmax()]
+    assert strongest == pytest.approx(k[growth.argmax()], rel=0.1)
+    assert solution.u.std() > 0.5
+
+
+def test_the_ring_loses_its_noise_and_keeps_its_edge(run):
+    solution = run("smoothing-3d")
+    x, y, z = solution.grid.coords
+    errors = solution.frames - (np.hypot(np.hypot(x, y) - 0.7, z) < 0.3)
+    assert errors[-1].std() < errors[0].std() / 8
+    assert np.abs(errors[-1]).max() < 0.25
