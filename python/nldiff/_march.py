@@ -94,6 +94,7 @@ def march(
     wall_zero = time.perf_counter() - before.get("wall_seconds", 0.0)
     mask = system.mask
     run = stepper._start(system, float(start), u0 if mask is None else np.where(mask, u0, 0), t_end)
+    run.may_stop = callback is not None
     run.steps = int(before.get("steps", 0))
     system.evaluations = int(before.get("evaluations", 0))
     if resume is not None:

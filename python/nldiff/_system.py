@@ -47,6 +47,12 @@ class System:
         # Whether anything but diffusion towards fixed values acts on the field.
         self.driven = reaction is not None or self.moving_exterior
         self.p: float = getattr(op.range_kernel, "p", 2.0)
+        # Whether diffusion is known to keep a non-negative field non-negative.
+        self.keeps_sign = not (
+            self.moving_exterior
+            or min(self.exterior, default=0.0) < 0
+            or hasattr(op.range_kernel, "func")
+        )
 
     @property
     def inside(self) -> Any:

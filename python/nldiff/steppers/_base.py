@@ -12,6 +12,9 @@ from .._types import Field
 from ..errors import StabilityWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_MAX_STEPS = 1e9
+# Beyond this, a step is lost in the round-off of the time.
+_MAX_COUNTABLE_STEPS = 1e14
 
 
 class StepError(Exception):
@@ -27,6 +30,7 @@ class Run(ABC):
         self.u = u
         self.t_end = t_end
         self.steps = 0
+        self.may_stop = False
         self._warned = False
 
     @abstractmethod
@@ -61,5 +65,16 @@ class Stepper(ABC):
     def _fields(self) -> int:
         """The number of field-sized arrays that a run holds at once."""
 
-    def _check_span(self, t_end: float, may_stop: bool) -> None:  # noqa: B027
+    @abstractmethod
+    def _longest_step(self) -> tuple[str, float]:
+        """The name and the value of the setting that limits the step."""
+
+    def _check_span(self, t_end: float, may_stop: bool) -> None:
         """Refuse a run that could never end. `may_stop` tells that a callback can end it early."""
+        name, dt = self._longest_step()
+        limit = _MAX_COUNTABLE_STEPS if may_stop else _MAX_STEPS
+        if t_end / dt > limit:
+            raise ValueError(
+                f"t_end={t_end:g} with {name}={dt:g} takes {t_end / dt:.3g} steps, but the limit "
+                f"is {limit:.0e}; use a larger {name}, or stepper=Adaptive()"
+            )

@@ -9,7 +9,6 @@ from .._types import Field
 from ._base import Run, StepError, Stepper
 
 _REACTION_TIMES = {"start": 0.0, "middle": 0.5, "end": 1.0}
-_MAX_STEPS = 1e9
 # A remainder below this share of a step joins the step before it.
 _SLIVER = 1e-6
 # For p < 2: the share of the field's range at which chatter is worth a warning.
@@ -38,13 +37,8 @@ class Euler(Stepper):
     def _fields(self) -> int:
         return 3
 
-    def _check_span(self, t_end: float, may_stop: bool) -> None:
-        limit = 1e15 if may_stop else _MAX_STEPS
-        if t_end / self.dt > limit:
-            raise ValueError(
-                f"t_end={t_end:g} with dt={self.dt:g} takes {t_end / self.dt:.3g} steps, but the "
-                f"limit is {limit:.0e}; use a larger dt, or stepper=Adaptive()"
-            )
+    def _longest_step(self) -> tuple[str, float]:
+        return "dt", self.dt
 
 
 def _round_down(value: float) -> float:

@@ -1,0 +1,67 @@
+"""One trial step of the Runge-Kutta 5(4) pair of Cash and Karp.
+
+Of the common pairs it needs the fewest evaluations for a given error on the p-Laplacian. Its
+weights are not negative, which suits range kernels with a jump, and it carries nothing from one
+step to the next, so a run can restart from a frame.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._types import Field
+
+ORDER = 5
+_NODES = (1 / 5, 3 / 10, 3 / 5, 1.0, 7 / 8)
+_STAGES = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (3 / 10, -9 / 10, 6 / 5),
+    (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
+    (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
+)
+_FIFTH = (37 / 378, 0.0, 250 / 621, 125 / 594, 0.0, 512 / 1771)
+_FOURTH = (2825 / 27648, 0.0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
+_ERROR = tuple(a - b for a, b in zip(_FIFTH, _FOURTH, strict=True))
+# Cells that are combined at a time, so that partial sums stay in the cache.
+_BLOCK = 24576
+
+
+def trial_step(
+    slope: Callable[[float, Field], Field], t: float, t_new: float, u: Field, first: Field
+) -> tuple[Field, Field]:
+    """The field at `t_new` and an estimate of its error, given the slope `first` at `t`."""
+    dt = t_new - t
+    slopes = [first]
+    for node, weights in zip(_NODES, _STAGES, strict=True):
+        when = t_new if node == 1 else min(t + node * dt, t_new)
+        slopes.append(slope(when, _combine(dt, weights, slopes, u)))
+    # The second slope has no weight in either result, so its array can hold one.
+    return _combine(dt, _FIFTH, slopes, u), _combine(dt, _ERROR, slopes, None, out=slopes[1])
+
+
+def _combine(
+    dt: float,
+    weights: Sequence[float],
+    slopes: Sequence[Field],
+    start: Field | None,
+    out: Field | None = None,
+) -> Field:
+    """start + dt Σ weight · slope.
+
+    This is as fast as a matrix product. Unlike one it wakes no BLAS threads, and it rounds every
+    cell alike, so a flat field stays flat and slabs get the bits of the whole.
+    """
+    result = np.empty_like(slopes[0]) if out is None else out
+    terms = [(dt * w, k.reshape(-1)) for w, k in zip(weights, slopes, strict=True) if w]
+    cells = result.reshape(-1)
+    scratch = np.empty_like(cells[:_BLOCK])
+    for begin in range(0, cells.size, _BLOCK):
+        block = slice(begin, begin + _BLOCK)
+        total = np.multiply(terms[0][1][block], terms[0][0], out=cells[block])
+        product = scratch[: total.size]
+        for factor, values in terms[1:]:
+            total += np.multiply(values[block], factor, out=product)
+        if start is not None:
+            total += start.reshape(-1)[block]
+    return result

@@ -1,0 +1,63 @@
+"""Tell when a field has come to rest, though explicit steps would chatter about it for ever."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._system import System
+from .._types import Field
+
+_WINDOW_STEPS = 40
+_TIGHTENING = 0.01
+# Windows at the tighter tolerance that may show progress before the usual one returns.
+_CLOSER_LOOKS = 6
+
+
+def can_rest(system: System) -> bool:
+    """Whether the field is bound for a steady state that `Rest` can recognise."""
+    return not system.driven and len(system.exterior) <= 1
+
+
+def level(system: System, u: Field) -> float:
+    """The value to which diffusion flattens the field: that outside the domain, or the mean."""
+    if system.exterior:
+        return system.exterior[0]
+    cells = u.size if system.mask is None else np.count_nonzero(system.mask)
+    return system.team.sum(u.sum(dtype=np.float64)) / max(system.team.sum(cells), 1)
+
+
+@dataclass
+class Rest:
+    """Watches Σ(u − level)², which diffusion lowers strictly until the field is steady.
+
+    Once the sum stops falling, only chatter is left, or motion that the chatter hides. A second
+    look at a tighter tolerance tells these apart, and takes the chatter out of the result.
+    """
+
+    reached: float = 0
+    next_step: float = _WINDOW_STEPS
+    looks_left: float = 0
+    variation: float = -1.0
+
+    @property
+    def tightening(self) -> float:
+        """The factor on the tolerance."""
+        return _TIGHTENING if self.looks_left else 1.0
+
+    def watch(self, system: System, steps: int, u: Field, slope: Field, scale: float) -> None:
+        """Look at the field, if a window of steps has passed. `scale` is fixed over the run."""
+        if steps < self.next_step:
+            return
+        offset = np.subtract(u, level(system, u), dtype=np.float64)
+        offset /= scale
+        # A range kernel that sharpens differences raises the sum: that is not rest.
+        sharpens = system.team.sum((offset * slope).sum(where=system.inside)) > 0
+        variation = system.team.sum(np.square(offset, out=offset).sum(where=system.inside))
+        stalled = 0 <= self.variation <= variation and not sharpens
+        if self.looks_left:
+            self.reached = stalled
+            self.looks_left -= 1
+        elif stalled:
+            self.looks_left = _CLOSER_LOOKS
+        self.variation = min(variation, 1e300)
+        self.next_step = steps + max(_WINDOW_STEPS, steps // 10)
