@@ -1,8 +1,9 @@
 """What a result file holds, and how it is read. `store` writes it."""
 
+import contextlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -65,21 +66,20 @@ class ResultFile:
         with open(self.path, "rb") as file:
             if file.read(4) not in _SIGNATURES:
                 raise ValueError(f"{self.path} is not a NetCDF file, so it is no result of nldiff")
-        try:
+        with self._library_errors():
             # The library would take some relative names for addresses on the network. Latin-1
             # passes the name's bytes through, whatever their encoding.
             name = os.fsencode(os.path.realpath(self.path)).decode("latin-1")
             self._data = netCDF4.Dataset(name, encoding="latin-1")
-        except (OSError, UnicodeError) as error:
-            raise self._damaged(getattr(error, "strerror", None) or error) from None
         try:
-            self._data.set_auto_mask(False)
-            self.attributes = _attributes(self._data)
-            self._check_version()
-            self._check_length()
-            self.grid = self._read_grid()
-            self.times: Float64 = np.array(self._variable("time")[:], np.float64)
-            self.dtype = np.dtype(self._variable("u").dtype).newbyteorder("=")
+            with self._library_errors():
+                self._data.set_auto_mask(False)
+                self.attributes = _attributes(self._data)
+                self._check_version()
+                self._check_length()
+                self.grid = self._read_grid()
+                self.times: Float64 = np.array(self._variable("time")[:], np.float64)
+                self.dtype = np.dtype(self._variable("u").dtype).newbyteorder("=")
         except BaseException:
             self.close()
             raise
@@ -133,8 +133,8 @@ class ResultFile:
         return self.attributes[name]
 
     def layout(self) -> Layout | None:
-        """The tightest layout of what a classic file declares; None for other kinds of file."""
-        if not self._data.data_model.startswith("NETCDF3"):
+        """The tightest layout of what the file declares; None unless nldiff could write it."""
+        if not self._data.data_model.startswith("NETCDF3_64BIT"):
             return None
         dimensions = self._data.dimensions.items()
         lengths = {name: None if axis.isunlimited() else len(axis) for name, axis in dimensions}
@@ -151,7 +151,15 @@ class ResultFile:
         count = len(range(self.grid.shape[0])[rows])
         needed = 2 * dtype.itemsize * count * (self.grid.size // self.grid.shape[0])
         require_memory(needed, f"a field of {self.path}", "read parts of it with xarray")
-        return np.asarray(self._variable(name)[(*record, rows)], dtype)
+        with self._library_errors():
+            return np.asarray(self._variable(name)[(*record, rows)], dtype)
+
+    @contextlib.contextmanager
+    def _library_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError, AttributeError, TypeError, UnicodeError) as error:
+            raise self._damaged(getattr(error, "strerror", None) or error) from None
 
     def _variable(self, name: str) -> Any:
         if name not in self._data.variables:
@@ -189,7 +197,8 @@ class ResultFile:
         spacing, origin = (np.atleast_1d(self.attribute(name)) for name in ("spacing", "origin"))
         grid = Grid(u.shape[1:], spacing=spacing.tolist(), origin=origin.tolist())
         for axis, centres, h in zip(axes, grid.coords, grid.spacing, strict=True):
-            if not np.allclose(self._variable(axis)[:], centres.ravel(), rtol=1e-15, atol=1e-6 * h):
+            stored, x = self._variable(axis)[:], centres.ravel()
+            if stored.shape != x.shape or not np.allclose(stored, x, rtol=1e-15, atol=1e-6 * h):
                 raise self._damaged(f"{axis} does not match the attributes spacing and origin")
         return grid
 
