@@ -36,28 +36,30 @@ def count_header_rows(rows: list[Row]) -> int:
     has_labels = is_word(filled[-1][0])
     count = 0
     for index, (_, cells) in enumerate(rows):
-        if not any(cells):
-            continue
         words = sum(map(is_word, cells))
         others = sum(not is_missing(cell) for cell in cells) - words
-        names = words > 0 if others == 0 else words > others
-        if has_labels and index > 0 and words == 1 and is_word(cells[0]) and len(cells) > 1:
-            names &= not any(cells[1:]) and count == index and filled_width(cells) < width
-        # A note such as "cellsize 30" is as wide as the data only by chance.
-        is_note = is_word(cells[0]) and filled_width(cells) != width
-        if not names and not (is_note and not (has_labels and len(cells) == len(filled[-1]))):
+        may_be_data = has_labels and words == 1 and len(cells) == len(filled[-1]) > 1
+        if not any(cells):
+            continue
+        if may_be_data and is_word(cells[0]):
+            # A title or a row with gaps: it is a title only if column names follow.
+            if filled_width(cells) == width:
+                break
+        elif words > others or (is_word(cells[0]) and filled_width(cells) != width):
+            count = index + 1
+        else:
             break
-        count = index + 1
-    if count and filled_width(rows[count - 1].cells) == width:
-        _check_names(rows[count - 1], is_first=count == 1)
+    if count:
+        _check_names(rows[count - 1], width, has_labels, is_first=count == 1)
     return count
 
 
-def _check_names(row: Row, is_first: bool) -> None:
+def _check_names(row: Row, width: int, has_labels: bool, is_first: bool) -> None:
     """The row just above the data may be data with words in it."""
     parts = row.cells[0].split() if len(row.cells) == 1 else row.cells
     numbers = [part for part in parts if is_number(part)]
-    if numbers and len(parts) <= max(len(row.cells), 2):
+    fits = filled_width(row.cells) == width or len(numbers) >= width - has_labels
+    if numbers and fits and len(parts) <= width + 1 and parts[0].lower() != "nodata_value":
         _doubt(
             f"line {row.line} ({' '.join(row.cells)[:40]!r}) may be a header or mistyped data; "
             "correct it, or say with header= how many rows stand above the data",
@@ -74,7 +76,9 @@ def has_numbered_header(rows: list[Row]) -> bool:
     question = f"line {line} may label the columns; say header=1 if it does, or header=0 if not"
     if not is_number(first[0]) and all(map(is_number, first[1:])):
         if _counts(first[1:]) and (_counts(labels) or all(map(is_word, labels))):
-            return True
+            if first[0].lower() in _INDEX_NAMES:
+                return True
+            _doubt_counter(first[1:], [cells[1:] for cells in rest], question)
         # Coordinates along both edges leave only the corner without a number.
         if is_word(first[0]) != is_word(labels[0]) and not is_missing(first[0]):
             raise ValueError(f"{first[0]!r} is not a number: correct it, or else {question}")
@@ -98,7 +102,7 @@ def _doubt_counter(counter: list[str], others: list[list[str]], question: str) -
     alone = not any(cell.lstrip("-").isdigit() for cells in others for cell in cells)
     if alone and len(counter) >= (2 if counter[0] == "0" else 3):
         _doubt(question, likely=True)
-    elif len(counter) >= 3 and not all(map(_is_monotonic, others)):
+    elif len(counter) >= (3 if counter[0] == "0" else 5) and not all(map(_is_monotonic, others)):
         _doubt(question, likely=False)
 
 
@@ -119,7 +123,7 @@ def has_index(rows: list[Row], names: list[str]) -> bool:
         "or index_column=False if it is data"
     )
     # R writes no name above its row names.
-    if _counts(first) and len(names) == width - 1 and (width > 2 or len(rows) > 2):
+    if _counts(first) and len(names) == width - 1 and all(map(is_word, names)) and len(rows) > 1:
         return True
     if len(names) >= width:
         if names[0].lower() in _INDEX_NAMES and (names[0] or _is_monotonic(first)):

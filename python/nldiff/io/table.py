@@ -96,7 +96,9 @@ def read_table(data: bytes, options: TableOptions) -> Float64:
     else:
         count = labels.count_header_rows(rows)
         body = [index for index in filled if index >= count]
-        if body and labels.has_numbered_header([rows[index] for index in body]):
+        named = labels.filled_width(rows[count - 1].cells) if count else 0
+        is_bare = bool(body) and len(rows[body[0]].cells) != named
+        if is_bare and labels.has_numbered_header([rows[index] for index in body]):
             count = body[0] + 1
     if count > filled[-1]:
         raise ValueError("it has no row of numbers; check the export, or give delimiter=")

@@ -28,8 +28,10 @@ class Row(NamedTuple):
 def decode(data: bytes, encoding: str | None = None) -> str:
     """The text of a file, by its byte-order mark where it has one."""
     named = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if named is None and (start := data[:200]).count(0) * 3 > len(start):
-        named = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    # Without a mark, UTF-16 shows by the zero in every second byte.
+    even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
+    if named is None and abs(even - odd) * 3 > min(len(data), 200):
+        named = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = data.decode(named or "utf-8")
     except LookupError:
@@ -54,8 +56,8 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     for delimiter, pattern in ((";", ";"), ("|", r"\|"), ("\t", r"(?<![,\t])\t+(?![,\t])")):
         if usual(pattern):
             # Tabs that only indent or align a table do not mark empty cells.
-            aligned = delimiter == "\t" and len({line.count("\t") for line in sample}) > 1
-            return " " if aligned else delimiter
+            aligned = len({line.count("\t") for line in sample}) > 1 or usual(r"\d  +[-\d]")
+            return " " if aligned and delimiter == "\t" else delimiter
     # As in "1,5 2,5": spaces part the numbers, so commas lie within them.
     spaced = all(
         re.fullmatch(r"(?>[^ ,]+(,[^ ,]+)? +)+[^ ,]+(,[^ ,]+)?", line.strip())

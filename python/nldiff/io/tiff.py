@@ -31,7 +31,9 @@ def _refusing_losses() -> Iterator[None]:
         if record.thread != thread:
             return True
         message = record.getMessage()
-        if re.search(r"page offset|series|missing|corrupt|invalid offset|segments", message):
+        if re.search(
+            r"page offset|circular|series|missing|corrupt|invalid offset|segments", message
+        ):
             losses.append(message)
         return False
 
