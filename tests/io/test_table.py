@@ -105,7 +105,7 @@ def test_an_ambiguous_table_names_the_option_that_settles_it(text, option, expec
 
 
 @pytest.mark.parametrize(
-    "text", ["1,5\n2,5\n7,5\n", "0,1,2\n9,3,5\n7,7,1\n", "0 9 4\n1 3 4\n2 5 0\n"]
+    "text", ["1,5\n2,5\n7,5\n", "0,1,2\n9,3,5\n7,7,1\n", "0 9 4\n1 3 4\n2 5 0\n", "0\n0.5\n1.0\n"]
 )
 def test_an_unlikely_second_reading_gives_a_warning(text):
     with pytest.warns(UserWarning, match="likelier sense"):

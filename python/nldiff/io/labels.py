@@ -70,11 +70,14 @@ def _check_names(row: Row, width: int, has_labels: bool, is_first: bool) -> None
 def has_numbered_header(rows: list[Row]) -> bool:
     """Whether the first row numbers the columns, as a data frame without names does."""
     (line, first), rest = rows[0], [row.cells for row in rows[1:]]
-    if not rest or len(first) < 2:
+    if not rest:
         return False
     labels = [cells[0] for cells in rest]
     question = f"line {line} may label the columns; say header=1 if it does, or header=0 if not"
-    if not is_number(first[0]) and all(map(is_number, first[1:])):
+    if len(first) == 1:
+        if first == ["0"] and all("." in label for label in labels):
+            _doubt(question, likely=False)
+    elif not is_number(first[0]) and all(map(is_number, first[1:])):
         if _counts(first[1:]) and (_counts(labels) or all(map(is_word, labels))):
             if first[0].lower() in _INDEX_NAMES:
                 return True

@@ -15,7 +15,7 @@ _MARKS = (
 )
 # A spreadsheet's #N/A or #REF! starts a row of data, and a bare # names an index column.
 _COMMENT = re.compile(r"\s*(#(?![,;]|N/A|[A-Z/0_]+[!?]|#*\s*[,;\t])|%(?![,;\t])|//|!|```)")
-_TRAILING_COMMENT = re.compile(r' +#( [^"]*)?$')
+_TRAILING_COMMENT = re.compile(r' #( [^"]*)?$')
 _NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x19]")
 _QUOTED = re.compile(r'"[^"]*"')
 

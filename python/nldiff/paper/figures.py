@@ -38,7 +38,7 @@ def draw_datum(path: Path) -> None:
     figure = new_figure(11, 3.3)
     plan, along_y, along_x = figure.subplots(1, 3)
     u = Grid((400, 400)).sample(two_bumps)
-    # A root brings out the broad bump, which is a ninth as high as the sharp one.
+    # A root brings out the broad bump, which is an eighth as high as the sharp one.
     image = plan.imshow(u.T, origin="lower", extent=(0, 1, 0, 1), norm=PowerNorm(0.5))
     figure.colorbar(image, ax=plan, label="$u_0$")
     plan.set(xlabel="x", ylabel="y", title="Initial datum")
@@ -59,7 +59,7 @@ def _series(
     settings = [(n, dt) for dt in steps for n in sizes]
     shape = (len(steps), len(sizes)) if len(sizes) > 1 else (1, len(steps))
     figure.set_size_inches(max(3.4 * shape[1] + 0.6, 6.4), 2.8 * shape[0] + 1.1)
-    panels = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False)
+    panels = figure.subplots(*shape, sharex=True, sharey="row", squeeze=False)
     for panel, (n, dt) in zip(panels.flat, settings, strict=True):
         title = f"n = {n}" + (f", τ = {dt:g}" if len(steps) > 1 else "")
         panel.set(title=title, xlabel="radius", ylabel=ylabel, yscale="log")

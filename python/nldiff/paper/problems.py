@@ -28,7 +28,7 @@ def _density(x: Float64, mean: float, deviation: float) -> Float64:
 
 def _probability(low: Float64, high: Float64, mean: float, deviation: float) -> Float64:
     erf, scale = np.vectorize(math.erf), deviation * math.sqrt(2)
-    return np.asarray(erf((high - mean) / scale) - erf((low - mean) / scale)) / 2
+    return np.asarray((erf((high - mean) / scale) - erf((low - mean) / scale)) / 2)
 
 
 def two_bumps(x: Coords) -> Float64:

@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from .._types import Field
 from ..errors import StabilityWarning
@@ -15,7 +15,7 @@ from .problems import Problem, box_problem, gaussian_problem, p_laplacian_proble
 from .study import final_field
 from .tables import Record
 
-_PADDING = {"FFT": "minimal", "FFTO": "pow2"}
+_PADDING: dict[str, Literal["minimal", "pow2"]] = {"FFT": "minimal", "FFTO": "pow2"}
 TIMED_SCHEMES = ("Ptw", "RR", "FFT", "FFTO")
 REFERENCE_DT = 0.001
 
