@@ -55,13 +55,18 @@ def save_times(save_at: ArrayLike | None, t_end: float) -> Float64:
 
 def initial_field(system: System, u0: ArrayLike | SpaceFunction) -> Field:
     """`u0`, given as an array, a number or `func(x)`, on the system's cells. It may be `u0`."""
-    shape = tuple(axis.size for axis in system.x)
+    shape = system.shape
     require_memory(16 * math.prod(shape), f"a field of shape {shape}", "use fewer cells")
     values: Any = u0(system.x) if callable(u0) else _checks.real_array("u0", u0)
     if callable(u0) or values.ndim == 0:
         values = _checks.broadcast("the result of u0(x)", values, shape)
     u = _checks.field("u0", values, shape)
-    _checks.finite("u0", u, system.mask)
+    try:
+        _checks.finite("u0", u, system.mask)
+    except ValueError as error:
+        if system.team.rank:
+            raise ValueError(f"in the slab of rank {system.team.rank}, {error}") from None
+        raise
     return u
 
 

@@ -1,25 +1,31 @@
 """The equation du/dt = op(u, t) + f(t, x, u), as a stepper sees it."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import _checks
 from ._team import Team
 from ._types import Field, Mask, Reaction
+from .operator import Operator
+from .ranges import PLaplacian, RangeFunction
 
-if TYPE_CHECKING:
-    from .operator import Operator
+_Real = TypeVar("_Real", bound=np.floating[Any])
 
 
 class NotFiniteError(Exception):
     """The field holds NaN or infinity. All processes of a team raise this together."""
 
 
-def read_only(u: Field) -> Field:
+def is_overflow(error: ValueError, u: Field) -> bool:
+    """Whether an operator refused `u` because its values have left the range of numbers."""
+    return isinstance(error.__context__, OverflowError) or not np.isfinite(u).all()
+
+
+def read_only(u: NDArray[_Real]) -> NDArray[_Real]:
     view = u.view()
     view.flags.writeable = False
     return view
@@ -32,6 +38,8 @@ class System:
     """
 
     def __init__(self, op: Operator, reaction: Reaction | None = None) -> None:
+        if not isinstance(op, Operator):
+            raise TypeError(f"op must be an Operator, as Operator(grid, kernel) is, got {op!r}")
         if reaction is not None:
             _checks.function("reaction", reaction, "f(t, x, u)")
         self.op = op
@@ -46,13 +54,23 @@ class System:
         self.moving_exterior = any(map(callable, exterior))
         # Whether anything but diffusion towards fixed values acts on the field.
         self.driven = reaction is not None or self.moving_exterior
-        self.p: float = getattr(op.range_kernel, "p", 2.0)
+        self.p = op.range_kernel.p if isinstance(op.range_kernel, PLaplacian) else 2.0
         # Whether diffusion is known to keep a non-negative field non-negative.
         self.keeps_sign = not (
             self.moving_exterior
             or min(self.exterior, default=0.0) < 0
-            or hasattr(op.range_kernel, "func")
+            or isinstance(op.range_kernel, RangeFunction)
         )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.x)
+
+    @cached_property
+    def cells(self) -> int:
+        """The number of cells in the domain, over all processes."""
+        own = math.prod(self.shape) if self.mask is None else int(np.count_nonzero(self.mask))
+        return int(self.team.sum(own))
 
     @property
     def inside(self) -> Any:
@@ -64,10 +82,10 @@ class System:
         self.evaluations += 1
         try:
             return self.op(u, t)
-        except ValueError:
-            if np.isfinite(u).all():
-                raise
-            raise NotFiniteError from None
+        except ValueError as error:
+            if is_overflow(error, u):
+                raise NotFiniteError from None
+            raise
 
     def react(self, t: float, u: Field) -> Any:
         """The reaction term. Outside the mask it may hold anything."""
@@ -87,9 +105,9 @@ class System:
     def stable_dt(self, t: float, u: Field) -> float:
         return self.op.stable_dt(u, t)
 
-    def linear_dt(self, u: Field) -> float:
-        """The stable step of the linear problem: one over the largest total weight of a cell."""
-        return 1 / self.op.rate
+    def exchange_rate(self) -> float:
+        """The largest total weight of a cell's neighbours, times the operator's rate."""
+        return self.op.rate * self.op._evaluator._neighbour_mass
 
     def bounds(self, u: Field) -> tuple[float, float]:
         """The least and the greatest value in the domain; both NaN unless all are finite."""

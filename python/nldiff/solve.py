@@ -1,8 +1,6 @@
 """Solve an initial value problem, and keep its frames in memory."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +12,9 @@ from ._system import System
 from ._types import Field, Reaction, SpaceFunction
 from .errors import DivergenceError
 from .grid import Grid
+from .operator import Operator
 from .solution import Solution
 from .steppers import Adaptive, Stepper
-
-if TYPE_CHECKING:
-    from .operator import Operator
 
 DEFAULT_STEPPER = Adaptive()
 
@@ -50,6 +46,15 @@ def solve(
     return solution
 
 
+def require_frames(count: int, working: int, shape: tuple[int, ...], itemsize: int) -> None:
+    """Refuse `count` frames that do not fit beside the `working` fields."""
+    require_memory(
+        (count + working) * math.prod(shape) * itemsize,
+        f"a run with {count} frames of shape {shape}",
+        "save fewer frames, use fewer cells, or let `nldiff run` write the frames to disk",
+    )
+
+
 def record(
     system: System,
     grid: Grid,
@@ -68,12 +73,10 @@ def record(
         _checks.function("callback", callback, "callback(t, u)")
     progress = _checks.flag("progress", progress)
     times = save_times(save_at, t_end)
+    # First as float32, since the dtype is known only once the data are sampled.
+    require_frames(len(times), stepper._fields(), system.shape, 4)
     u = initial_field(system, u0)
-    require_memory(
-        (len(times) + stepper._fields()) * u.nbytes,
-        f"a run with {len(times)} frames of shape {u.shape}",
-        "save fewer frames, use fewer cells, or let `nldiff run` write the frames to disk",
-    )
+    require_frames(len(times), stepper._fields(), u.shape, u.itemsize)
     frames = np.empty((len(times), *u.shape), u.dtype)
     count = 0
 

@@ -22,8 +22,7 @@ def level(system: System, u: Field) -> float:
     """The value to which diffusion flattens the field: that outside the domain, or the mean."""
     if system.exterior:
         return system.exterior[0]
-    cells = u.size if system.mask is None else np.count_nonzero(system.mask)
-    return system.team.sum(u.sum(dtype=np.float64)) / max(system.team.sum(cells), 1)
+    return system.team.sum(u.sum(dtype=np.float64)) / max(system.cells, 1)
 
 
 @dataclass

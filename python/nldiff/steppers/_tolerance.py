@@ -66,13 +66,12 @@ class Tolerance:
             rtol = max(self.rtol, 2 * float(np.finfo(u.dtype).eps))
             error /= allowed + rtol * np.maximum(np.abs(u), np.abs(u_new))
             allowed = 1.0
-        team, mask = self.system.team, self.system.mask
+        team = self.system.team
         worst = team.max(largest(error))
         if not 0 < worst < math.inf:
             return worst
         error /= worst
         squares = team.sum(np.square(error, out=error).sum())
-        cells = team.sum(error.size if mask is None else np.count_nonzero(mask))
         fronts = self.system.reaction is not None and self.system.p > FLATTENING_P
         factor = _FRONT_CELL_FACTOR if fronts else _CELL_FACTOR
-        return worst / allowed * max(math.sqrt(squares / cells), 1 / factor)
+        return worst / allowed * max(math.sqrt(squares / self.system.cells), 1 / factor)

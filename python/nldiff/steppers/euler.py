@@ -108,10 +108,10 @@ class _EulerRun(Run):
 
     def _check_chatter(self, dt: float) -> None:
         """Near-equal cells overshoot each other by (dt · total weight)^(1/(2−p)) at any step."""
-        if self._widest == 0:
+        p, exchange = self.system.p, self.system.exchange_rate()
+        if self._widest == 0 or exchange == 0:
             return
-        p = self.system.p
-        quiet = self.system.linear_dt(self.u) * (_VISIBLE_CHATTER * self._widest) ** (2 - p)
+        quiet = (_VISIBLE_CHATTER * self._widest) ** (2 - p) / exchange
         if dt > quiet * (1 + 2 * _SLIVER):
             self.warn(
                 f"with p = {p:g}, Euler(dt={self._dt:g}) makes flat parts of the field chatter by "
