@@ -1,0 +1,150 @@
+"""Agreement among MPI ranks, and the spreading of one rank's error to all."""
+
+import os
+import pickle
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from .._native import default_threads
+from .._team import Team
+
+_T = TypeVar("_T")
+
+OUT_OF_STEP = (
+    "the ranks are doing different things; give them all the same arguments, and let the reaction "
+    "make the same Convolution calls on each"
+)
+
+
+def load_mpi() -> Any:
+    """The module `mpi4py.MPI`, whose import starts MPI."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(
+            f"running on several processes needs mpi4py and an MPI library ({error}); "
+            "get them with: pip install mpi4py mpich"
+        ) from None
+    return MPI
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """An error on its way to the other ranks, which may be unable to rebuild it."""
+
+    pickled: bytes
+    text: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "_Failure":
+        try:
+            pickled = pickle.dumps(error)
+        except Exception:
+            pickled = b""
+        return cls(pickled, f"{type(error).__name__}: {error}")
+
+    def rebuild(self) -> BaseException:
+        try:
+            error: BaseException = pickle.loads(self.pickled)
+        except Exception:
+            return RuntimeError(self.text)
+        return error
+
+
+class _OtherRankFailed(BaseException):
+    """Unwinds to `together`. It is no `Exception`, so that no handler on the way can stop it."""
+
+
+class MpiTeam(Team):
+    """The ranks of a communicator.
+
+    Every exchange of data comes straight after a `share`. So a rank that fails need only share its
+    error: whatever the others are doing, that is the next message that they wait for.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.rank: int = comm.Get_rank()
+        self.size: int = comm.Get_size()
+        self._communicating = False
+        self._interrupted = False
+
+    def share(self, value: _T) -> list[_T]:
+        with self.exchange(value) as values:
+            return values
+
+    @contextmanager
+    def exchange(self, value: _T) -> Iterator[list[_T]]:
+        """`share`, followed by a block that sends data and must not fail on one rank alone."""
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._communicating = True
+        values: list[_T] = self.comm.allgather(value)
+        for rank, found in enumerate(values):
+            if isinstance(found, _Failure):
+                raise _OtherRankFailed(rank, found)
+        if len(set(map(type, values))) > 1:
+            raise RuntimeError(OUT_OF_STEP)
+        yield values
+        self._communicating = False
+
+    def _on_interrupt(self, *_: object) -> None:
+        # To leave in the middle of an exchange would keep the others waiting for ever.
+        self._interrupted = True
+        if not self._communicating:
+            raise KeyboardInterrupt
+
+    def rows(self, count: int, rank: int | None = None) -> range:
+        """A rank's share of `count` rows. The first ranks take one more if they do not divide."""
+        rank = self.rank if rank is None else rank
+        each, extra = divmod(count, self.size)
+        return range(rank * each + min(rank, extra), (rank + 1) * each + min(rank + 1, extra))
+
+    def threads(self) -> int:
+        """This rank's share of the cores that it may run on."""
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        host = load_mpi().Get_processor_name()
+        rivals = sum(h == host and bool(c & cores) for h, c in self.share((host, cores)))
+        available = len(cores) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return max(1, min(default_threads(), available // rivals))
+
+
+@contextmanager
+def together(comm: Any = None) -> Iterator[MpiTeam]:
+    """A team on `comm`. An error on any rank inside the block is raised on all of them."""
+    mpi = load_mpi()
+    if comm is None:
+        comm = mpi.COMM_WORLD
+    if not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
+        raise TypeError(f"comm must be an mpi4py communicator, as MPI.COMM_WORLD is, got {comm!r}")
+    # A copy keeps these messages apart from the user's.
+    team = MpiTeam(comm.Dup())
+    handles_interrupts = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if handles_interrupts:
+        signal.signal(signal.SIGINT, team._on_interrupt)
+    try:
+        yield team
+        team.share(None)
+    except _OtherRankFailed as news:
+        rank, failure = news.args
+        error = failure.rebuild()
+        if not isinstance(error, KeyboardInterrupt):
+            error.add_note(f"raised on rank {rank}")
+        raise error from None
+    except BaseException as error:
+        team._communicating = True
+        team.comm.allgather(_Failure.of(error))
+        raise
+    finally:
+        team.comm.Free()
+        if handles_interrupts:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    if team._interrupted:
+        raise KeyboardInterrupt
