@@ -1,6 +1,69 @@
-"""Fast solvers for nonlocal diffusion on grids."""
+"""Fast solvers for nonlocal diffusion on grids,
 
+    du/dt = rate * ∫ J(x, y) A(u(y) - u(x)) dy + f(t, x, u),
+
+and the bilateral filter. The public names are those listed here, in `nldiff.paper` and in
+`nldiff.mpi`; the modules that define them are not part of the interface.
+"""
+
+from pathlib import Path as _Path
+
+from . import _cpu, _native
 from ._limits import MemoryLimitError
+from .boundary import Dirichlet
+from .errors import DivergenceError, StabilityWarning
+from .filters import bilateral
 from .grid import Grid
+from .io.fields import read_field
+from .kernels import Ball, Box, Gaussian, Pairwise, Radial, ResolutionWarning, Stencil
+from .metrics import relative_error
+from .operator import Convolution, Operator
+from .ranges import GaussianRange, Linear, PLaplacian, RangeFunction
+from .schemes import FFT, RR, Auto, LowRank, Ptw
+from .solution import Solution, Stats, load
+from .solve import solve
+from .steppers import Adaptive, Euler
 
-__all__ = ["Grid", "MemoryLimitError"]
+__version__ = _native.version
+
+__all__ = [
+    "FFT",
+    "RR",
+    "Adaptive",
+    "Auto",
+    "Ball",
+    "Box",
+    "Convolution",
+    "Dirichlet",
+    "DivergenceError",
+    "Euler",
+    "Gaussian",
+    "GaussianRange",
+    "Grid",
+    "Linear",
+    "LowRank",
+    "MemoryLimitError",
+    "Operator",
+    "PLaplacian",
+    "Pairwise",
+    "Ptw",
+    "Radial",
+    "RangeFunction",
+    "ResolutionWarning",
+    "Solution",
+    "StabilityWarning",
+    "Stats",
+    "Stencil",
+    "bilateral",
+    "get_include",
+    "load",
+    "read_field",
+    "relative_error",
+    "solve",
+]
+
+
+def get_include() -> str:
+    """The folder of the C++ headers, for `#include <nldiff/nldiff.hpp>`."""
+    # Beside the compiled modules, which an editable install keeps apart from these sources.
+    return str(_Path(_cpu.__file__).parent / "include")

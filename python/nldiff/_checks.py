@@ -2,6 +2,9 @@
 
 import math
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -32,6 +35,14 @@ def positive(name: str, value: object) -> float:
     result = number(name, value)
     if result <= 0:
         raise ValueError(f"{name} must be greater than 0, got {result:g}")
+    return result
+
+
+def length(name: str, value: object) -> float:
+    """A size whose products and quotients with a spacing stay within floating point."""
+    result = positive(name, value)
+    if not 1e-90 < result < 1e90:
+        raise ValueError(f"{name} is {result:g}, outside 1e-90 to 1e90; choose other units")
     return result
 
 
@@ -68,6 +79,21 @@ def choice(name: str, value: object, options: Sequence[str]) -> str:
 def function(name: str, value: object, signature: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function {signature}, got {value!r}")
+
+
+def settle(instance: object, **checks: Callable[[str, Any], object]) -> None:
+    """Replace fields of a frozen dataclass by their checked values."""
+    for name, check in checks.items():
+        object.__setattr__(instance, name, check(name, getattr(instance, name)))
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def is_sequence(value: object) -> bool:
@@ -137,6 +163,15 @@ def mask(value: object, shape: tuple[int, ...]) -> Mask:
 def first_index(where: Mask) -> tuple[int, ...]:
     """The index of the first True entry."""
     return tuple(int(i) for i in np.unravel_index(int(np.argmax(where)), where.shape))
+
+
+def non_negative(name: str, values: NDArray[Any]) -> None:
+    bad = ~(np.isfinite(values) & (values >= 0))
+    if bad.any():
+        index = first_index(bad)
+        raise ValueError(
+            f"{name} must be finite and non-negative, got {values[index]:g} at index {index}"
+        )
 
 
 def finite(name: str, values: NDArray[Any], inside: Mask | None = None) -> None:

@@ -1,0 +1,69 @@
+cmake_minimum_required(VERSION 3.21...4.0)
+
+file(STRINGS pyproject.toml version_line REGEX "^version = ")
+string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
+project(nldiff VERSION ${version} LANGUAGES CXX)
+
+if(PROJECT_IS_TOP_LEVEL AND NOT SKBUILD)
+  set(standalone ON)
+endif()
+option(NLDIFF_PYTHON "Build the Python extension modules" ${SKBUILD})
+option(NLDIFF_BENCH "Build the bench binary" ${standalone})
+option(NLDIFF_TESTS "Build the C++ tests" OFF)
+option(NLDIFF_WERROR "Treat warnings as errors" OFF)
+
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_EXTENSIONS OFF)
+
+include(cmake/dependencies.cmake)
+include(cmake/cpu_levels.cmake)
+
+# In a wheel, the headers and the CMake package live inside the Python package.
+if(SKBUILD)
+  set(prefix nldiff/)
+endif()
+
+add_library(nldiff INTERFACE)
+add_library(nldiff::nldiff ALIAS nldiff)
+target_compile_features(nldiff INTERFACE cxx_std_17)
+target_include_directories(nldiff INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/cpp/include>
+                                            $<INSTALL_INTERFACE:${prefix}include>)
+target_include_directories(nldiff SYSTEM INTERFACE $<BUILD_INTERFACE:${NLDIFF_BUNDLED}>)
+target_link_libraries(nldiff INTERFACE Threads::Threads)
+if(xsimd_FOUND)
+  target_link_libraries(nldiff INTERFACE xsimd)
+endif()
+
+add_library(nldiff_warnings INTERFACE)
+target_compile_options(nldiff_warnings INTERFACE -Wall -Wextra -Wshadow
+                                                 $<$<BOOL:${NLDIFF_WERROR}>:-Werror>)
+
+if(NLDIFF_PYTHON)
+  add_subdirectory(cpp/bindings)
+endif()
+if(NLDIFF_BENCH)
+  add_subdirectory(bench/cpp)
+endif()
+if(NLDIFF_TESTS)
+  enable_testing()
+  add_subdirectory(tests/cpp)
+endif()
+
+include(CMakePackageConfigHelpers)
+set(package_dir ${prefix}share/cmake/nldiff)
+configure_package_config_file(cmake/nldiffConfig.cmake.in nldiffConfig.cmake
+                              INSTALL_DESTINATION ${package_dir})
+write_basic_package_version_file(nldiffConfigVersion.cmake COMPATIBILITY AnyNewerVersion
+                                 ARCH_INDEPENDENT)
+install(TARGETS nldiff EXPORT nldiffTargets)
+install(EXPORT nldiffTargets NAMESPACE nldiff:: DESTINATION ${package_dir})
+install(FILES ${PROJECT_BINARY_DIR}/nldiffConfig.cmake ${PROJECT_BINARY_DIR}/nldiffConfigVersion.cmake
+        DESTINATION ${package_dir})
+install(DIRECTORY cpp/include/ ${NLDIFF_BUNDLED}/ DESTINATION ${prefix}include)
+if(NOT SKBUILD)
+  install(DIRECTORY licenses/ DESTINATION share/licenses/nldiff)
+  install(FILES LICENSE DESTINATION share/licenses/nldiff)
+endif()

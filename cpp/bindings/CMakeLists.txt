@@ -1,0 +1,29 @@
+# One extension module for each instruction set; python/nldiff/_native.py chooses at import.
+find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+
+function(nldiff_add_module name)
+  pybind11_add_module(${name} NO_EXTRAS ${ARGN})
+  target_link_libraries(${name} PRIVATE nldiff_warnings)
+  # Export the entry point alone, so that no build's code can stand in for another's.
+  if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
+    file(CONFIGURE OUTPUT ${name}.map CONTENT "{ global: PyInit_${name}; local: *; };\n")
+    target_link_options(${name} PRIVATE
+                        "LINKER:--version-script=${CMAKE_CURRENT_BINARY_DIR}/${name}.map")
+  endif()
+  install(TARGETS ${name} LIBRARY DESTINATION nldiff)
+endfunction()
+
+nldiff_add_module(_cpu cpu.cpp)
+
+foreach(level IN LISTS NLDIFF_LEVELS)
+  set(module _core_${level})
+  nldiff_add_module(${module} convolve.cpp pair_sums.cpp operator.cpp filters.cpp kernels.cpp literal.cpp)
+  target_link_libraries(${module} PRIVATE nldiff::nldiff)
+  target_compile_definitions(${module} PRIVATE NLDIFF_MODULE=${module}
+                                               NLDIFF_VERSION="${PROJECT_VERSION}")
+  nldiff_target_level(${module} ${level})
+endforeach()
+
+# No numerical loop runs in these.
+set_source_files_properties(cpu.cpp kernels.cpp PROPERTIES COMPILE_OPTIONS -O1)

@@ -1,0 +1,42 @@
+// What the binding files share.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "instances.hpp"
+
+namespace nldiff::bindings {
+
+namespace py = pybind11;
+
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+
+// Lets Ctrl-C stop work that runs without the GIL.
+inline void check_signals() {
+    const py::gil_scoped_acquire gil;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+}
+
+inline void require_size(const char* name, const py::array& array, Index size) {
+    if (array.size() == size) return;
+    throw py::value_error(std::string(name) + " has " + std::to_string(array.size()) +
+                          " values, not " + std::to_string(size));
+}
+
+// Shares a Python object with C++ code that may drop it without the GIL.
+inline std::shared_ptr<py::object> share(py::object object) {
+    return {new py::object(std::move(object)), [](py::object* held) {
+                const py::gil_scoped_acquire gil;
+                delete held;
+            }};
+}
+
+void bind_kernels(py::module_& module);
+void bind_operator(py::module_& module);
+void bind_literal(py::module_& module);
+void bind_filters(py::module_& module);
+
+}  // namespace nldiff::bindings

@@ -1,0 +1,4 @@
+#include "instances.hpp"
+
+NLDIFF_CONVOLVE(float);
+NLDIFF_CONVOLVE(double);

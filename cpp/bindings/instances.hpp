@@ -1,0 +1,20 @@
+// The heavy templates, compiled once each in files of their own so that builds run in parallel.
+#pragma once
+
+#include "nldiff/convolve/convolve.hpp"
+#include "nldiff/pairs/flux.hpp"
+
+#define NLDIFF_CONVOLVE(T)                                                                     \
+    template void nldiff::detail::convolve<T>(const ConvolutionPlan&, const Stencil&,          \
+                                              const Layout&, const Signal<T>&, SpectrumCache&, \
+                                              const Executor&)
+
+#define NLDIFF_PAIR_SUM(T)                                                                         \
+    template void nldiff::detail::vector_pair_sum<T>(const Stencil&, const Field&,                 \
+                                                     const RangeKernel&, const Rounding&, double*, \
+                                                     const Executor&)
+
+extern NLDIFF_CONVOLVE(float);
+extern NLDIFF_CONVOLVE(double);
+extern NLDIFF_PAIR_SUM(float);
+extern NLDIFF_PAIR_SUM(double);

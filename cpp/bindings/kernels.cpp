@@ -1,0 +1,86 @@
+// The module, and the values that describe a problem: grid, kernels and schemes.
+#include "nldiff/kernels.hpp"
+
+#include "bindings.hpp"
+#include "nldiff/operator.hpp"
+
+namespace nldiff::bindings {
+
+namespace {
+
+RangeKernel compiled_range(std::uintptr_t address, py::object owner) {
+    const auto function =
+        reinterpret_cast<double (*)(double)>(address);  // NOLINT(performance-no-int-to-ptr)
+    return RangeKernel::function(
+        [function, owner = share(std::move(owner))](double* values, Index count) {
+            std::transform(values, values + count, values,
+                           [=](double s) { return s == 0 ? 0 : function(s); });
+        });
+}
+
+// `function` maps an array of differences to one of the same size.
+RangeKernel python_range(py::object function) {
+    return RangeKernel::function(
+        [function = share(std::move(function))](double* values, Index count) {
+            const py::gil_scoped_acquire gil;
+            const auto result = (*function)(Array<double>(count, values)).cast<Array<double>>();
+            require_size("the range function's result", result, count);
+            std::copy_n(result.data(), count, values);
+        });
+}
+
+}  // namespace
+
+void bind_kernels(py::module_& module) {
+    using Span = std::optional<std::pair<double, double>>;
+    py::class_<Grid>(module, "Grid").def(py::init<std::vector<Index>, std::vector<double>>());
+
+    module.def("box_weights", &detail::box_weights);
+    module.def("gaussian_weights", &detail::gaussian_weights);
+    py::class_<Stencil>(module, "Stencil")
+        .def(py::init([](const Array<double>& weights) {
+            return Stencil({weights.shape(), weights.shape() + weights.ndim()},
+                           {weights.data(), weights.data() + weights.size()});
+        }))
+        .def_static("separable", &Stencil::separable);
+    py::class_<Pairwise>(module, "Pairwise")
+        .def(py::init([](std::vector<std::vector<Index>> offsets,
+                         const std::optional<Array<double>>& weights) {
+            Pairwise kernel{std::move(offsets), nullptr};
+            if (weights) kernel.weights = {share(*weights), weights->data()};
+            return kernel;
+        }));
+
+    py::class_<RangeKernel>(module, "RangeKernel")
+        .def_static("linear", &RangeKernel::linear)
+        .def_static("p_laplacian", &RangeKernel::p_laplacian)
+        .def_static("gaussian", &RangeKernel::gaussian)
+        .def_static("compiled", &compiled_range)
+        .def_static("python", &python_range)
+        .def("__call__", [](const RangeKernel& range, const Array<double>& differences) {
+            Array<double> values(differences.size(), differences.data());
+            range.apply(values.mutable_data(), values.size());
+            return values;
+        });
+
+    py::class_<Ptw>(module, "Ptw").def(py::init<>());
+    py::class_<RR>(module, "RR").def(py::init<Index, Span, std::optional<Index>>());
+    py::class_<FFT>(module, "FFT")
+        .def(py::init([](Index levels, Span span, bool interpolate, int padding) {
+            return FFT{levels, span, interpolate, static_cast<Padding>(padding)};
+        }));
+    py::class_<LowRank>(module, "LowRank").def(py::init<double>());
+    py::class_<Auto>(module, "Auto").def(py::init<double>());
+}
+
+}  // namespace nldiff::bindings
+
+PYBIND11_MODULE(NLDIFF_MODULE, module) {
+    using namespace nldiff::bindings;
+    module.attr("version") = NLDIFF_VERSION;
+    py::register_exception<nldiff::NonFiniteField>(module, "NonFiniteField", PyExc_ValueError);
+    bind_kernels(module);
+    bind_operator(module);
+    bind_literal(module);
+    bind_filters(module);
+}

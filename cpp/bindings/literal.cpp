@@ -1,0 +1,26 @@
+#include "nldiff/detail/literal.hpp"
+
+#include "bindings.hpp"
+
+namespace nldiff::bindings {
+
+void bind_literal(py::module_& module) {
+    using detail::LiteralOperator;
+    module.def("literal",
+               [](const Grid& grid, const Stencil& stencil, std::optional<double> p,
+                  std::optional<double> sigma, const Scheme& scheme, const Array<double>& u) {
+                   require_size("u", u, grid.size());
+                   LiteralOperator::Range range;
+                   if (p) range = LiteralOperator::power(*p);
+                   if (sigma) range = LiteralOperator::gaussian(*sigma);
+                   std::vector<double> values(u.data(), u.data() + u.size());
+                   {
+                       const py::gil_scoped_release unlocked;
+                       values = LiteralOperator(grid, stencil, range, scheme)(
+                           values, detail::Executor(1, check_signals));
+                   }
+                   return Array<double>(u.size(), values.data());
+               });
+}
+
+}  // namespace nldiff::bindings

@@ -1,0 +1,132 @@
+// One factor of a separable stencil, applied along a row or across rows.
+#pragma once
+
+#include "nldiff/convolve/box.hpp"
+#include "nldiff/convolve/taps.hpp"
+
+namespace nldiff::detail {
+
+template <class T>
+class AxisFilter {
+  public:
+    explicit AxisFilter(const std::vector<double>& weights)
+        : weights_(weights.begin(), weights.end()) {
+        if (taps() >= narrowest_box) box_ = BoxProfile::of(weights);
+    }
+
+    Index taps() const { return ssize(weights_); }
+    bool is_identity() const { return taps() == 1 && weights_[0] == 1; }
+    bool is_box() const { return box_.has_value(); }
+
+    // The number of rows that `across` is best given at once.
+    Index block() const { return box_ ? box_->width : tap_block; }
+
+    // Per vector of outputs.
+    double cycles() const { return box_ ? 14 : 2 + 0.6 * static_cast<double>(taps()); }
+
+    // The values of scratch space needed for rows of this many cells.
+    Index scratch_size(Index cells) const {
+        return box_ ? (box_->width + 2) * lanes<T> + cells + taps() : 0;
+    }
+
+    // out[x] = sum of weights[k] * line[x + k]. Both have RowBlocks::slack() to spare.
+    void along(const T* line, Index cells, Index channels, T* out, T* scratch) const {
+        if (!box_) {
+            const RowBlocks<T> blocks(channels);
+            blocks.fill(out, cells, [&](TapSums<T>& sums, Index offset) NLDIFF_INLINE {
+                blocks.add(sums, line + offset, weights_.data(), taps());
+            });
+        } else if (channels == 1) {
+            box_along_one_channel(*box_, line, cells, out, scratch);
+        } else {
+            for (Index c = 0; c < channels; c += lanes<T>) {
+                box_column(
+                    *box_, cells, scratch,
+                    [=](Index i) NLDIFF_INLINE { return load(line + i * channels + c); },
+                    [=](Index i) NLDIFF_INLINE { return out + i * channels + c; });
+            }
+        }
+    }
+
+    // Row i of out = sum of weights[k] * rows[i + k], for i < count. Only the rows in
+    // [first, last) can be non-zero; `rows` has tap_block entries to spare.
+    void across(const T* const* rows, Index first, Index last, Index count, Index values, T* out,
+                Index pitch, T* scratch) const {
+        if (box_) {
+            for (Index x = 0; x < values; x += lanes<T>) {
+                box_column(
+                    *box_, count, scratch, [=](Index i) NLDIFF_INLINE { return load(rows[i] + x); },
+                    [=](Index i) NLDIFF_INLINE { return out + i * pitch + x; });
+            }
+            return;
+        }
+        for (Index row = 0; row < count; row += tap_block) {
+            const Index from = std::max<Index>(first - row - (tap_block - 1), 0);
+            const Index to = std::min(last - row, taps());
+            const T* const* start = rows + row + from;
+            for (Index x = 0; x < values; x += lanes<T>) {
+                TapSums<T> sums = zero_sums<T>();
+                const auto input = [=](Index i) NLDIFF_INLINE { return load(start[i] + x); };
+                add_taps(sums, input, weights_.data() + from, 1, to - from);
+                NLDIFF_UNROLL
+                for (int i = 0; i < tap_block; ++i) {
+                    if (row + i < count) store(out + (row + i) * pitch + x, sums[i]);
+                }
+            }
+        }
+    }
+
+  private:
+    // Below this, plain taps are faster.
+    static constexpr Index narrowest_box = 21;
+
+    template <class Input>
+    NLDIFF_INLINE Vec<T> with_edges(const BoxProfile& box, const Vec<T>& flat_sum,
+                                    const Input& input) const {
+        const T* weights = weights_.data();
+        Vec<T> sum = flat_sum * weights[box.edges];
+        for (Index e = 0; e < box.edges; ++e) {
+            const Index opposite = box.width + 2 * box.edges - 1 - e;
+            sum = xsimd::fma(Vec<T>(weights[e]), input(e) + input(opposite), sum);
+        }
+        return sum;
+    }
+
+    template <class Input, class Place>
+    NLDIFF_INLINE void box_column(const BoxProfile box, Index count, T* scratch, const Input& input,
+                                  const Place& place) const {
+        window_sums(
+            box.width, count, scratch, [&](Index i) NLDIFF_INLINE { return input(i + box.edges); },
+            [&](Index i, const Vec<T>& sum) NLDIFF_INLINE {
+                store(place(i), with_edges(box, sum, [&](Index k) { return input(i + k); }));
+            });
+    }
+
+    // The window is cut into runs of one vector's length, whose sums lie a whole vector apart.
+    void box_along_one_channel(const BoxProfile box, const T* line, Index cells, T* out,
+                               T* scratch) const {
+        constexpr Index run = lanes<T>;
+        const Index runs = box.width / run;
+        const Index vectors = ceil_div(cells, run);
+        const T* flat = line + box.edges;
+        T* run_sums = scratch + runs * run;
+        for (Index x = 0; x < (vectors + runs - 1) * run; x += run) {
+            Vec<T> sum = load(flat + x);
+            NLDIFF_UNROLL
+            for (Index k = 1; k < run; ++k) sum += load(flat + x + k);
+            store(run_sums + x, sum);
+        }
+        window_sums(
+            runs, vectors, scratch, [=](Index i) NLDIFF_INLINE { return load(run_sums + i * run); },
+            [&](Index i, Vec<T> sum) NLDIFF_INLINE {
+                const Index x = i * run;
+                for (Index k = runs * run; k < box.width; ++k) sum += load(flat + x + k);
+                store(out + x, with_edges(box, sum, [=](Index k) { return load(line + x + k); }));
+            });
+    }
+
+    std::vector<T> weights_;
+    std::optional<BoxProfile> box_;
+};
+
+}  // namespace nldiff::detail

@@ -1,0 +1,77 @@
+// A field as the schemes see it: boundary and mask are already resolved (see domain.hpp).
+#pragma once
+
+#include <cstdint>
+
+#include "nldiff/detail/simd.hpp"
+
+namespace nldiff::detail {
+
+// Sums run over the cells of `shape`, and are wanted at those of `target`.
+struct Layout {
+    Index3 shape{};
+    Region target;
+    // Along these axes, the cells beyond the target are its periodic copies.
+    std::array<bool, 3> wraps{};
+};
+
+struct Interval {
+    double lo = infinity;
+    double hi = -infinity;
+
+    double width() const { return hi - lo; }
+    void include(const Interval& other) {
+        lo = std::min(lo, other.lo);
+        hi = std::max(hi, other.hi);
+    }
+    // Subtracting this removes a large offset, and leaves values near 0 exact.
+    double nearest_to_zero() const { return std::clamp(0.0, lo, hi); }
+};
+
+struct Field : Layout {
+    const double* values = nullptr;  // `absent` where a cell takes no part
+    bool has_absent = false;
+    const std::uint8_t* wanted = nullptr;  // over the target; null if every result is wanted
+    Interval range;                        // of the values
+    Interval agreed_range;                 // of the whole field, where this is only a slab of it
+    bool single = false;                   // the caller's precision is float32
+
+    const double* at(Index z, Index y, Index x) const {
+        return values + flat_index(shape, z, y, x);
+    }
+    // The position of the i-th cell of the target.
+    Index3 target_cell(Index i) const {
+        const Index3 cell = unflatten(target.shape(), i);
+        return {cell[0] + target.lo[0], cell[1] + target.lo[1], cell[2] + target.lo[2]};
+    }
+    bool is_wanted(Index i) const { return wanted == nullptr || wanted[i] != 0; }
+};
+
+struct Survey {
+    Interval range;  // of the values that are not NaN
+    bool finite = true;
+};
+
+template <class T>
+Survey survey(const T* values, Index count) {
+    const Vec<T> top(std::numeric_limits<T>::infinity());
+    std::array<Vec<T>, 2> lo{top, top};
+    std::array<Vec<T>, 2> hi{-top, -top};
+    std::array<Vec<T>, 2> poison{Vec<T>(0), Vec<T>(0)};
+    const auto include = [&](int k, const Vec<T>& v) NLDIFF_INLINE {
+        lo[k] = xsimd::select(v < lo[k], v, lo[k]);
+        hi[k] = xsimd::select(v > hi[k], v, hi[k]);
+        poison[k] = xsimd::fma(v, Vec<T>(0), poison[k]);
+    };
+    Index i = 0;
+    for (; i + 2 * lanes<T> <= count; i += 2 * lanes<T>) {
+        include(0, load(values + i));
+        include(1, load(values + i + lanes<T>));
+    }
+    for (; i < count; i += lanes<T>) include(0, load_first(values + i, count - i, values[i]));
+    return {
+        {xsimd::reduce_min(xsimd::min(lo[0], lo[1])), xsimd::reduce_max(xsimd::max(hi[0], hi[1]))},
+        !xsimd::any(xsimd::isnan(poison[0] + poison[1]))};
+}
+
+}  // namespace nldiff::detail

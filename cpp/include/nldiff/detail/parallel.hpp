@@ -1,0 +1,159 @@
+// The parallel loop. Threads live only as long as a loop, which makes it safe across fork.
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <exception>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#include "nldiff/detail/simd.hpp"
+
+namespace nldiff::detail {
+
+// Runs the loops of one evaluation. Results never depend on which thread takes which task.
+class Executor {
+  public:
+    // `poll` is called now and then on the constructing thread; it may throw to stop the work.
+    explicit Executor(int threads = 1, std::function<void()> poll = {})
+        : shared_(std::make_shared<Shared>()), threads_(std::max(threads, 1)) {
+        shared_->poll = std::move(poll);
+    }
+
+    int threads() const { return threads_; }
+
+    // The same executor with no more threads than work of this many cycles repays.
+    Executor for_cost(double cycles) const {
+        Executor fewer = *this;
+        fewer.threads_ = static_cast<int>(std::clamp<double>(cycles / thread_cost, 1, threads_));
+        return fewer;
+    }
+
+    Executor serial() const { return for_cost(0); }
+
+    // Long tasks call this at least every few milliseconds.
+    void checkpoint() const {
+        if (shared_->failed.load(std::memory_order_relaxed)) throw Abandoned{};
+        if (!shared_->poll || std::this_thread::get_id() != shared_->owner) return;
+        const auto now = Clock::now();
+        if (now < shared_->next_poll) return;
+        shared_->next_poll = now + poll_interval;
+        shared_->poll();
+    }
+
+    // task(i) for each i < count, started in that order. Rethrows the first exception.
+    void for_each(Index count, const std::function<void(Index)>& task) const {
+        std::atomic<Index> next{0};
+        const auto drain = [&] {
+            const FlushSubnormals mode;
+            for (Index i = next++; i < count; i = next++) {
+                checkpoint();
+                task(i);
+            }
+        };
+        const Index helpers = std::min<Index>(threads_, count) - 1;
+        if (helpers > 0) {
+            run_with_helpers(helpers, drain);
+        } else {
+            drain();
+        }
+    }
+
+    // task(z, y) for each row of a region.
+    template <class Task>
+    void for_each_row(const Region& region, const Task& task) const {
+        const Index rows = region.extent(0) * region.extent(1);
+        const Index batch = ceil_div(Index{1} << 15, region.extent(2));
+        for_each(ceil_div(rows, batch), [&](Index i) {
+            for (Index row = i * batch; row < std::min(rows, (i + 1) * batch); ++row) {
+                task(region.lo[0] + row / region.extent(1), region.lo[1] + row % region.extent(1));
+            }
+        });
+    }
+
+    // Blocks a task until `turn` reaches its number.
+    void wait_for_turn(const std::atomic<Index>& turn, Index mine) const {
+        while (turn.load(std::memory_order_acquire) != mine) {
+            checkpoint();
+            std::this_thread::yield();
+        }
+    }
+
+  private:
+    using Clock = std::chrono::steady_clock;
+    static constexpr std::chrono::milliseconds poll_interval{50};
+    static constexpr double thread_cost = 4e5;
+
+    // Ends a task after another has failed.
+    struct Abandoned : std::exception {};
+
+    struct Shared {
+        std::function<void()> poll;
+        std::thread::id owner = std::this_thread::get_id();
+        Clock::time_point next_poll = Clock::now() + poll_interval;
+        std::atomic<bool> failed{false};
+    };
+
+    void run_with_helpers(Index helpers, const std::function<void()>& work) const {
+        std::exception_ptr error;
+        const auto guarded = [&](const auto& action) {
+            try {
+                action();
+            } catch (...) {
+                if (!shared_->failed.exchange(true)) error = std::current_exception();
+            }
+        };
+        std::mutex mutex;
+        std::condition_variable changed;
+        std::size_t finished = 0;
+        std::vector<std::thread> pool;
+        pool.reserve(helpers);
+        for (Index i = 0; i < helpers; ++i) {
+            try {
+                pool.emplace_back([&] {
+                    guarded(work);
+                    const std::scoped_lock lock(mutex);
+                    ++finished;
+                    changed.notify_one();
+                });
+            } catch (const std::system_error&) {
+                break;  // The threads that did start take all the tasks.
+            }
+        }
+        guarded(work);
+        for (bool done = false; !done;) {
+            guarded([&] { checkpoint(); });
+            std::unique_lock lock(mutex);
+            done = changed.wait_for(lock, poll_interval, [&] { return finished == pool.size(); });
+        }
+        for (auto& thread : pool) thread.join();
+        if (error) std::rethrow_exception(error);
+    }
+
+    std::shared_ptr<Shared> shared_;
+    int threads_;
+};
+
+// Reaches a checkpoint once per million units of work, for loops whose steps may be tiny.
+class Pacer {
+  public:
+    explicit Pacer(const Executor& executor) : executor_(&executor) {}
+
+    void add(Index work) {
+        work_ += work;
+        if (work_ < (Index{1} << 20)) return;
+        work_ = 0;
+        executor_->checkpoint();
+    }
+
+  private:
+    const Executor* executor_;
+    Index work_ = 0;
+};
+
+}  // namespace nldiff::detail

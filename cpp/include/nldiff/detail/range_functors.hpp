@@ -1,0 +1,188 @@
+// The built-in range kernels on vectors. `cycles` is the cost of one vector of pairs.
+#pragma once
+
+#include <cstdint>
+
+#include "nldiff/detail/simd.hpp"
+
+namespace nldiff::detail {
+
+template <class T>
+using Bits = std::conditional_t<sizeof(T) == sizeof(double), std::int64_t, std::int32_t>;
+
+template <class T>
+inline constexpr int mantissa_bits = std::numeric_limits<T>::digits - 1;
+
+template <class T>
+inline constexpr int exponent_bias = std::numeric_limits<T>::max_exponent - 1;
+
+// Adding this rounds a small number to a whole one, and leaves that in the low bits.
+template <class T>
+inline constexpr T rounding_shift = T(1.5) * static_cast<T>(Bits<T>{1} << mantissa_bits<T>);
+
+template <class T>
+NLDIFF_INLINE inline Vec<Bits<T>> bits_of(const Vec<T>& value) {
+    return xsimd::bitwise_cast<Bits<T>>(value);
+}
+
+// The polynomial that interpolates a function at the Chebyshev points of [-1/2, 1/2].
+template <class T, int terms>
+class Polynomial {
+    static_assert(terms % 2 == 0);
+
+  public:
+    template <class Function>
+    explicit Polynomial(const Function& function) {
+        using Series = std::array<long double, terms + 1>;
+        const long double pi = std::acos(-1.0L);
+        Series samples{};
+        for (int j = 0; j < terms; ++j)
+            samples[j] = function(std::cos(pi * (j + 0.5L) / terms) / 2);
+        Series total{};
+        Series previous{};
+        Series chebyshev{1};
+        for (int k = 0; k < terms; ++k) {
+            long double weight = 0;
+            for (int j = 0; j < terms; ++j) {
+                weight += samples[j] * std::cos(pi * k * (j + 0.5L) / terms);
+            }
+            const long double twice = k == 0 ? 1 : 2;
+            Series next{};
+            for (int i = 0; i < terms; ++i) {
+                total[i] += twice * weight / terms * chebyshev[i];
+                next[i + 1] += 2 * twice * chebyshev[i];
+                next[i] -= previous[i];
+            }
+            previous = chebyshev;
+            chebyshev = next;
+        }
+        for (int i = 0; i < terms; ++i) coefficients_[i] = static_cast<T>(total[i]);
+    }
+
+    // Even and odd powers apart, to halve the chain of dependent operations.
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& x) const {
+        const Vec<T> square = x * x;
+        Vec<T> even(coefficients_[terms - 2]);
+        Vec<T> odd(coefficients_[terms - 1]);
+        NLDIFF_UNROLL
+        for (int i = terms - 4; i >= 0; i -= 2) {
+            even = xsimd::fma(even, square, Vec<T>(coefficients_[i]));
+            odd = xsimd::fma(odd, square, Vec<T>(coefficients_[i + 1]));
+        }
+        return xsimd::fma(odd, x, even);
+    }
+
+  private:
+    std::array<T, terms> coefficients_{};
+};
+
+template <class T>
+struct IdentityOf {
+    static constexpr double cycles = 2;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s; }
+};
+
+template <class T>
+struct SignOf {
+    static constexpr double cycles = 4;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
+        return xsimd::select(s == Vec<T>(0), s, xsimd::copysign(Vec<T>(1), s));
+    }
+};
+
+template <class T>
+struct SignedSquareOf {
+    static constexpr double cycles = 3;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return xsimd::abs(s) * s; }
+};
+
+template <class T>
+struct CubeOf {
+    static constexpr double cycles = 3;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * s * s; }
+};
+
+// sign(s) |s|^exponent for a fixed exponent, which needs neither log nor exp: with |s| = m 2^e,
+// the power of 2^e comes from a table, and that of m from a polynomial.
+template <class T>
+class PowerOf {
+  public:
+    static constexpr double cycles = 22;
+    // Beyond this the polynomial loses digits at its low end.
+    static constexpr double largest_exponent = 6;
+
+    explicit PowerOf(double exponent)
+        : of_mantissa_([&](long double x) { return std::pow(1.5L + x, exponent); }) {
+        for (int e = 1; e < binades; ++e) {
+            const long double power = std::exp2(exponent * (e - exponent_bias<T> + 0.0L));
+            const bool overflows = e == binades - 1 || power > std::numeric_limits<T>::max();
+            of_binade_[e] = overflows ? std::numeric_limits<T>::infinity() : static_cast<T>(power);
+            of_binade_[binades + e] = -of_binade_[e];
+        }
+    }
+
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
+        using Unsigned = std::make_unsigned_t<Bits<T>>;
+        const auto bits = xsimd::bitwise_cast<Unsigned>(s);
+        const auto binade = xsimd::bitwise_cast<Bits<T>>(bits >> mantissa_bits<T>);
+        const auto fraction = bits & ((Unsigned{1} << unsigned{mantissa_bits<T>}) - 1);
+        const Vec<T> mantissa = xsimd::bitwise_cast<T>(fraction) | Vec<T>(1);
+        return Vec<T>::gather(of_binade_.data(), binade) * of_mantissa_(mantissa - T(1.5));
+    }
+
+  private:
+    static constexpr int binades = 2 * std::numeric_limits<T>::max_exponent;
+    Polynomial<T, sizeof(T) == sizeof(double) ? 20 : 10> of_mantissa_;
+    std::array<T, std::size_t{2} * binades> of_binade_{};  // by sign and exponent bits
+};
+
+// exp(-s^2 / 2 sigma^2). It is about twice as fast as a general exp, which must handle overflow.
+template <class T>
+class BellOf {
+  public:
+    explicit BellOf(double sigma)
+        : scale_(static_cast<T>(std::min<double>(std::sqrt(0.5 / std::log(2.0)) / sigma,
+                                                 std::numeric_limits<T>::max()))),
+          exp2_(exp2_polynomial()) {}
+
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
+        const Vec<T> scaled = s * scale_;
+        // At the bias the exponent field below is 0, and so is the result.
+        const Vec<T> power = xsimd::min(scaled * scaled, Vec<T>(exponent_bias<T>));
+        const Vec<T> shift(rounding_shift<T> + exponent_bias<T>);
+        const Vec<T> rounded = shift - power;
+        const Vec<T> whole = xsimd::bitwise_cast<T>(bits_of(rounded) << mantissa_bits<T>);
+        return whole * exp2_((shift - rounded) - power);
+    }
+
+  private:
+    using Exp2 = Polynomial<T, sizeof(T) == sizeof(double) ? 12 : 6>;
+
+    static const Exp2& exp2_polynomial() {
+        static const Exp2 polynomial([](long double x) { return std::exp2(x); });
+        return polynomial;
+    }
+
+    T scale_;
+    Exp2 exp2_;
+};
+
+template <class T>
+struct GaussianOf {
+    static constexpr double cycles = sizeof(T) == sizeof(double) ? 14 : 11;
+    BellOf<T> bell;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * bell(s); }
+};
+
+// centre[s], for whole numbers s.
+template <class T>
+struct TableOf {
+    static constexpr double cycles = 2 + lanes<T>;
+    const T* centre;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
+        const Vec<T> shift(rounding_shift<T>);
+        return Vec<T>::gather(centre, bits_of(s + shift) - bits_of(shift));
+    }
+};
+
+}  // namespace nldiff::detail

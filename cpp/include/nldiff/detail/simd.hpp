@@ -1,0 +1,193 @@
+// Vectors, aligned buffers and the floating-point mode.
+#pragma once
+
+// GCC 12 warns about the deliberately undefined values inside its own AVX-512 intrinsics.
+#if defined(__SSE2__)
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#if !defined(__clang__)
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#include <immintrin.h>
+#pragma GCC diagnostic pop
+#endif
+
+#include <algorithm>
+#include <limits>
+#include <memory>
+#include <new>
+#include <xsimd/xsimd.hpp>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+#include "nldiff/grid.hpp"
+
+// Register blocking only works where the compiler inlines and unrolls all of a block.
+#define NLDIFF_INLINE __attribute__((always_inline))
+#define NLDIFF_UNROLL _Pragma("GCC unroll 16")
+
+namespace nldiff::detail {
+
+template <class T>
+using Vec = xsimd::batch<T>;
+
+template <class T>
+inline constexpr Index lanes = static_cast<Index>(Vec<T>::size);
+
+#if defined(__AVX512F__) || defined(__aarch64__)
+inline constexpr bool many_registers = true;
+#else
+inline constexpr bool many_registers = false;
+#endif
+
+inline constexpr double epsilon = std::numeric_limits<double>::epsilon();
+inline constexpr double infinity = std::numeric_limits<double>::infinity();
+
+// Marks a cell that is not part of the domain.
+template <class T>
+inline constexpr T absent = std::numeric_limits<T>::quiet_NaN();
+
+template <class T>
+NLDIFF_INLINE inline Vec<T> load(const T* from) {
+    return Vec<T>::load_unaligned(from);
+}
+
+template <class T>
+NLDIFF_INLINE inline void store(T* to, const Vec<T>& value) {
+    value.store_unaligned(to);
+}
+
+template <class T>
+NLDIFF_INLINE inline Vec<T> zero_if_absent(const Vec<T>& value) {
+    return xsimd::select(xsimd::isnan(value), Vec<T>(0), value);
+}
+
+// The first `count` values, or a vector of them if there are more; other lanes get `filler`.
+template <class T>
+NLDIFF_INLINE inline Vec<T> load_first(const T* from, Index count, T filler = 0) {
+    if (count >= lanes<T>) return load(from);
+#if defined(__AVX512F__)
+    const auto live = (1U << static_cast<unsigned>(count)) - 1;
+    if constexpr (sizeof(T) == sizeof(double)) {
+        return _mm512_mask_loadu_pd(Vec<T>(filler), static_cast<__mmask8>(live), from);
+    } else {
+        return _mm512_mask_loadu_ps(Vec<T>(filler), static_cast<__mmask16>(live), from);
+    }
+#else
+    std::array<T, lanes<T>> part{};
+    for (Index i = 0; i < lanes<T>; ++i) part[i] = i < count ? from[i] : filler;
+    return load(part.data());
+#endif
+}
+
+template <class T>
+NLDIFF_INLINE inline void store_first(T* to, Index count, const Vec<T>& value) {
+    if (count >= lanes<T>) {
+        store(to, value);
+        return;
+    }
+    std::array<T, lanes<T>> part{};
+    store(part.data(), value);
+    for (Index i = 0; i < count; ++i) to[i] = part[i];
+}
+
+// to[i] = function(from[i]...), a vector at a time.
+template <class T, class Function, class... Sources>
+NLDIFF_INLINE inline void map(T* to, Index count, const Function& function,
+                              const Sources*... from) {
+    Index i = 0;
+    for (; i + lanes<T> <= count; i += lanes<T>) store(to + i, function(load(from + i)...));
+    if (i < count) store_first(to + i, count - i, function(load_first(from + i, count - i)...));
+}
+
+template <class T>
+T dot(const T* a, const T* b, Index count) {
+    Vec<T> even(0);
+    Vec<T> odd(0);
+    Index i = 0;
+    for (; i + 2 * lanes<T> <= count; i += 2 * lanes<T>) {
+        even = xsimd::fma(load(a + i), load(b + i), even);
+        odd = xsimd::fma(load(a + i + lanes<T>), load(b + i + lanes<T>), odd);
+    }
+    for (; i < count; i += lanes<T>) {
+        even = xsimd::fma(load_first(a + i, count - i), load_first(b + i, count - i), even);
+    }
+    return xsimd::reduce_add(even + odd);
+}
+
+// to += factor * from
+template <class T>
+NLDIFF_INLINE inline void add_scaled(T* to, T factor, const T* from, Index count) {
+    const Vec<T> scale(factor);
+    map(to, count, [&](auto sum, auto term) { return xsimd::fma(scale, term, sum); }, to, from);
+}
+
+// A row length of an odd number of cache lines, so that a column does not fall in one cache set.
+template <class T>
+constexpr Index padded_pitch(Index count) {
+    constexpr Index line = 64 / sizeof(T);
+    return (ceil_div(count, line) | 1) * line;
+}
+
+// An aligned array, not initialised unless a value is given.
+template <class T>
+class Buffer {
+  public:
+    Buffer() = default;
+    explicit Buffer(Index size) : data_(allocate(size * sizeof(T))), size_(size) {}
+    Buffer(Index size, const T& value) : Buffer(size) { fill(value); }
+
+    T* data() { return data_.get(); }
+    const T* data() const { return data_.get(); }
+    Index size() const { return size_; }
+    T& operator[](Index i) { return data()[i]; }
+    const T& operator[](Index i) const { return data()[i]; }
+    void fill(const T& value) { std::fill_n(data(), size_, value); }
+
+  private:
+    static constexpr std::align_val_t alignment{64};
+
+    struct Release {
+        void operator()(T* data) const { ::operator delete(data, alignment); }
+    };
+
+    static T* allocate(std::size_t bytes) {
+        void* memory = ::operator new(bytes, alignment);
+#if defined(MADV_HUGEPAGE)
+        // Faulting in small pages would cost as much as a light pass over the array.
+        void* pages = memory;
+        if (bytes >= (4U << 20U) && std::align(4096, 1, pages, bytes) != nullptr) {
+            madvise(pages, bytes, MADV_HUGEPAGE);
+        }
+#endif
+        return static_cast<T*>(memory);
+    }
+
+    std::unique_ptr<T, Release> data_;
+    Index size_ = 0;
+};
+
+// While this lives, the thread reads and writes subnormal numbers as zero. Gaussian tails are full
+// of them, and x86 takes about a hundred cycles over each.
+class FlushSubnormals {
+  public:
+#if defined(__SSE2__)
+    FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | flush_to_zero | read_as_zero); }
+    ~FlushSubnormals() { _mm_setcsr(saved_); }
+#else
+    FlushSubnormals() {}
+#endif
+    FlushSubnormals(const FlushSubnormals&) = delete;
+    FlushSubnormals& operator=(const FlushSubnormals&) = delete;
+
+#if defined(__SSE2__)
+  private:
+    static constexpr unsigned flush_to_zero = 0x8000;
+    static constexpr unsigned read_as_zero = 0x0040;
+    unsigned saved_;
+#endif
+};
+
+}  // namespace nldiff::detail

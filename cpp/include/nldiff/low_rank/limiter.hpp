@@ -1,0 +1,172 @@
+// What the exact sum is known to satisfy, imposed on an approximation of it.
+#pragma once
+
+#include "nldiff/schemes/linear.hpp"
+
+namespace nldiff::detail {
+
+// The range of the field in blocks of cells, and around each block as far as the stencil reaches.
+class LocalRanges {
+  public:
+    LocalRanges(const Stencil& stencil, const Field& field) {
+        Index3 reach{};
+        for (int a = 0; a < 3; ++a) {
+            const Index r = stencil.radius()[a];
+            block_[a] =
+                a == 2 ? round_up(std::max<Index>(r / 4, 16), 16) : std::max<Index>(r / 4, 4);
+            counts_[a] = ceil_div(field.shape[a], block_[a]);
+            reach[a] = ceil_div(r, block_[a]);
+        }
+        own_.resize(volume(counts_));
+        const Tiling blocks(whole(field.shape), block_);
+        for (Index b = 0; b < blocks.size(); ++b) {
+            const Region cells = blocks[b];
+            const Index count = cells.extent(2);
+            Vec<double> lo(infinity);
+            Vec<double> hi(-infinity);
+            cells.for_each_row([&](Index z, Index y) {
+                const double* row = field.at(z, y, cells.lo[2]);
+                for (Index x = 0; x < count; x += lanes<double>) {
+                    const Vec<double> u = load_first(row + x, count - x, absent<double>);
+                    lo = xsimd::select(u < lo, u, lo);
+                    hi = xsimd::select(u > hi, u, hi);
+                }
+            });
+            own_[b] = {xsimd::reduce_min(lo), xsimd::reduce_max(hi)};
+        }
+        around_ = own_;
+        for (int a = 0; a < 3; ++a) spread(a, reach[a]);
+    }
+
+    const std::vector<Interval>& blocks() const { return own_; }
+
+    // visit(x, count, range) for the parts of the cells [lo, hi) of a row.
+    template <class Visit>
+    void for_each_part(Index z, Index y, Index lo, Index hi, const Visit& visit) const {
+        const Interval* row = &around_[flat_index(counts_, z / block_[0], y / block_[1], 0)];
+        for (Index b = lo / block_[2], x = lo; x < hi; ++b) {
+            const Index end = std::min((b + 1) * block_[2], hi);
+            visit(x, end - x, row[b]);
+            x = end;
+        }
+    }
+
+  private:
+    void spread(int axis, Index reach) {
+        const Index step = axis == 2 ? 1 : axis == 1 ? counts_[2] : counts_[1] * counts_[2];
+        const std::vector<Interval> before = around_;
+        for (Index b = 0; b < ssize(before) && reach > 0; ++b) {
+            const Index at = b / step % counts_[axis];
+            for (Index k = std::max(-reach, -at); k <= std::min(reach, counts_[axis] - 1 - at);
+                 ++k) {
+                around_[b].include(before[b + k * step]);
+            }
+        }
+    }
+
+    Index3 block_{};
+    Index3 counts_{};
+    std::vector<Interval> own_;
+    std::vector<Interval> around_;
+};
+
+// A bound on the flux from a neighbour that is up to s higher, and on that of the wrong sign.
+class FluxBound {
+  public:
+    FluxBound(const RangeKernel& range, double width) : range_(&range) {
+        if (range.is_power()) return;
+        // Halfway between samples a smooth A stays well within twice their slope.
+        std::vector<double> s;
+        for (int k = 1; k <= 256; ++k) s.push_back(width * k / 256);
+        for (int k = 16; k < 128; ++k) s.push_back(width * std::exp2(-0.5 * k));
+        std::vector<double> a = s;
+        range.apply(a.data(), ssize(a));
+        for (std::size_t k = 0; k < s.size(); ++k) {
+            slope_ = std::max(slope_, 2 * a[k] / s[k]);
+            backward_slope_ = std::max(backward_slope_, -2 * a[k] / s[k]);
+        }
+    }
+
+    // Calls visitor(bound), where bound(up, down) is the most that flows in from neighbours which
+    // are up to `up` higher or `down` lower.
+    template <class Visitor>
+    void visit(const Visitor& visitor) const {
+        if (!range_->is_power()) {
+            visitor([a = slope_, b = backward_slope_](auto up, auto down) {
+                return a * up + b * down;
+            });
+        } else if (range_->is_vectorised()) {
+            range_->visit<double>(
+                [&](const auto& a) { visitor([&](auto up, auto) { return a(up); }); });
+        } else {
+            visitor([&](auto up, auto) {
+                std::array<double, lanes<double>> values{};
+                store(values.data(), up);
+                range_->apply(values.data(), lanes<double>);
+                return load(values.data());
+            });
+        }
+    }
+
+  private:
+    const RangeKernel* range_;
+    double slope_ = 0;
+    double backward_slope_ = 0;
+};
+
+// out = `sums`, moved into the interval that the values around each cell allow. This can only
+// lower the error; it leaves flat regions exactly flat, and makes no new extremes.
+inline void limit(const Problem& problem, const Field& field, const LocalRanges& ranges,
+                  double noise, const double* sums, double* out, const Executor& executor) {
+    const Region& target = field.target;
+    const double mass = problem.stencil().total();
+    FluxBound(problem.range, field.range.width()).visit([&](const auto& bound) {
+        executor.for_each_row(target, [&](Index z, Index y) {
+            const Index row = target.offset(z, y, 0);
+            const double* values = field.at(z, y, 0);
+            ranges.for_each_part(
+                z, y, target.lo[2], target.hi[2], [&](Index x, Index count, Interval near) {
+                    const auto limited = [&](const Vec<double>& sum,
+                                             const Vec<double>& u) NLDIFF_INLINE {
+                        const Vec<double> up = zero_if_absent(near.hi - u);
+                        const Vec<double> down = zero_if_absent(u - near.lo);
+                        const Vec<double> value =
+                            above_round_off(sum, Vec<double>(0), Vec<double>(noise));
+                        return xsimd::min(xsimd::max(value, -mass * bound(down, up)),
+                                          mass * bound(up, down));
+                    };
+                    map(out + (row + x), count, limited, sums + (row + x), values + x);
+                });
+        });
+    });
+}
+
+// Zeroes the results that are not wanted. Where nothing flows out, also makes the rest sum to
+// zero, by scaling gains against losses, which keeps every sign. Returns the L1 norm.
+inline double balance(const Problem& problem, const Field& field, double* out) {
+    const Index size = field.target.size();
+    for (Index i = 0; i < size && field.wanted != nullptr; ++i)
+        out[i] = field.wanted[i] != 0 ? out[i] : 0;
+    long double excess = 0;
+    long double norm = 0;
+    for (Index start = 0; start < size; start += 1024) {
+        Vec<double> sum(0);
+        Vec<double> magnitude(0);
+        for (Index i = start; i < std::min(start + 1024, size); i += lanes<double>) {
+            const Vec<double> value = load_first(out + i, size - i);
+            sum += value;
+            magnitude += xsimd::abs(value);
+        }
+        excess += xsimd::reduce_add(sum);
+        norm += xsimd::reduce_add(magnitude);
+    }
+    if (problem.closed && norm > 0) {
+        const Vec<double> share(static_cast<double>(excess / norm));
+        map(
+            out, size, [=](auto value) { return xsimd::fnma(share, xsimd::abs(value), value); },
+            out);
+    }
+    return static_cast<double>(norm);
+}
+
+}  // namespace nldiff::detail

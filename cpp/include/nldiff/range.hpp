@@ -1,0 +1,114 @@
+// Range kernels: the odd function A that acts on differences of the field.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "nldiff/detail/range_functors.hpp"
+
+namespace nldiff {
+
+class RangeKernel {
+  public:
+    /// Replaces each of `count` differences by A of it. Several threads may call it at once.
+    using Batch = std::function<void(double* values, Index count)>;
+
+    /// A(s) = s
+    static RangeKernel linear() { return {Kind::identity, 2}; }
+
+    /// A(s) = |s|^(p-2) s
+    static RangeKernel p_laplacian(double p) {
+        if (detail::require_positive("p", p) < 1) {
+            throw std::invalid_argument("p must be at least 1, got " + std::to_string(p));
+        }
+        if (p == 1) return {Kind::sign, p};
+        if (p == 3) return {Kind::signed_square, p};
+        if (p == 4) return {Kind::cube, p};
+        if (p - 1 > detail::PowerOf<double>::largest_exponent) {
+            RangeKernel kernel = function([p](double* values, Index count) {
+                for (double* s = values; s < values + count; ++s) {
+                    *s = std::copysign(std::pow(std::abs(*s), p - 1), *s);
+                }
+            });
+            kernel.parameter_ = p;
+            return kernel;
+        }
+        RangeKernel kernel(Kind::power, p);
+        kernel.powers_ = std::make_shared<const Powers>(p - 1, p - 1);
+        return kernel;
+    }
+
+    /// A(s) = s exp(-s^2 / 2 sigma^2)
+    static RangeKernel gaussian(double sigma) {
+        return {Kind::gaussian, detail::require_positive("sigma", sigma)};
+    }
+
+    /// Any odd function.
+    static RangeKernel function(Batch batch) {
+        RangeKernel kernel(Kind::function, 0);
+        kernel.batch_ = std::move(batch);
+        return kernel;
+    }
+
+    bool is_linear() const { return is_power() && parameter_ == 2; }
+    bool is_power() const { return kind_ != Kind::gaussian && parameter_ >= 1; }
+    bool is_vectorised() const { return kind_ != Kind::function; }
+
+    /// Replaces each value by A of it.
+    void apply(double* values, Index count) const {
+        if (is_vectorised()) {
+            visit<double>([&](const auto& a) { detail::map(values, count, a, values); });
+        } else {
+            batch_(values, count);
+        }
+    }
+
+    double operator()(double s) const {
+        apply(&s, 1);
+        return s;
+    }
+
+    // Calls `visitor` with A as a function of vectors. Only where is_vectorised().
+    template <class T, class Visitor>
+    void visit(const Visitor& visitor) const {
+        switch (kind_) {
+            case Kind::identity: return visitor(detail::IdentityOf<T>{});
+            case Kind::sign: return visitor(detail::SignOf<T>{});
+            case Kind::signed_square: return visitor(detail::SignedSquareOf<T>{});
+            case Kind::cube: return visitor(detail::CubeOf<T>{});
+            case Kind::power: return visitor(std::get<detail::PowerOf<T>>(*powers_));
+            case Kind::gaussian:
+                return visitor(detail::GaussianOf<T>{detail::BellOf<T>(parameter_)});
+            case Kind::function: throw std::logic_error("a user's function has no vector form");
+        }
+    }
+
+    // The cost of A for one pair of cells.
+    template <class T>
+    double cycles() const {
+        double per_vector = 25 * detail::lanes<T>;
+        if (is_vectorised()) visit<T>([&](const auto& a) { per_vector = a.cycles; });
+        return per_vector / detail::lanes<T>;
+    }
+
+  private:
+    enum class Kind : std::uint8_t {
+        identity,
+        sign,
+        signed_square,
+        cube,
+        power,
+        gaussian,
+        function
+    };
+    using Powers = std::pair<detail::PowerOf<float>, detail::PowerOf<double>>;
+
+    RangeKernel(Kind kind, double parameter) : kind_(kind), parameter_(parameter) {}
+
+    Kind kind_;
+    double parameter_;  // p or sigma; 0 for a user's function
+    std::shared_ptr<const Powers> powers_;
+    Batch batch_;
+};
+
+}  // namespace nldiff

@@ -1,0 +1,36 @@
+"""The paper's baseline: its schemes as defined, in plain scalar loops, for timing against."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._native import core
+from ._types import Float64
+from .grid import Grid
+from .kernels import Kernel
+from .ranges import GaussianRange, Linear, PLaplacian, RangeKernel
+from .schemes import Scheme
+
+
+def literal_operator(
+    grid: Grid, spatial: Kernel, range_kernel: RangeKernel, scheme: Scheme
+) -> Callable[[ArrayLike], Float64]:
+    """Ptw, RR or FFT with a Neumann boundary. A p-Laplacian calls `pow` for every p."""
+    if not isinstance(range_kernel, Linear | PLaplacian | GaussianRange):
+        raise ValueError(f"{range_kernel!r} has no literal form; use a built-in range kernel")
+    arguments = (
+        core.Grid(grid.shape, grid.spacing),
+        spatial._native(grid),
+        range_kernel.p if isinstance(range_kernel, PLaplacian) else None,
+        range_kernel.sigma if isinstance(range_kernel, GaussianRange) else None,
+        scheme._native(),
+    )
+
+    def evaluate(u: ArrayLike) -> Float64:
+        field = _checks.field("u", u, grid.shape).astype(np.float64, copy=False)
+        _checks.finite("u", field)
+        return core.literal(*arguments, field).reshape(grid.shape)
+
+    return evaluate

@@ -1,0 +1,209 @@
+"""Spatial kernels J. Lengths are in the grid's units."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._limits import require_memory
+from ._native import core
+from ._radial import radial_weights
+from ._types import Coords, Float64
+from .grid import Grid
+
+_NARROWER = "narrow the kernel, or check that its size is in the grid's units"
+
+
+class ResolutionWarning(UserWarning):
+    """A kernel is too narrow for the grid's cells."""
+
+
+def _check_resolution(kernel: object, width: float, grid: Grid) -> None:
+    """Warn if `width`, the largest spacing that resolves the kernel, is below the grid's."""
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, got {grid!r}")
+    coarse = [h for n, h in zip(grid.shape, grid.spacing, strict=True) if n > 1 and h >= width]
+    if coarse:
+        _checks.warn(
+            f"the grid cannot resolve {kernel!r}: its spacing is {max(coarse):g}. Use a spacing "
+            f"below {width:g}, or check that the kernel's size is in the grid's units",
+            ResolutionWarning,
+        )
+
+
+class Kernel(ABC):
+    """A convolution kernel: J(x, y) depends on y - x alone."""
+
+    @abstractmethod
+    def weights(self, grid: Grid) -> Float64:
+        """The discrete stencil hᵈJ on this grid, with an odd size along each axis."""
+
+    def _native(self, grid: Grid) -> core.Stencil:
+        return core.Stencil(self.weights(grid))
+
+
+class _SeparableKernel(Kernel):
+    @abstractmethod
+    def _factors(self, grid: Grid) -> list[Float64]: ...
+
+    def _sigmas(self, grid: Grid) -> list[float]:
+        return []
+
+    def _require_fit(self, reaches: Sequence[float]) -> None:
+        # Each weight passes through a Python list and several copies.
+        require_memory(200 * sum(reaches), f"the stencil of {self!r}", _NARROWER)
+
+    def weights(self, grid: Grid) -> Float64:
+        factors = self._factors(grid)
+        require_memory(8 * math.prod(map(len, factors)), f"the stencil of {self!r}", _NARROWER)
+        return functools.reduce(np.multiply.outer, factors)
+
+    def _native(self, grid: Grid) -> core.Stencil:
+        return core.Stencil.separable(self._factors(grid), self._sigmas(grid))
+
+
+@dataclass(frozen=True)
+class Box(_SeparableKernel):
+    """Constant on a cube of half-width `radius`; the weights are means over pairs of cells."""
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, radius=_checks.length)
+
+    def _factors(self, grid: Grid) -> list[Float64]:
+        _check_resolution(self, 2 * self.radius, grid)
+        reaches = [self.radius / h for h in grid.spacing]
+        self._require_fit(reaches)
+        return [np.array(core.box_weights(reach)) for reach in reaches]
+
+
+@dataclass(frozen=True)
+class Gaussian(_SeparableKernel):
+    """Sampled at cell offsets out to round(truncate·sigma/h) on each axis."""
+
+    sigma: float
+    truncate: float = 6.0
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, sigma=_checks.length, truncate=_checks.length)
+
+    def _sigmas(self, grid: Grid) -> list[float]:
+        return [self.sigma / h for h in grid.spacing]
+
+    def _factors(self, grid: Grid) -> list[Float64]:
+        _check_resolution(self, min(2.5, 2 * self.truncate) * self.sigma, grid)
+        reaches = [self.truncate * self.sigma / h for h in grid.spacing]
+        self._require_fit(reaches)
+        pairs = zip(self._sigmas(grid), reaches, strict=True)
+        return [np.array(core.gaussian_weights(sigma, round(reach))) for sigma, reach in pairs]
+
+
+@dataclass(frozen=True)
+class Ball(Kernel):
+    """Constant on a ball, averaged over cells."""
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, radius=_checks.length)
+
+    def weights(self, grid: Grid) -> Float64:
+        _check_resolution(self, 2 * self.radius, grid)
+        return radial_weights(np.ones_like, self.radius, grid.spacing)
+
+
+@dataclass(frozen=True)
+class Radial(Kernel):
+    """`func(distance)` on a ball, averaged over cells and scaled to sum to 1."""
+
+    func: Callable[[Float64], ArrayLike]
+    radius: float
+
+    def __post_init__(self) -> None:
+        _checks.function("func", self.func, "func(distance)")
+        _checks.settle(self, radius=_checks.length)
+
+    def weights(self, grid: Grid) -> Float64:
+        _check_resolution(self, 2 * self.radius, grid)
+        return radial_weights(self.func, self.radius, grid.spacing)
+
+
+class Stencil(Kernel):
+    """The weights hᵈJ themselves: odd sizes, non-negative, and even through the centre."""
+
+    def __init__(self, weights: ArrayLike) -> None:
+        array = _checks.real_array("weights", weights).astype(np.float64, order="C")
+        if not 1 <= array.ndim <= 3:
+            raise ValueError(f"weights must have 1 to 3 axes, got shape {array.shape}")
+        if any(n % 2 == 0 for n in array.shape):
+            raise ValueError(
+                f"weights of shape {array.shape} have no centre; use an odd size on each axis"
+            )
+        _checks.non_negative("weights", array)
+        mirror = np.flip(array)
+        uneven = np.abs(array - mirror) > 1e-12 * array.max()
+        if uneven.any():
+            index = _checks.first_index(uneven)
+            raise ValueError(
+                f"weights are not symmetric through the centre: {array[index]:g} at index {index} "
+                f"faces {mirror[index]:g}; (w + np.flip(w)) / 2 is the nearest even stencil"
+            )
+        self._weights: Float64 = array / 2 + mirror / 2
+
+    def weights(self, grid: Grid) -> Float64:
+        _check_resolution(self, math.inf, grid)
+        if grid.ndim != self._weights.ndim:
+            raise ValueError(
+                f"the stencil has shape {self._weights.shape}, but the grid has {grid.ndim} axes; "
+                "give the weights one axis for each, of size 1 where nothing spreads"
+            )
+        return self._weights.copy()
+
+    def _native(self, grid: Grid) -> core.Stencil:
+        weights = self.weights(grid)
+        centre = tuple(n // 2 for n in weights.shape)
+        if weights[centre] > 0:
+            # A product of its own middle lines can be applied one axis at a time.
+            lines = [
+                weights[(*centre[:a], slice(None), *centre[a + 1 :])] for a in range(grid.ndim)
+            ]
+            with np.errstate(all="ignore"):
+                factors = [line / weights[centre] for line in lines[:-1]] + lines[-1:]
+                if np.allclose(functools.reduce(np.multiply.outer, factors), weights, 2e-15, 0):
+                    return core.Stencil.separable(factors, [])
+        return core.Stencil(weights)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stencil) and np.array_equal(self._weights, other._weights)
+
+    def __hash__(self) -> int:
+        return hash(self._weights.shape)
+
+    def __repr__(self) -> str:
+        return f"Stencil({np.array2string(self._weights, separator=', ', threshold=25)})"
+
+
+@dataclass(frozen=True)
+class Pairwise:
+    """Any symmetric J(x, y) = `func(x, y)`, zero beyond `radius`, and not rescaled.
+
+    `x` and `y` are tuples of coordinate arrays. Beyond a periodic or Dirichlet boundary the
+    coordinates go on past the domain, so that y - x is always the true displacement.
+    """
+
+    func: Callable[[Coords, Coords], Any]
+    radius: float
+
+    def __post_init__(self) -> None:
+        _checks.function("func", self.func, "func(x, y)")
+        _checks.settle(self, radius=_checks.length)
+
+    def _check_against(self, grid: Grid) -> None:
+        _check_resolution(self, self.radius * (1 + 1e-9), grid)

@@ -1,0 +1,140 @@
+"""Range kernels A: the odd functions that act on differences of the field."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._compiled import compiled_address
+from ._native import core
+from ._types import Float64
+
+
+class RangeKernel(ABC):
+    """Calling a range kernel evaluates A at an array of differences."""
+
+    def __call__(self, s: ArrayLike) -> Float64:
+        differences = _checks.real_array("s", s).astype(np.float64)
+        return self._native()(differences.ravel()).reshape(differences.shape)
+
+    @abstractmethod
+    def _native(self) -> core.RangeKernel: ...
+
+    @abstractmethod
+    def _steepest(self, width: float) -> float:
+        """The largest slope of A on [-width, width]."""
+
+
+@dataclass(frozen=True)
+class Linear(RangeKernel):
+    """A(s) = s."""
+
+    def _native(self) -> core.RangeKernel:
+        return core.RangeKernel.linear()
+
+    def _steepest(self, width: float) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class PLaplacian(RangeKernel):
+    """A(s) = |s|^(p-2) s for p ≥ 1, with A(0) = 0."""
+
+    p: float
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, p=partial(_checks.at_least, minimum=1))
+
+    def _native(self) -> core.RangeKernel:
+        return core.RangeKernel.p_laplacian(self.p)
+
+    def _steepest(self, width: float) -> float:
+        if self.p < 2:
+            return math.inf if width > 0 else 0.0
+        with np.errstate(over="ignore"):
+            return (self.p - 1) * float(np.power(width, self.p - 2))
+
+
+@dataclass(frozen=True)
+class GaussianRange(RangeKernel):
+    """A(s) = s exp(-s²/2σ²): differences well above `sigma` do not diffuse."""
+
+    sigma: float
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, sigma=_checks.positive)
+
+    def _native(self) -> core.RangeKernel:
+        return core.RangeKernel.gaussian(self.sigma)
+
+    def _steepest(self, width: float) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class RangeFunction(RangeKernel):
+    """Any odd function: a NumPy callable, or a compiled `double(double)`.
+
+    Compiled means a Numba `cfunc`, a ctypes function or a `scipy.LowLevelCallable`. A NumPy
+    callable gets thousands of differences at a time. A(0) is taken to be 0, so a formula such as
+    |s|^(p-2) s needs no special case.
+    """
+
+    func: Any
+
+    def __post_init__(self) -> None:
+        if compiled_address(self.func) is None:
+            _checks.function("func", self.func, "func(s)")
+        self._check_odd()
+
+    @property
+    def _is_compiled(self) -> bool:
+        return compiled_address(self.func) is not None
+
+    def _native(self) -> core.RangeKernel:
+        address = compiled_address(self.func)
+        if address is None:
+            return core.RangeKernel.python(self._on_array)
+        return core.RangeKernel.compiled(address, self.func)
+
+    def _on_array(self, s: Float64) -> Float64:
+        zero = s == 0
+        with np.errstate(all="ignore"):
+            values = _checks.broadcast("the result of func(s)", self.func(s), s.shape)
+        return np.where(zero, 0.0, values).astype(np.float64, copy=False)
+
+    def _check_odd(self) -> None:
+        s = np.concatenate([np.geomspace(1, 1e6, 241), np.geomspace(1, 1e-9, 181)])
+        try:
+            forward, backward = self(s), self(-s)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"func must map an array of differences to an array of real numbers, but {error}; "
+                "write it with NumPy functions, or compile it with numba.cfunc"
+            ) from error
+        # Formulas that cancel near 0 are odd only up to the round-off of their terms.
+        noise = 1e-14 * abs(forward[0]) if math.isfinite(forward[0]) else 0.0
+        uneven = ~np.isclose(forward, -backward, rtol=1e-9, atol=noise, equal_nan=True)
+        if uneven.any():
+            (i,) = _checks.first_index(uneven)
+            raise ValueError(
+                f"func is not odd: A({s[i]:g}) = {forward[i]:g}, but A({-s[i]:g}) = "
+                f"{backward[i]:g}. Mass is conserved only if A(-s) = -A(s); "
+                "np.sign(s) * g(np.abs(s)) is odd for any g"
+            )
+        if not np.isfinite(forward).any():
+            raise ValueError("func gives no finite value between 1e-9 and 1e6; check its formula")
+
+    def _steepest(self, width: float) -> float:
+        if not 0 < width < math.inf:
+            return width
+        s = width * np.concatenate([[0], np.geomspace(1e-9, 1e-3, 200), np.linspace(2e-3, 1, 2000)])
+        with np.errstate(all="ignore"):
+            steepest = float(np.max(np.abs(np.diff(self(s)) / np.diff(s))))
+        # Chords are a little less steep than the function.
+        return 1.001 * steepest if math.isfinite(steepest) else math.inf

@@ -1,0 +1,117 @@
+"""Schemes: the ways to compute the sum over neighbours."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, Literal
+
+from . import _checks
+from ._native import core
+
+_PADDINGS = ("minimal", "pow2", "fast")
+
+
+def _levels(name: str, value: object) -> int:
+    return _checks.integer(name, value, 2, 2**40)
+
+
+def _span(name: str, value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    if not _checks.is_sequence(value) or len(value) != 2:
+        raise TypeError(f"{name} must be None or a pair (lo, hi), got {value!r}")
+    lo, hi = (_checks.number(f"each end of {name}", end) for end in value)
+    if not 1e-290 < hi - lo < float("inf"):
+        raise ValueError(f"{name} must be (lo, hi) with lo < hi, got ({lo:g}, {hi:g})")
+    return lo, hi
+
+
+def _tol(name: str, value: object) -> float:
+    tol = _checks.number(name, value)
+    if not 0 < tol < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {tol:g}; Ptw() is the exact sum")
+    return tol
+
+
+class Scheme(ABC):
+    """A way to compute the sum over neighbours."""
+
+    @abstractmethod
+    def _native(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Ptw(Scheme):
+    """The pointwise sum, exact to round-off."""
+
+    def _native(self) -> core.Ptw:
+        return core.Ptw()
+
+
+@dataclass(frozen=True)
+class RR(Scheme):
+    """Rearrangement: both arguments of A are rounded to the nearest level.
+
+    `levels` counts the equally spaced values over `span`, both ends included; `span=None` is the
+    field's range at each call. `kernel_levels` rounds the weights too, from 0 to the largest.
+    """
+
+    levels: int = 500
+    _: KW_ONLY
+    span: tuple[float, float] | None = None
+    kernel_levels: int | None = None
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, levels=_levels, span=_span)
+        if self.kernel_levels is not None:
+            _checks.settle(self, kernel_levels=_levels)
+
+    def _native(self) -> core.RR:
+        return core.RR(self.levels, self.span, self.kernel_levels)
+
+
+@dataclass(frozen=True)
+class FFT(Scheme):
+    """One convolution per level; a cell blends the two around its value, or takes the nearest.
+
+    `levels` and `span` are as in `RR`. `padding` changes only the time: "pow2" is the paper's FFTO.
+    """
+
+    levels: int = 150
+    _: KW_ONLY
+    span: tuple[float, float] | None = None
+    interpolate: bool = True
+    padding: Literal["minimal", "pow2", "fast"] = "fast"
+
+    def __post_init__(self) -> None:
+        padding = partial(_checks.choice, options=_PADDINGS)
+        _checks.settle(self, levels=_levels, span=_span, interpolate=_checks.flag, padding=padding)
+
+    def _native(self) -> core.FFT:
+        return core.FFT(self.levels, self.span, self.interpolate, _PADDINGS.index(self.padding))
+
+
+@dataclass(frozen=True)
+class LowRank(Scheme):
+    """A few slices chosen from the data. Conserves mass; `tol` bounds ‖result − Ptw‖₁ / ‖Ptw‖₁."""
+
+    tol: float = 1e-4
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, tol=_tol)
+
+    def _native(self) -> core.LowRank:
+        return core.LowRank(self.tol)
+
+
+@dataclass(frozen=True)
+class Auto(Scheme):
+    """The fastest way that meets `tol`, which bounds ‖result − Ptw‖₁ / ‖Ptw‖₁."""
+
+    tol: float = 1e-4
+
+    def __post_init__(self) -> None:
+        _checks.settle(self, tol=_tol)
+
+    def _native(self) -> core.Auto:
+        return core.Auto(self.tol)

@@ -1,0 +1,121 @@
+"""The defining sums in plain NumPy, which the schemes are tested against."""
+
+import numpy as np
+
+import nldiff as nd
+
+
+def range_function(kernel):
+    if isinstance(kernel, nd.PLaplacian):
+        return lambda s: np.sign(s) * np.abs(s) ** (kernel.p - 1)
+    if isinstance(kernel, nd.GaussianRange):
+        return lambda s: s * np.exp(-(s**2) / (2 * kernel.sigma**2))
+    if isinstance(kernel, nd.RangeFunction):
+        return kernel.func
+    return lambda s: s
+
+
+def sides_of(boundary, ndim):
+    return boundary if isinstance(boundary, tuple) else (boundary,) * ndim
+
+
+def neighbours(grid, u, offset, boundary, mask, t):
+    """The value of each cell's neighbour at this offset, or NaN where it has none."""
+    sides = sides_of(boundary, grid.ndim)
+    cells = np.indices(grid.shape)
+    index = [
+        (i + d) % n if side == "periodic" else i + d
+        for i, d, n, side in zip(cells, offset, grid.shape, sides, strict=True)
+    ]
+    x = tuple(o + (i + 0.5) * h for i, o, h in zip(index, grid.origin, grid.spacing, strict=True))
+
+    def data(side):
+        return side.value(t, x) if callable(side.value) else side.value
+
+    clipped = tuple(np.clip(i, 0, n - 1) for i, n in zip(index, grid.shape, strict=True))
+    values = np.asarray(u, float)[clipped]
+    if mask is not None:
+        held = isinstance(boundary, nd.Dirichlet)
+        values = np.where(mask[clipped], values, data(boundary) if held else np.nan)
+    beyond = [(i < 0) | (i >= n) for i, n in zip(index, grid.shape, strict=True)]
+    for outside, side in reversed(list(zip(beyond, sides, strict=True))):
+        if isinstance(side, nd.Dirichlet):
+            values = np.where(outside, data(side), values)
+    for outside, side in zip(beyond, sides, strict=True):
+        if side == "neumann":
+            values = np.where(outside, np.nan, values)
+    return values
+
+
+def links(grid, spatial, kernel_levels=None):
+    """Each offset with its weight."""
+    if isinstance(spatial, nd.Pairwise):
+        reach = [int(spatial.radius / h + 1e-9) for h in grid.spacing]
+        for index in np.ndindex(*(2 * r + 1 for r in reach)):
+            offset = np.subtract(index, reach)
+            step = offset * grid.spacing
+            if np.linalg.norm(step) <= spatial.radius * (1 + 1e-12):
+                y = tuple(x + d for x, d in zip(grid.coords, step, strict=True))
+                yield offset, spatial.func(grid.coords, y) * grid.cell_volume
+        return
+    weights = spatial.weights(grid)
+    if kernel_levels:
+        step = weights.max() / (kernel_levels - 1)
+        weights = np.rint(weights / step) * step
+    for index in np.ndindex(weights.shape):
+        yield np.subtract(index, np.array(weights.shape) // 2), weights[index]
+
+
+def defining_sum(
+    grid, spatial, kernel, u, *, scheme=None, boundary="neumann", mask=None, rate=1.0, t=0.0
+):
+    """Ptw, or RR or FFT as `scheme` says."""
+    u = np.asarray(u, float)
+    if mask is not None:
+        u = np.where(mask, u, np.nan)
+    terms = [
+        (weight, neighbours(grid, u, offset, boundary, mask, t))
+        for offset, weight in links(grid, spatial, getattr(scheme, "kernel_levels", None))
+    ]
+    a = range_function(kernel)
+
+    def total(centre, source=lambda v: v):
+        result = sum(w * np.where(np.isnan(v), 0, a(source(v) - centre)) for w, v in terms)
+        return rate * np.where(np.isnan(u), 0, result)
+
+    if not isinstance(scheme, nd.RR | nd.FFT):
+        return total(u)
+    seen = [v for _, v in terms]
+    lo, hi = scheme.span or (np.nanmin(seen), np.nanmax(seen))
+    step = (hi - lo) / (scheme.levels - 1) or 1
+
+    def nearest(v):
+        return lo + np.rint((v - lo) / step) * step
+
+    if isinstance(scheme, nd.RR):
+        return total(nearest(u), nearest)
+    if not scheme.interpolate:
+        return total(nearest(u))
+    lower = lo + np.floor((u - lo) / step) * step
+    share = np.nan_to_num((u - lower) / step)
+    return (1 - share) * total(lower) + share * total(lower + step)
+
+
+def two_peaks(grid):
+    """The paper's datum, continued along any third axis."""
+
+    def normal(x, mean, sigma):
+        return np.exp(-(((x - mean) / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
+
+    return grid.sample(
+        lambda x: (
+            normal(x[0], 0.55, 0.05) * normal(x[-1], 0.5, 0.1)
+            + normal(x[0], 0.45, 0.025) * normal(x[-1], 0.5, 0.025)
+        )
+    )
+
+
+def assert_close(result, expected, tol=1e-12):
+    """Equal up to `tol` of the largest expected value."""
+    scale = np.abs(expected).max()
+    np.testing.assert_allclose(result, expected, rtol=0, atol=tol * scale)
