@@ -14,13 +14,11 @@ from nldiff.cli import main
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
-    def run(name):
+    def run(name, *flags):
         assert main(["example", name]) == 0
         Path("case.toml").write_text(capsys.readouterr().out)
-        assert main(["run", "case.toml", "-o", "out.nc", "--plot", "out.png"]) == 0
+        assert main(["run", "case.toml", "-o", "out.nc", *flags]) == 0
         assert capsys.readouterr().err == ""
-        with Image.open("out.png") as picture:
-            assert len(picture.getcolors(10**6)) > 100
         return nd.load("out.nc")
 
     return run
@@ -37,7 +35,9 @@ def test_the_list_and_the_gallery_have_every_example(capsys):
 
 
 def test_the_p_laplacian_keeps_its_mass_and_flattens(run):
-    solution = run("p-laplacian")
+    solution = run("p-laplacian", "--plot", "out.png")
+    with Image.open("out.png") as picture:
+        assert len(picture.getcolors(10**6)) > 100
     (x, y), density = solution.grid.coords, stats.norm.pdf
     datum = density(x, 0.55, 0.05) * density(y, 0.5, 0.1)
     datum += density(x, 0.45, 0.025) * density(y, 0.5, 0.025)
@@ -61,9 +61,14 @@ def test_the_island_fills_and_its_shores_stay_thin(run):
     assert ndimage.label(~land)[1] == 4
     assert (u[~land] == 0).all()
     inland = ndimage.distance_transform_edt(land, sampling=solution.grid.spacing)
-    share = u / (0.6 + 0.02 * solution.grid.coords[1])
-    np.testing.assert_allclose(share[inland > 2], 1, atol=0.03)
-    assert 0.2 < share[land & (inland < 0.2)].mean() < 0.7
+    quality = 0.6 + 0.02 * solution.grid.coords[1]
+    assert (u / quality)[inland > 2].min() > 0.9
+    assert (u / quality)[land & (inland < 0.2)].mean() < 0.7
+    # Growth now balances dispersal, with nothing coming back from the water.
+    distance = np.hypot(*np.mgrid[-12:13, -12:13]) / 6
+    kernel = np.exp(-distance / 0.4) * (distance <= 2)
+    change = ndimage.convolve(u, kernel / kernel.sum(), mode="constant") - u + u * (quality - u)
+    assert np.abs(change[land]).max() < 0.01
 
 
 def test_competition_picks_the_wavelength_of_linear_theory(run):

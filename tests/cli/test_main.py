@@ -21,10 +21,11 @@ def test_help(words, capsys):
 
 
 def test_info_obeys_the_environment():
-    environment = os.environ | {"NLDIFF_NUM_THREADS": "1", "NLDIFF_CPU_LEVEL": "baseline"}
+    level = _native.built_levels[0]
+    environment = os.environ | {"NLDIFF_NUM_THREADS": "1", "NLDIFF_CPU_LEVEL": level}
     lines = subprocess.check_output([*COMMAND, "info"], env=environment, text=True).splitlines()
     assert lines[0].split() == ["nldiff", _native.version]
-    assert lines[1].split()[:3] == ["instruction", "set", "baseline"]
+    assert lines[1].split()[:3] == ["instruction", "set", level]
     assert lines[2].split() == ["threads", "1"]
 
 
@@ -60,6 +61,13 @@ def test_a_closed_pipe_ends_in_silence():
     done = subprocess.run([*COMMAND, "example"], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_no_standard_output_at_all():
+    done = subprocess.run(
+        [*COMMAND, "info"], stderr=subprocess.PIPE, preexec_fn=lambda: os.close(1)
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_an_animation_ends_with_the_last_field(tmp_path):

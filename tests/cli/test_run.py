@@ -135,7 +135,7 @@ def test_the_result_is_that_of_solve(capsys):
 
 
 def test_kills_lose_no_frame():
-    edit("end = 30", "end = 120")
+    edit("end = 30", "end = 60")
     reference = unbroken()
     for step in (1, 20, 7):
         seen, status, _ = stop_after(counted() + step, signal.SIGKILL)

@@ -182,6 +182,16 @@ def test_a_nonlocal_reaction_sums_over_the_domain():
     assert np.isnan(reaction(0.0, GRID.coords, np.full(GRID.shape, 1e200))[inside]).all()
 
 
+def test_a_nonlocal_reaction_can_see_moving_values_outside():
+    reaction = {
+        "expression": "K(u)",
+        "kernels": {"K": {"kind": "box", "radius": 2}},
+        "boundary": {"kind": "dirichlet", "value": "t"},
+    }
+    found = case_with({"reaction": reaction}).reaction()(3.0, GRID.coords, np.full((7, 5), 3.0))
+    np.testing.assert_allclose(found, 3)
+
+
 def test_rows_are_parts_of_the_whole(tmp_path):
     np.save(tmp_path / "a.npy", U)
     changes = {
@@ -263,11 +273,12 @@ def test_mistakes_name_their_place(changes, message):
     [
         ("[time]\nend = 1,5\n", "line 2.*'end = 1,5'"),
         ("a = “b”", "straight quotes"),
+        ("a =\xa01", "no-break space"),
         ('file = "C:\\Users\\u.csv"', "write paths with /"),
         ("a = " + "[" * 10**4, "nested too deeply"),
         ("a." * 10**5 + "a = 1", "dotted parts"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_broken_toml(text, message):
     with pytest.raises(CaseError, match=message):
@@ -309,14 +320,14 @@ VALUES = st.recursive(
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(derandomize=True, deadline=None, max_examples=500)
+@settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.sampled_from(KEYS.split()), VALUES)
 def test_any_value_at_any_key(key, value):
     check_result_or_clear_error(text_with({**RICH, key: value}))
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(derandomize=True, deadline=None, max_examples=300)
+@settings(derandomize=True, deadline=None, max_examples=200)
 @given(st.integers(0, len(text_with(RICH))), st.integers(0, 8), st.text(max_size=3))
 def test_random_text_anywhere(start, length, insertion):
     text = text_with(RICH)

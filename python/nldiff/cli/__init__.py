@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import _native
-from . import example, info, plot, run
+from . import example, filter, info, plot, reproduce, run
 
-_COMMANDS = (run, example, plot, info)
+_COMMANDS = (run, example, plot, filter, reproduce, info)
 _FIRST_STEPS = """\
 to get a first picture:
   nldiff example p-laplacian > case.toml
@@ -54,7 +54,7 @@ def _describe(error: BaseException) -> str:
         text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     elif isinstance(error, MemoryError) and not isinstance(error, ValueError):
         text = f"out of memory{f' ({text})' if text else ''}; use fewer cells"
-    return "; ".join(filter(None, [text, *getattr(error, "__notes__", [])]))
+    return "; ".join(part for part in (text, *getattr(error, "__notes__", ())) if part)
 
 
 def _drop_unwritable_output() -> None:
@@ -68,6 +68,9 @@ def _drop_unwritable_output() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     words = sys.argv[1:] if argv is None else list(argv)
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # Closed by the caller, as with >&-.
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_WRONLY), "w"))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

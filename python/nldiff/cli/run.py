@@ -49,7 +49,7 @@ def register(subparsers: Any) -> None:
 
 def _run(arguments: argparse.Namespace) -> None:
     if arguments.threads is not None:
-        _checks.integer("--threads", arguments.threads, 1)
+        _checks.integer("--threads", arguments.threads, 1, _native.MOST_THREADS)
     try:
         case = read_case(arguments.case)
         _check_outputs(case, arguments)
@@ -112,7 +112,7 @@ def _solve(case: Case, arguments: argparse.Namespace) -> None:
                     store = stack.enter_context(Store.reopen(result))
                     u, resume = result.frame(-1), (float(result.times[-1]), checkpoint)
         require_disk(output, layout.file_size(len(case.times)))
-        system = System(case.operator(arguments.threads), case.reaction())
+        system = System(case.operator(arguments.threads), case.reaction(threads=arguments.threads))
         if resume is None:
             u = case.initial()
             fields: dict[str, Any] = {"mask": case.mask} if case.has_mask else {}

@@ -1,5 +1,6 @@
 """A case file: a whole problem, written as data."""
 
+import functools
 import json
 import math
 import os
@@ -26,6 +27,7 @@ from .text import decode
 MAX_BYTES = 2**20
 MAX_FRAMES = 10**6
 ALL_ROWS = slice(None)
+_Convolve = Callable[[Field, float], Field]
 _SECTIONS = ("grid", "operator", "initial", "reaction", "time", "parameters", "fields")
 _PLAIN_OPERATOR_KEYS = ("rate", "threads", "shortcuts")
 _OPERATOR_KEYS = ("spatial", "range", "range_kernel", "scheme", "boundary", "mask")
@@ -90,7 +92,9 @@ class Case:
 
     def operator(self, threads: int | None = None) -> Operator:
         """The operator on the whole grid. `threads` overrides the case's own number."""
-        arguments = self.operator_arguments | ({} if threads is None else {"threads": threads})
+        arguments = dict(self.operator_arguments)
+        if threads is not None:
+            arguments["threads"] = threads
         mask = self.mask()
         with self._operator.blame():
             if mask is not None and not mask.any():
@@ -98,22 +102,38 @@ class Case:
             return Operator(self.grid, mask=mask, **arguments)
 
     def reaction(
-        self, rows: slice = ALL_ROWS, convolution: Callable[..., Any] = Convolution
+        self,
+        rows: slice = ALL_ROWS,
+        *,
+        threads: int | None = None,
+        convolution: Callable[..., _Convolve] | None = None,
     ) -> Reaction | None:
-        """f(t, x, u) on these rows. `convolution` is called like `Convolution`, to act on them."""
+        """f(t, x, u) on these rows.
+
+        For a part of the grid, `convolution(spatial, boundary=...)` must give what acts like a
+        `Convolution` with the case's mask on those rows.
+        """
         expression = self._reaction
         if expression is None:
             return None
         values = self._scope.values(expression.names, rows)
-        shape = (values["x"].size, *self.grid.shape[1:])
-        for name, spatial in self._kernels.entries.items():
-            if name in expression.names:
-                with self._kernels.blame(name):
-                    convolve = convolution(self.grid, spatial, boundary=self._kernel_boundary)
-                values[name] = _over_domain(convolve, shape, self.mask(rows))
+        convolutions = {}
+        for name in sorted(expression.names & set(self._kernels.entries)):
+            convolution = convolution or functools.partial(
+                Convolution,
+                self.grid,
+                mask=self.mask(),
+                threads=threads or self.operator_arguments.get("threads"),
+            )
+            with self._kernels.blame(name):
+                convolutions[name] = convolution(self._kernels.get(name), boundary=self._sides)
 
         def reaction(t: float, x: Coords, u: Field) -> Float64:
-            return expression({**values, "t": t, "u": u})
+            operators = {
+                name: functools.partial(_convolve, convolve, u.shape, t)
+                for name, convolve in convolutions.items()
+            }
+            return expression({**values, **operators, "t": t, "u": u})
 
         return reaction
 
@@ -136,7 +156,7 @@ class Case:
         sides = self.operator_arguments["boundary"]
         sides = sides if isinstance(sides, tuple) else (sides,) * self.grid.ndim
         default = tuple(side if side == "periodic" else "neumann" for side in sides)
-        self._kernel_boundary = build_boundary(table, default, scope)
+        self._sides = build_boundary(table, default, scope)
         variables = ["u", "t", *scope.spatial_names]
         self._reaction = scope.expression(table, "expression", variables, kernels.entries)
 
@@ -191,17 +211,10 @@ def _times(table: Table, end: float) -> Float64:
     return np.union1d(save_times(times, end), [0.0, end])
 
 
-def _over_domain(
-    convolve: Callable[[Field], Field], shape: tuple[int, ...], mask: Mask | None
-) -> Callable[[Field], Field]:
-    def apply(values: Field) -> Field:
-        values = np.broadcast_to(values, shape)
-        if mask is not None:
-            values = np.where(mask, values, 0.0)
-        finite = np.isfinite(values)
-        if finite.all():
-            return convolve(values)
-        # A trial step may overflow. The stepper must see that as NaN, and not as an error.
-        return np.where(finite, convolve(np.where(finite, values, 0.0)), np.nan)
-
-    return apply
+def _convolve(convolve: _Convolve, shape: tuple[int, ...], t: float, values: Field) -> Field:
+    values = np.broadcast_to(values, shape)
+    finite = np.isfinite(values)
+    if finite.all():
+        return convolve(values, t)
+    # A trial step may overflow. The stepper must see that as NaN, and not as an error.
+    return np.where(finite, convolve(np.where(finite, values, 0.0), t), np.nan)

@@ -87,6 +87,8 @@ def parse(text: str) -> Table:
         hint = ""
         if re.search("[“”‘’]", line):
             hint = '; use straight quotes, "like these"'
+        elif "\xa0" in line:
+            hint = "; replace the no-break space with a plain one"
         elif "\\" in line:
             hint = "; write paths with /"
         raise CaseError(f"not valid TOML: {error}: {line.strip()[:80]!r}{hint}") from None
