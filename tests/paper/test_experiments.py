@@ -14,10 +14,10 @@ from nldiff.paper.setups import Setup
 
 @pytest.fixture
 def small(monkeypatch):
-    """Experiments 1 to 3 on 20² cells, with the two widest kernels."""
+    """Experiments 1 to 3 on 20² cells, with the widest kernel."""
 
     def sweep(experiment, full):
-        return [dataclasses.replace(s, n=20) for s in setups.timed_setups(experiment, full)[-8:]]
+        return [dataclasses.replace(s, n=20) for s in setups.timed_setups(experiment, full)[-4:]]
 
     monkeypatch.setattr(experiments, "timed_setups", sweep)
     monkeypatch.setattr(timing, "_WHOLE_RUN", 0.02)

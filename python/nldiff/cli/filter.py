@@ -20,9 +20,9 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "filter",
         help="smooth an image or a volume and keep its edges",
-        description="Apply the bilateral filter to a PNG, JPEG, TIFF or .npy file. The result "
-        "keeps the input's bit depth, axes and orientation. Each channel is filtered by itself, "
-        "or all by one guide, and alpha passes through.",
+        description="Apply the bilateral filter to a PNG, JPEG, TIFF or .npy file. The result\n"
+        "keeps the input's bit depth, axes and orientation. Each channel is filtered\n"
+        "by itself, or all by one guide, and alpha passes through.",
     )
     add = parser.add_argument
     add("input", type=Path, metavar="IN", help="the image, stack or array")

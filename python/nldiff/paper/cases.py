@@ -70,12 +70,13 @@ class Archive:
 def _step_cost(setup: Setup, timed: bool) -> float:
     cells = setup.n**2
     if setup.experiment != 3 and not timed:
-        return 1e-4 + 2e-8 * cells
-    if setup.name == "Ptw":
-        return setup.pairs() / (1.5e9 if setup.experiment == 2 else 8e9)
-    if setup.name == "RR":
-        return setup.pairs() / 3e9 if setup.experiment == 3 else 1e-7 * cells
-    return (5e-7 if setup.experiment == 3 else 2e-7) * cells
+        reach = setup.radius * setup.n if setup.experiment == 4 else 0
+        return 1e-4 + (1.2e-8 + 2.5e-10 * reach) * cells
+    if setup.name == "Ptw" or (setup.name == "RR" and not timed):
+        return setup.pairs() / (1.5e9 if setup.experiment == 2 else 6e9)
+    if setup.name == "RR" and setup.experiment == 3:
+        return setup.pairs() / 1.5e9
+    return 1.5e-7 * cells
 
 
 def error_case(setup: Setup, dt: float) -> Case:

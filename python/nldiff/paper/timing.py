@@ -51,8 +51,10 @@ def _step_seconds(op: Callable[[Any], Any], fields: list[Field], source: Any) ->
     return float(np.mean([first if first > 0.2 else timed(fields[0]), *map(timed, fields[1:])]))
 
 
-def _literal(setup: Setup, u: Field, source: Callable[[Field], Any]) -> Record:
+def _literal(setup: Setup, source: Callable[[Field], Any]) -> Record:
     rows, grid, problem = setup.n, setup.grid, setup.problem
+    # The datum spans all the levels, so every slice is computed, as in each of the paper's steps.
+    u = grid.sample(problem.initial)
     while setup.name == "Ptw" and rows > 1 and setup.pairs(rows) > LITERAL_PAIRS:
         rows -= 1
     strip = slice((setup.n - rows) // 2, (setup.n + rows) // 2)
@@ -89,4 +91,4 @@ def measure_times(setup: Setup) -> Record:
             "steps": steps,
             "steps_timed": steps if whole else len(fields),
         }
-    return {"runs": runs, "step_seconds": step, **_literal(setup, fields[len(fields) // 2], source)}
+    return {"runs": runs, "step_seconds": step, **_literal(setup, source)}
