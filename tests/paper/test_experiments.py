@@ -90,3 +90,11 @@ def test_an_interrupted_run_picks_up_where_it_stopped(tmp_path, monkeypatch):
     second.write_text(second.read_text().replace('"nldiff": "', '"nldiff": "another '))
     assert paper.reproduce(tmp_path, [4]) == unbroken
     assert len(calls) == 4 + 9
+
+
+def test_a_run_that_diverges_is_recorded_and_the_sweep_goes_on(tmp_path, monkeypatch):
+    # As at n = 200 and sigma = 0.05, the peak overshoots by more at each step of 0.01.
+    monkeypatch.setattr(experiments, "timed_setups", lambda *_: [Setup(3, 0.1, 50, "Ptw", None)])
+    coarse, fine = paper.reproduce(tmp_path, [3])[3]
+    assert (coarse["error"], coarse["timing"]) == (math.inf, "scaled")
+    assert fine["error"] == 0

@@ -102,8 +102,11 @@ def _error_figure(records: list[Record], is_difference: bool) -> tuple[Figure, s
     ylabel = "relative difference" if is_difference else "relative error"
     for panel, scheme, chosen in _series(figure, distinct, ylabel):
         _plot(panel, chosen, "error", label=scheme.replace("FFT", "FFT, FFTO"), **_STYLES[scheme])
+        for radius in (record["radius"] for record in chosen if math.isinf(record["error"])):
+            panel.axvline(radius, color="0.5", linestyle=":")
     against = f"Difference from Ptw with τ = {REFERENCE_DT:g}" if is_difference else "Error"
-    return figure, f"{against} at t = 1"
+    diverged = any(math.isinf(record["error"]) for record in records)
+    return figure, f"{against} at t = 1" + ("; dotted where runs diverge" if diverged else "")
 
 
 def draw_experiment(folder: Path, experiment: int, records: list[Record]) -> None:

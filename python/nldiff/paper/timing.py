@@ -1,5 +1,6 @@
 """CPU time of the schemes on one core, beside that of a literal implementation."""
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._literal import literal_operator
 from .._types import Field
+from ..errors import DivergenceError
 from ..grid import Grid
 from ..operator import Operator
 from ..schemes import Auto
@@ -83,10 +85,13 @@ def measure_times(setup: Setup) -> Record:
     runs = {}
     for dt in time_steps(setup.experiment):
         steps = round(T_END / dt)
-        whole = steps * step <= _WHOLE_RUN
-        run = functools.partial(setup.run, dt, timed=True)
+        seconds, whole = steps * step, False
+        if seconds <= _WHOLE_RUN:
+            # A run that diverges has no whole time.
+            with contextlib.suppress(DivergenceError):
+                seconds, whole = _cpu_seconds(functools.partial(setup.run, dt, timed=True)), True
         runs[f"{dt:g}"] = {
-            "cpu_seconds": _cpu_seconds(run) if whole else steps * step,
+            "cpu_seconds": seconds,
             "timing": "whole" if whole else "scaled",
             "steps": steps,
             "steps_timed": steps if whole else len(fields),
