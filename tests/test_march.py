@@ -19,7 +19,7 @@ def seasonal(t, x, u):
     [
         (nd.Euler(0.013), 3, seasonal, 1.0),
         (nd.Adaptive(), 3, seasonal, 5.0),
-        (nd.Adaptive(1e-3, 1e-5), 1.5, seasonal, 9.0),
+        (nd.Adaptive(1e-3, 1e-5), 1.5, seasonal, 2.0),
         (nd.Adaptive(), 1.5, None, 200.0),
     ],
 )

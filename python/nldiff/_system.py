@@ -11,7 +11,7 @@ from . import _checks
 from ._team import Team
 from ._types import Field, Mask, Reaction
 from .operator import Operator
-from .ranges import PLaplacian, RangeFunction
+from .ranges import PLaplacian, RangeFunction, RangeKernel
 
 _Real = TypeVar("_Real", bound=np.floating[Any])
 
@@ -31,6 +31,17 @@ def read_only(u: NDArray[_Real]) -> NDArray[_Real]:
     return view
 
 
+def _exponent(kernel: RangeKernel) -> float:
+    """The p for which A(s) goes as |s|^(p−1) near zero."""
+    if isinstance(kernel, PLaplacian):
+        return kernel.p
+    if isinstance(kernel, RangeFunction):
+        small, large = map(float, kernel([1e-9, 1e-8]))
+        if 0 < small < math.inf and 0 < large < math.inf:
+            return max(round(1 + math.log10(large) - math.log10(small), 2), 1.0)
+    return 2.0
+
+
 class System:
     """An operator and a reaction on the cells of this process.
 
@@ -45,6 +56,7 @@ class System:
         self.op = op
         self.reaction = reaction
         self.team = Team()
+        self.rows = slice(0, op.grid.shape[0])
         self.x = tuple(read_only(axis) for axis in op.grid.coords)
         self.mask: Mask | None = op.mask
         self.evaluations = 0
@@ -54,7 +66,7 @@ class System:
         self.moving_exterior = any(map(callable, exterior))
         # Whether anything but diffusion towards fixed values acts on the field.
         self.driven = reaction is not None or self.moving_exterior
-        self.p = op.range_kernel.p if isinstance(op.range_kernel, PLaplacian) else 2.0
+        self.p = _exponent(op.range_kernel)
         # Whether diffusion is known to keep a non-negative field non-negative.
         self.keeps_sign = not (
             self.moving_exterior

@@ -131,6 +131,14 @@ def test_a_field_that_goes_flat_ends_the_work(p, steps, dtype):
     assert sol.stats.steps < steps
 
 
+def test_a_variable_exponent_goes_flat_too():
+    kernel = nd.RangeFunction(lambda s: np.sign(s) * np.abs(s) ** (0.3 + np.tanh(np.abs(s))))
+    sol = nd.solve(nd.Operator(nd.Grid(24), nd.Box(0.25), kernel), ROUGH, 1e6)
+    assert np.ptp(sol.u) == 0
+    assert sol.u[0] == pytest.approx(ROUGH.mean())
+    assert sol.stats.steps < 600
+
+
 @pytest.mark.parametrize("p", [1, 1.5, 2])
 def test_islands_settle_at_their_own_means(p):
     mask = np.arange(7) != 3

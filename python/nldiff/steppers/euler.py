@@ -107,15 +107,12 @@ class _EulerRun(Run):
                 self._checked_spread = self._spread
 
     def _check_chatter(self, dt: float) -> None:
-        """Near-equal cells overshoot each other by (dt · total weight)^(1/(2−p)) at any step."""
-        p, exchange = self.system.p, self.system.exchange_rate()
-        if self._widest == 0 or exchange == 0:
-            return
-        quiet = (_VISIBLE_CHATTER * self._widest) ** (2 - p) / exchange
-        if dt > quiet * (1 + 2 * _SLIVER):
+        """Near-equal cells overshoot each other by the gap s with s = dt · exchange · A(s)."""
+        gaps = [_VISIBLE_CHATTER * self._widest, _VISIBLE_CHATTER / 10 * self._widest]
+        fluxes = self.system.exchange_rate() * self.system.op.range_kernel(gaps)
+        if dt * fluxes[0] > gaps[0] * (1 + 2 * _SLIVER):
             self.warn(
-                f"with p = {p:g}, Euler(dt={self._dt:g}) makes flat parts of the field chatter by "
-                f"over {_VISIBLE_CHATTER:.0%} of its range; use dt <= "
-                f"{_round_down(quiet * 0.1 ** (2 - p)):g} for a tenth of that, "
-                "or stepper=Adaptive()"
+                f"with p = {self.system.p:g}, Euler(dt={self._dt:g}) makes flat parts of the field "
+                f"chatter by over {_VISIBLE_CHATTER:.0%} of its range; use dt <= "
+                f"{_round_down(gaps[1] / fluxes[1]):g} for a tenth of that, or stepper=Adaptive()"
             )
