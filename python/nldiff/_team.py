@@ -10,6 +10,7 @@ class Team:
     """One process on its own. MPI replaces `share`; every global decision rests on that."""
 
     rank = 0
+    size = 1
 
     def share(self, value: _T) -> list[_T]:
         """Every process's `value`, in the order of their ranks."""

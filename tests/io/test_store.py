@@ -55,7 +55,7 @@ def test_a_power_cut_at_any_write_leaves_whole_frames(tmp_path, monkeypatch):
 def test_two_writers_share_a_frame_by_rows(tmp_path):
     path = tmp_path / "result.nc"
     with start(path) as first:
-        with ResultFile(path) as result, Store.reopen(result, lock=False) as second:
+        with Store.join(*first.invitation()) as second:
             second.write_rows(0, 2, FRAMES[1, 2:])
         first.write_rows(0, 0, FRAMES[1, :2])
         with pytest.raises(ValueError, match="no frame yet"):

@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,18 +14,23 @@ from .. import _checks, _native
 from .._limits import require_memory
 from .._march import Checkpoint, Outcome, march
 from .._system import System
+from .._team import Team
 from .._types import Field
 from ..io.case import Case, read_case
 from ..io.case_table import CaseError
 from ..io.netcdf import ResultFile, result_layout
 from ..io.store import Store, check_destination, require_disk
+from ..mpi._case import case_system
+from ..mpi._team import MpiTeam, launched_ranks, load_mpi, together
 from .plot import check_picture, plot_result
 
 _RESULT_SUFFIXES = (".nc", ".cdf", "")
 _SOURCE = f"nldiff {_native.version}"
+_Resume: TypeAlias = tuple[float, Checkpoint] | None
 _DESCRIPTION = """\
 Solve the problem in a case file, and write its frames to a NetCDF file as they come.
-A run that is stopped in any way keeps every frame that it has saved."""
+A run that is stopped in any way keeps every frame that it has saved.
+Under `mpiexec -n N`, the N processes share the run."""
 _EPILOG = """\
 example:
   nldiff example habitat > case.toml
@@ -47,22 +52,49 @@ def register(subparsers: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _run(arguments: argparse.Namespace) -> None:
+def _run(arguments: argparse.Namespace) -> int:
+    if (launched := launched_ranks()) == 1:
+        _run_case(arguments, Team())
+    elif load_mpi().COMM_WORLD.Get_rank() == 0:
+        _run_on_ranks(arguments, launched)
+    else:
+        # Rank 0 learns of every error, and speaks for all.
+        warnings.simplefilter("ignore")
+        try:
+            _run_on_ranks(arguments, launched)
+        except (Exception, KeyboardInterrupt):
+            return 1
+        return 0
+    if arguments.plot is not None:
+        plot_result(arguments.output, arguments.plot)
+    return 0
+
+
+def _run_on_ranks(arguments: argparse.Namespace, launched: int) -> None:
+    with together() as team:
+        if launched and team.size != launched:
+            raise ValueError(
+                f"{launched} processes were started, but MPI joins {team.size}; "
+                "use the mpiexec of the MPI library that mpi4py loads"
+            )
+        _run_case(arguments, team)
+
+
+def _run_case(arguments: argparse.Namespace, team: Team) -> None:
     if arguments.threads is not None:
         _checks.integer("--threads", arguments.threads, 1, _native.MOST_THREADS)
     try:
         case = read_case(arguments.case)
-        _check_outputs(case, arguments)
+        if team.rank == 0:
+            _check_outputs(case, arguments)
         require_memory(
-            case.stepper._fields() * case.grid.size * case.dtype.itemsize,
+            case.stepper._fields() * case.grid.size * case.dtype.itemsize // team.size,
             f"a run on a grid of shape {case.grid.shape}",
             'use fewer cells, dtype = "float32" or the Euler stepper',
         )
-        _solve(case, arguments)
+        _solve(case, arguments, team)
     except CaseError as error:
         raise ValueError(f"{arguments.case}: {error}") from None
-    if arguments.plot is not None:
-        plot_result(arguments.output, arguments.plot)
 
 
 def _holds_data(path: Path) -> bool:
@@ -99,39 +131,68 @@ def _check_same_run(case: Case, result: ResultFile) -> None:
         )
 
 
-def _solve(case: Case, arguments: argparse.Namespace) -> None:
+def _system(case: Case, threads: int | None, team: Team) -> System:
+    if isinstance(team, MpiTeam):
+        return case_system(case, team, threads)
+    return System(case.operator(threads), case.reaction(threads=threads))
+
+
+def _solve(case: Case, arguments: argparse.Namespace, team: Team) -> None:
     output: Path = arguments.output
-    attributes = {"source": _SOURCE, **case.attributes()}
-    layout = result_layout(case.grid, case.dtype, attributes, mask=case.has_mask, checkpoints=True)
     with contextlib.ExitStack() as stack:
-        resume = None
-        if arguments.resume and _holds_data(output):
-            with ResultFile(output) as result:
-                _check_same_run(case, result)
-                if (checkpoint := result.checkpoint()) is not None:
-                    store = stack.enter_context(Store.reopen(result))
-                    u, resume = result.frame(-1), (float(result.times[-1]), checkpoint)
-        require_disk(output, layout.file_size(len(case.times)))
-        system = System(case.operator(arguments.threads), case.reaction(threads=arguments.threads))
+        opened = [_open_result(case, arguments, stack)] if team.rank == 0 else []
+        offers = team.share([(store.invitation(), resume) for store, resume in opened])
+        invitation, resume = offers[0][0]
+        store = opened[0][0] if opened else stack.enter_context(Store.join(*invitation))
+        system = _system(case, arguments.threads, team)
         if resume is None:
-            u = case.initial()
-            fields: dict[str, Any] = {"mask": case.mask} if case.has_mask else {}
-            store = stack.enter_context(Store.draft(output, layout, case.grid, fields))
-        elif resume[0] < case.t_end:
-            print(f"Resuming {output} from t = {resume[0]:g}", flush=True)
+            u = case.initial(system.rows)
         else:
-            print(f"{output} is already complete")
+            with ResultFile(output) as result:
+                u = result.frame(store.frames - 1, system.rows)
+            if opened and resume[0] < case.t_end:
+                print(f"Resuming {output} from t = {resume[0]:g}", flush=True)
+            elif opened:
+                print(f"{output} is already complete")
         outcome = _march_into(store, case, system, u, resume)
     _summarise(case, system, outcome, store)
 
 
-def _march_into(
-    store: Store, case: Case, system: System, u: Field, resume: tuple[float, Checkpoint] | None
-) -> Outcome:
+def _open_result(
+    case: Case, arguments: argparse.Namespace, stack: contextlib.ExitStack
+) -> tuple[Store, _Resume]:
+    """The file to go on with, and from where; or else a new one."""
+    output: Path = arguments.output
+    attributes = {"source": _SOURCE, **case.attributes()}
+    layout = result_layout(case.grid, case.dtype, attributes, mask=case.has_mask, checkpoints=True)
+    resume = None
+    if arguments.resume and _holds_data(output):
+        with ResultFile(output) as result:
+            _check_same_run(case, result)
+            if (checkpoint := result.checkpoint()) is not None:
+                store = stack.enter_context(Store.reopen(result))
+                resume = float(result.times[-1]), checkpoint
+    require_disk(output, layout.file_size(len(case.times)))
+    if resume is None:
+        fields: dict[str, Any] = {"mask": case.mask} if case.has_mask else {}
+        store = stack.enter_context(Store.draft(output, layout, case.grid, fields))
+    return store, resume
+
+
+def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Resume) -> Outcome:
+    team = system.team
+
     def save(t: float, frame: Field, checkpoint: Checkpoint) -> None:
-        store.append(t, frame, checkpoint)
-        # A new file appears, and an old one goes, only with the first frame.
-        store.publish()
+        store.write_rows(store.frames, system.rows.start, frame)
+        if team.rank:
+            store.sync()
+        team.share(None)  # A frame counts only once every rank's rows are on the disk.
+        if team.rank:
+            store.frames += 1
+        else:
+            store.commit(t, checkpoint)
+            # A new file appears, and an old one goes, only with the first frame.
+            store.publish()
 
     def kept() -> str:
         return f"{store.path} holds the frames up to t = {case.times[store.frames - 1]:g}"
@@ -154,6 +215,8 @@ def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> No
     low, high = system.bounds(outcome.u)
     with np.errstate(over="ignore"):
         total = system.team.sum(outcome.u.sum(where=system.inside, dtype=np.float64))
+    if system.team.rank:
+        return
     stats = outcome.stats
     print(
         f"Reached t = {outcome.t:g} in {stats.steps} steps "

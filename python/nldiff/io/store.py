@@ -69,8 +69,8 @@ def _lock(descriptor: int, path: str | os.PathLike[str]) -> None:
 class Store:
     """A result file that grows by one frame at a time.
 
-    Several processes can share the work: each calls `write_rows` and `sync` on its own store, and
-    when all have done so, one of them calls `commit`.
+    Several processes can share the work: the others `join` the first one's file, and call
+    `write_rows` and `sync`. When all have done so, the first calls `commit`.
     """
 
     def __init__(self, path: str | os.PathLike[str], descriptor: int, layout: Layout) -> None:
@@ -114,8 +114,8 @@ class Store:
         return store
 
     @classmethod
-    def reopen(cls, result: ResultFile, *, lock: bool = True) -> Self:
-        """Go on after the last frame of a result. Of several processes, only one may `lock`."""
+    def reopen(cls, result: ResultFile) -> Self:
+        """Go on after the last frame of a result."""
         rewritten = ValueError(
             f"{result.path} was rewritten by another program, so no frames can be added to it; "
             "choose another name, or start again with --overwrite"
@@ -125,13 +125,28 @@ class Store:
         store = cls(result.path, os.open(result.path, os.O_RDWR), layout)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(store.close)
-            if lock:
-                _lock(store._descriptor, result.path)
+            _lock(store._descriptor, result.path)
             store.frames = len(result)
             header = layout.header(store.frames)
             if os.pread(store._descriptor, len(header), 0) != header:
                 raise rewritten
             on_failure.pop_all()
+        return store
+
+    def invitation(self) -> tuple[str, str, Layout, int]:
+        """The arguments with which another process can `join` this file."""
+        return self.path, os.path.realpath(self._draft or self.path), self._layout, self.frames
+
+    @classmethod
+    def join(cls, path: str, location: str, layout: Layout, frames: int) -> Self:
+        """Open a file that another process has made and locked."""
+        try:
+            store = cls(path, os.open(location, os.O_RDWR), layout)
+        except FileNotFoundError:
+            raise ValueError(
+                f"{path} is not visible to every rank; write to a file system that they share"
+            ) from None
+        store.frames = frames
         return store
 
     @property

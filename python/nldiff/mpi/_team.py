@@ -20,6 +20,14 @@ OUT_OF_STEP = (
 )
 
 
+def launched_ranks() -> int:
+    """The number of processes that a launcher started, without starting MPI; 0 if it is unknown."""
+    for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"):
+        if os.environ.get(name, "").isdecimal():
+            return int(os.environ[name])
+    return 0 if "PMIX_RANK" in os.environ else 1
+
+
 def load_mpi() -> Any:
     """The module `mpi4py.MPI`, whose import starts MPI."""
     try:
@@ -68,8 +76,8 @@ class MpiTeam(Team):
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm
-        self.rank: int = comm.Get_rank()
-        self.size: int = comm.Get_size()
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
         self._communicating = False
         self._interrupted = False
 

@@ -1,0 +1,45 @@
+"""A case file's equation on one rank, which makes only the rows that it reads."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._evaluator import Evaluator
+from ..io.case import Case
+from ..io.case_table import CaseError
+from ..operator import Operator
+from ._slab import Convolution, SlabSystem, own_rows
+from ._team import MpiTeam
+
+_OnGrid = TypeVar("_OnGrid", Operator, Convolution)
+
+
+def case_system(case: Case, team: MpiTeam, threads: int | None) -> SlabSystem:
+    """`threads` overrides the case's own number."""
+    rows, count = own_rows(team, case.grid), case.grid.shape[0]
+    threads = threads or case.operator_arguments.get("threads")
+
+    def masked(bare: _OnGrid) -> _OnGrid:
+        if not case.has_mask:
+            return bare
+        # Zeros that are never touched take no memory.
+        mask = np.zeros(case.grid.shape, bool)
+        start, stop = Evaluator(bare._settings, rows=(rows.start, rows.stop)).input_rows
+        for shift in (-count, 0, count):  # On a periodic axis the rows wrap around.
+            part = slice(max(start + shift, 0), min(stop + shift, count))
+            if part.start < part.stop:
+                mask[part] = case.mask(part)
+        return bare._with(mask=mask)
+
+    def convolution(spatial: Any, boundary: Any) -> Convolution:
+        return masked(Convolution(case.grid, spatial, boundary=boundary, threads=threads))
+
+    arguments: dict[str, Any] = {**case.operator_arguments, "threads": threads}
+    try:
+        bare = Operator(case.grid, **arguments)
+    except (TypeError, ValueError) as error:
+        raise CaseError(f"operator: {error}") from None
+    system = SlabSystem(team, masked(bare), case.reaction(rows, convolution=convolution))
+    if system.cells == 0:
+        raise CaseError("operator: the mask is 0 in every cell; make it non-zero inside the domain")
+    return system
