@@ -37,9 +37,10 @@ if(xsimd_FOUND)
   target_link_libraries(nldiff INTERFACE xsimd)
 endif()
 
-add_library(nldiff_warnings INTERFACE)
-target_compile_options(nldiff_warnings INTERFACE -Wall -Wextra -Wshadow
-                                                 $<$<BOOL:${NLDIFF_WERROR}>:-Werror>)
+# For this project's own targets. The hot loops are unrolled by hand, so -O3 only slows the build.
+add_library(nldiff_flags INTERFACE)
+target_compile_options(nldiff_flags INTERFACE -Wall -Wextra -Wshadow $<$<BOOL:${NLDIFF_WERROR}>:-Werror>
+                       "$<$<CONFIG:Release>:-O2;-ftree-vectorize>")
 
 if(NLDIFF_PYTHON)
   add_subdirectory(cpp/bindings)

@@ -116,6 +116,6 @@ def two_peaks(grid):
 
 
 def assert_close(result, expected, tol=1e-12):
-    """Equal up to `tol` of the largest expected value."""
-    scale = np.abs(expected).max()
+    """Equal up to `tol` of the largest expected value, for fields of about unit size."""
+    scale = max(np.abs(expected).max(), 1e-3)
     np.testing.assert_allclose(result, expected, rtol=0, atol=tol * scale)

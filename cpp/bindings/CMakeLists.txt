@@ -4,7 +4,7 @@ find_package(pybind11 CONFIG REQUIRED)
 
 function(nldiff_add_module name)
   pybind11_add_module(${name} NO_EXTRAS ${ARGN})
-  target_link_libraries(${name} PRIVATE nldiff_warnings)
+  target_link_libraries(${name} PRIVATE nldiff_flags)
   # Export the entry point alone, so that no build's code can stand in for another's.
   if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
     file(CONFIGURE OUTPUT ${name}.map CONTENT "{ global: PyInit_${name}; local: *; };\n")
@@ -16,14 +16,17 @@ endfunction()
 
 nldiff_add_module(_cpu cpu.cpp)
 
+# Reading the headers is a third of the time, so the binding files are compiled as one.
+set(glue kernels.cpp operator.cpp filters.cpp yardsticks.cpp)
+set_source_files_properties(${glue} PROPERTIES UNITY_GROUP glue)
+set_source_files_properties(cpu.cpp PROPERTIES COMPILE_OPTIONS -O0)
+
 foreach(level IN LISTS NLDIFF_LEVELS)
   set(module _core_${level})
-  nldiff_add_module(${module} convolve.cpp pair_sums.cpp operator.cpp filters.cpp kernels.cpp literal.cpp)
+  nldiff_add_module(${module} ${glue} loops.cpp)
+  set_target_properties(${module} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   target_link_libraries(${module} PRIVATE nldiff::nldiff)
   target_compile_definitions(${module} PRIVATE NLDIFF_MODULE=${module}
                                                NLDIFF_VERSION="${PROJECT_VERSION}")
   nldiff_target_level(${module} ${level})
 endforeach()
-
-# No numerical loop runs in these.
-set_source_files_properties(cpu.cpp kernels.cpp PROPERTIES COMPILE_OPTIONS -O1)

@@ -14,6 +14,8 @@ namespace py = pybind11;
 template <class T>
 using Array = py::array_t<T, py::array::c_style>;
 
+using Span = std::optional<std::pair<double, double>>;
+
 // Lets Ctrl-C stop work that runs without the GIL.
 inline void check_signals() {
     const py::gil_scoped_acquire gil;
@@ -36,7 +38,7 @@ inline std::shared_ptr<py::object> share(py::object object) {
 
 void bind_kernels(py::module_& module);
 void bind_operator(py::module_& module);
-void bind_literal(py::module_& module);
+void bind_yardsticks(py::module_& module);
 void bind_filters(py::module_& module);
 
 }  // namespace nldiff::bindings

@@ -1,4 +1,4 @@
-// The heavy templates, compiled once each in files of their own so that builds run in parallel.
+// The heavy templates, compiled in loops.cpp alone so that a build uses two cores.
 #pragma once
 
 #include "nldiff/convolve/convolve.hpp"

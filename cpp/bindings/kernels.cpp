@@ -32,7 +32,6 @@ RangeKernel python_range(py::object function) {
 }  // namespace
 
 void bind_kernels(py::module_& module) {
-    using Span = std::optional<std::pair<double, double>>;
     py::class_<Grid>(module, "Grid").def(py::init<std::vector<Index>, std::vector<double>>());
 
     module.def("box_weights", &detail::box_weights);
@@ -81,6 +80,6 @@ PYBIND11_MODULE(NLDIFF_MODULE, module) {
     py::register_exception<nldiff::NonFiniteField>(module, "NonFiniteField", PyExc_ValueError);
     bind_kernels(module);
     bind_operator(module);
-    bind_literal(module);
+    bind_yardsticks(module);
     bind_filters(module);
 }

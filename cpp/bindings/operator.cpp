@@ -7,7 +7,6 @@ namespace nldiff::bindings {
 namespace {
 
 using Exterior = std::optional<Array<double>>;
-using Span = std::optional<std::pair<double, double>>;
 
 Operator make_operator(const Grid& grid, const py::object& spatial, const RangeKernel& range,
                        const Scheme& scheme, const std::vector<int>& boundary, double rate,

@@ -79,6 +79,7 @@ class Operator:
     @property
     def extended_start(self) -> list[int]: ...
 
+def multiply_add_peak() -> float: ...
 def literal(
     grid: Grid,
     stencil: Stencil,

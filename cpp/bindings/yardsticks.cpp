@@ -1,11 +1,13 @@
-#include "nldiff/detail/literal.hpp"
-
+// The yardsticks: the paper's literal schemes, and the core's peak speed.
 #include "bindings.hpp"
+#include "nldiff/detail/literal.hpp"
+#include "nldiff/detail/peak.hpp"
 
 namespace nldiff::bindings {
 
-void bind_literal(py::module_& module) {
+void bind_yardsticks(py::module_& module) {
     using detail::LiteralOperator;
+    module.def("multiply_add_peak", &detail::multiply_add_peak);
     module.def("literal",
                [](const Grid& grid, const Stencil& stencil, std::optional<double> p,
                   std::optional<double> sigma, const Scheme& scheme, const Array<double>& u) {

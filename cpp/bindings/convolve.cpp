@@ -1,4 +1,0 @@
-#include "instances.hpp"
-
-NLDIFF_CONVOLVE(float);
-NLDIFF_CONVOLVE(double);

@@ -1,0 +1,10 @@
+set(NLDIFF_SANITIZE "" CACHE STRING "Sanitizers for the C++ tests, such as address,undefined")
+
+add_executable(nldiff-tests main.cpp)
+target_link_libraries(nldiff-tests PRIVATE nldiff::nldiff nldiff_flags)
+nldiff_target_level(nldiff-tests ${NLDIFF_BEST_LEVEL})
+if(NLDIFF_SANITIZE)
+  target_compile_options(nldiff-tests PRIVATE -fsanitize=${NLDIFF_SANITIZE} -fno-sanitize-recover=all)
+  target_link_options(nldiff-tests PRIVATE -fsanitize=${NLDIFF_SANITIZE})
+endif()
+add_test(NAME headers COMMAND nldiff-tests)
