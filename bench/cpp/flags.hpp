@@ -10,7 +10,8 @@
 
 namespace bench {
 
-inline constexpr const char* usage = R"(nldiff-bench: runs the schemes on the problems of Galiano's paper.
+inline constexpr const char* usage =
+    R"(nldiff-bench: runs the schemes on the problems of Galiano's paper.
 
 Flags marked LIST take values separated by commas, and every combination is run.
 
@@ -109,7 +110,8 @@ inline Flags parse(const std::vector<std::string>& words) {
         // clang-format on
     }
     for (const double radius : flags.radii) {
-        if (radius > 10) throw std::invalid_argument("--radius is a share of the unit square; keep it under 10");
+        if (radius > 10)
+            throw std::invalid_argument("--radius is a share of the unit square; keep it under 10");
     }
     return flags;
 }

@@ -38,8 +38,9 @@ class Problem {
           reaction_time(experiment >= 4 ? nldiff::ReactionTime::end : nldiff::ReactionTime::start) {
         using Peak = std::pair<Normal, Normal>;
         const std::vector<Peak> peaks =
-            experiment >= 4 ? std::vector<Peak>{{{0.5, 0.1}, {0.5, 0.1}}}
-                            : std::vector<Peak>{{{0.55, 0.05}, {0.5, 0.1}}, {{0.45, 0.025}, {0.5, 0.025}}};
+            experiment >= 4
+                ? std::vector<Peak>{{{0.5, 0.1}, {0.5, 0.1}}}
+                : std::vector<Peak>{{{0.55, 0.05}, {0.5, 0.1}}, {{0.45, 0.025}, {0.5, 0.025}}};
         const auto sum_of_peaks = [&](const auto& factor) {
             return sample([&](double x, double y) {
                 double total = 0;
@@ -52,12 +53,15 @@ class Problem {
 
         // The source that makes exp(-decay t) u0 the solution: -(the operator at u0) - decay u0.
         if (experiment >= 4) {
-            source = nldiff::Operator(grid, stencil, nldiff::RangeKernel::linear(), {nldiff::Ptw{}})(initial);
+            source = nldiff::Operator(grid, stencil, nldiff::RangeKernel::linear(),
+                                      {nldiff::Ptw{}})(initial);
         } else {
             source = sum_of_peaks([&](const Normal& normal, double x) {
                 return window_mean(x, radius, [&](double to) { return normal.below(to); });
             });
-            const auto inside = [&](double x) { return window_mean(x, radius, [](double to) { return to; }); };
+            const auto inside = [&](double x) {
+                return window_mean(x, radius, [](double to) { return to; });
+            };
             const Values mass = sample([&](double x, double y) { return inside(x) * inside(y); });
             for (std::size_t j = 0; j < source.size(); ++j) source[j] -= mass[j] * initial[j];
         }
@@ -82,7 +86,8 @@ class Problem {
     // The exact solution, or else the pointwise one at `reference_dt`.
     Values reference(double t_end, double reference_dt) const {
         if (source.empty()) {
-            return solve(nldiff::Operator(grid, stencil, range(), {nldiff::Ptw{}}), t_end, reference_dt);
+            return solve(nldiff::Operator(grid, stencil, range(), {nldiff::Ptw{}}), t_end,
+                         reference_dt);
         }
         Values u = initial;
         for (double& value : u) value *= std::exp(-decay * t_end);

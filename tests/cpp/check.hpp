@@ -16,7 +16,8 @@ inline void require(bool holds, const std::string& what) {
 }
 
 template <class T>
-void require_close(const std::vector<T>& result, const Values& expected, double tol, const std::string& what) {
+void require_close(const std::vector<T>& result, const Values& expected, double tol,
+                   const std::string& what) {
     double difference = 0;
     double norm = 0;
     for (std::size_t j = 0; j < expected.size(); ++j) {
@@ -49,7 +50,8 @@ inline Values field(Index size, double noise = 1) {
 
 // The sum of w flux(j, k) over the neighbours k of each cell j.
 template <class Flux>
-Values defining_sum(const nldiff::Grid& grid, const nldiff::Stencil& stencil, bool periodic, const Flux& flux) {
+Values defining_sum(const nldiff::Grid& grid, const nldiff::Stencil& stencil, bool periodic,
+                    const Flux& flux) {
     using namespace nldiff::detail;
     const nldiff::Index3 n = to_three_axes<Index>(grid.shape(), 1);
     Values out(grid.size());
@@ -63,7 +65,8 @@ Values defining_sum(const nldiff::Grid& grid, const nldiff::Stencil& stencil, bo
                 k[a] = periodic ? wrap(k[a] + d[a], n[a]) : k[a] + d[a];
                 inside = inside && k[a] >= 0 && k[a] < n[a];
             }
-            if (inside) out[j] += stencil.at(d[0], d[1], d[2]) * flux(j, flat_index(n, k[0], k[1], k[2]));
+            if (inside)
+                out[j] += stencil.at(d[0], d[1], d[2]) * flux(j, flat_index(n, k[0], k[1], k[2]));
         }
     }
     return out;

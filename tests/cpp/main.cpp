@@ -14,7 +14,8 @@ double square(double s) { return std::abs(s) * s; }
 
 Grid unit_cells(const std::vector<Index>& shape) { return Grid(shape, Values(shape.size(), 1)); }
 
-Options options(const Scheme& scheme, bool periodic = false, bool shortcuts = true, int threads = 3) {
+Options options(const Scheme& scheme, bool periodic = false, bool shortcuts = true,
+                int threads = 3) {
     return {scheme, {periodic ? Boundary::periodic : Boundary::neumann}, 1, threads, shortcuts};
 }
 
@@ -31,27 +32,32 @@ std::vector<Stencil> stencils(const Grid& grid, double width) {
 template <class Check>
 void for_each_case(const Check& check) {
     const std::vector<std::pair<std::vector<Index>, double>> cases{
-        {{1}, 2}, {{3}, 5}, {{301}, 40}, {{1, 9}, 2}, {{17, 1}, 2}, {{19, 37}, 2}, {{23, 27}, 11}, {{5, 9, 13}, 2}};
+        {{1}, 2},     {{3}, 5},      {{301}, 40},    {{1, 9}, 2},
+        {{17, 1}, 2}, {{19, 37}, 2}, {{23, 27}, 11}, {{5, 9, 13}, 2}};
     for (const auto& [shape, width] : cases) {
         const Grid grid = unit_cells(shape);
-        for (const Stencil& stencil : stencils(grid, width)) check(grid, stencil, field(grid.size()));
+        for (const Stencil& stencil : stencils(grid, width))
+            check(grid, stencil, field(grid.size()));
     }
 }
 
 void exact_schemes_equal_the_defining_sum() {
     for_each_case([](const Grid& grid, const Stencil& stencil, const Values& u) {
         for (const bool periodic : {false, true}) {
-            const Values linear = defining_sum(grid, stencil, periodic, [&](Index j, Index k) { return u[k] - u[j]; });
+            const Values linear = defining_sum(grid, stencil, periodic,
+                                               [&](Index j, Index k) { return u[k] - u[j]; });
             const Values power = defining_sum(grid, stencil, periodic, [&](Index j, Index k) {
                 return std::copysign(std::pow(std::abs(u[k] - u[j]), 1.3), u[k] - u[j]);
             });
             for (const bool shortcuts : {false, true}) {
                 for (const Scheme& scheme : {Scheme(Ptw{}), Scheme(FFT{4})}) {
-                    const Operator op(grid, stencil, RangeKernel::linear(), options(scheme, periodic, shortcuts));
+                    const Operator op(grid, stencil, RangeKernel::linear(),
+                                      options(scheme, periodic, shortcuts));
                     require_close(op(u), linear, 1e-12, "linear");
                 }
             }
-            const Operator op(grid, stencil, RangeKernel::p_laplacian(2.3), options(Ptw{}, periodic));
+            const Operator op(grid, stencil, RangeKernel::p_laplacian(2.3),
+                              options(Ptw{}, periodic));
             require_close(op(u), power, 1e-12, "p = 2.3");
             require_close(op(std::vector<float>(u.begin(), u.end())), power, 1e-5, "float32");
         }
@@ -60,11 +66,13 @@ void exact_schemes_equal_the_defining_sum() {
 
 void tuned_schemes_equal_the_literal_ones() {
     for_each_case([](const Grid& grid, const Stencil& stencil, const Values& u) {
-        for (const Scheme& scheme : {Scheme(Ptw{}), Scheme(RR{45}), Scheme(FFT{6, std::pair{-1.0, 1.0}}),
-                                     Scheme(FFT{5, std::nullopt, false, Padding::minimal})}) {
+        for (const Scheme& scheme :
+             {Scheme(Ptw{}), Scheme(RR{45}), Scheme(FFT{6, std::pair{-1.0, 1.0}}),
+              Scheme(FFT{5, std::nullopt, false, Padding::minimal})}) {
             const Values literal = detail::LiteralOperator(grid, stencil, square, scheme)(u);
             for (const bool shortcuts : {false, true}) {
-                const Operator op(grid, stencil, RangeKernel::p_laplacian(3), options(scheme, false, shortcuts));
+                const Operator op(grid, stencil, RangeKernel::p_laplacian(3),
+                                  options(scheme, false, shortcuts));
                 require_close(op(u), literal, 1e-11, detail::report("scheme ", scheme.index()));
             }
         }
@@ -72,7 +80,8 @@ void tuned_schemes_equal_the_literal_ones() {
 }
 
 void masks_and_user_functions() {
-    const RangeKernel user = RangeKernel::function([](double* s, Index count) { std::transform(s, s + count, s, square); });
+    const RangeKernel user = RangeKernel::function(
+        [](double* s, Index count) { std::transform(s, s + count, s, square); });
     for_each_case([&](const Grid& grid, const Stencil& stencil, Values u) {
         std::vector<std::uint8_t> mask(u.size(), 1);
         for (std::size_t j = 1; j < u.size(); j += 3) mask[j] = 0;
@@ -84,7 +93,8 @@ void masks_and_user_functions() {
             return Operator(grid, stencil, range, options(scheme, true)).with_mask(mask)(u);
         };
         require_close(masked(user, Ptw{}), expected, 1e-12, "a user's function");
-        require_close(masked(RangeKernel::p_laplacian(3), LowRank{1e-3}), expected, 1e-3, "LowRank");
+        require_close(masked(RangeKernel::p_laplacian(3), LowRank{1e-3}), expected, 1e-3,
+                      "LowRank");
         require_close(masked(user, RR{2000}), expected, 1e-2, "RR");
     });
 }
@@ -96,13 +106,15 @@ void dirichlet_slabs_and_pairwise_weights() {
     held.boundary = {Boundary::dirichlet};
     const Values exterior(6, 10);
     const Stencil neighbours({3}, {1, 0, 1});
-    require_close(Operator(grid, neighbours, RangeKernel::linear(), held)(u, {exterior.data()}), {10, 1, 2, -2}, 1e-14, "Dirichlet");
+    require_close(Operator(grid, neighbours, RangeKernel::linear(), held)(u, {exterior.data()}),
+                  {10, 1, 2, -2}, 1e-14, "Dirichlet");
     held.slab = {{2, 4}};
     const Operator slab(grid, neighbours, RangeKernel::linear(), held);
     require(slab.input_rows() == std::pair<Index, Index>{1, 4}, "the rows of a slab");
     require_close(slab(Values{2, 4, 8}, {exterior.data()}), {2, -2}, 1e-14, "a slab");
     const auto weights = std::make_shared<Values>(Values{1, 2, 3, 0});
-    require_close(Operator(grid, Pairwise{{{1}}, {weights, weights->data()}})(u), {1, 3, 8, -12}, 1e-14, "Pairwise");
+    require_close(Operator(grid, Pairwise{{{1}}, {weights, weights->data()}})(u), {1, 3, 8, -12},
+                  1e-14, "Pairwise");
 }
 
 void approximations_meet_their_tolerance() {
@@ -110,11 +122,13 @@ void approximations_meet_their_tolerance() {
         const Grid grid = unit_cells(shape);
         const Values u = field(grid.size(), 0.3);
         for (const bool periodic : {false, true}) {
-            for (const RangeKernel& range : {RangeKernel::linear(), RangeKernel::p_laplacian(3), RangeKernel::gaussian(0.5)}) {
+            for (const RangeKernel& range :
+                 {RangeKernel::linear(), RangeKernel::p_laplacian(3), RangeKernel::gaussian(0.5)}) {
                 const Stencil stencil = gaussian(grid, shape.size() == 2 ? 9 : 2.5);
                 const Values exact = Operator(grid, stencil, range, options(Ptw{}, periodic))(u);
                 for (const Scheme& scheme : {Scheme(LowRank{1e-3}), Scheme(Auto{1e-3})}) {
-                    require_close(Operator(grid, stencil, range, options(scheme, periodic))(u), exact, 1e-3, "tol");
+                    require_close(Operator(grid, stencil, range, options(scheme, periodic))(u),
+                                  exact, 1e-3, "tol");
                 }
             }
         }
@@ -125,9 +139,11 @@ void threads_share_an_operator_and_change_no_bit() {
     const Grid grid = unit_cells({120, 530});
     const Values u = field(grid.size());
     for (const Stencil& stencil : stencils(grid, 10)) {
-        for (const Scheme& scheme : {Scheme(Ptw{}), Scheme(RR{40}), Scheme(FFT{4}), Scheme(LowRank{1e-2})}) {
+        for (const Scheme& scheme :
+             {Scheme(Ptw{}), Scheme(RR{40}), Scheme(FFT{4}), Scheme(LowRank{1e-2})}) {
             const auto make = [&](int threads) {
-                return Operator(grid, stencil, RangeKernel::p_laplacian(3), options(scheme, false, false, threads));
+                return Operator(grid, stencil, RangeKernel::p_laplacian(3),
+                                options(scheme, false, false, threads));
             };
             const Operator shared = make(3);
             auto other = std::async(std::launch::async, [&] { return shared(u); });
@@ -175,7 +191,8 @@ void bilateral_equals_its_definition() {
         };
         Values expected = sum([&](Index k) { return u[k]; });
         const Values norms = sum([](Index) { return 1.0; });
-        std::transform(expected.begin(), expected.end(), norms.begin(), expected.begin(), std::divides<>());
+        std::transform(expected.begin(), expected.end(), norms.begin(), expected.begin(),
+                       std::divides<>());
         Values exact(u.size());
         bilateral(grid, u.data(), u.data(), sigma, 0.5, exact.data(), {3, 0, 2});
         require_close(exact, expected, 1e-12, "tol = 0");
@@ -193,8 +210,10 @@ void bilateral_equals_its_definition() {
 #define CASE(name) {#name, test::name}
 
 int main() {
-    return test::run({CASE(exact_schemes_equal_the_defining_sum), CASE(tuned_schemes_equal_the_literal_ones),
-                      CASE(masks_and_user_functions), CASE(dirichlet_slabs_and_pairwise_weights),
-                      CASE(approximations_meet_their_tolerance), CASE(threads_share_an_operator_and_change_no_bit),
-                      CASE(errors_cross_threads), CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
+    return test::run({CASE(exact_schemes_equal_the_defining_sum),
+                      CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
+                      CASE(dirichlet_slabs_and_pairwise_weights),
+                      CASE(approximations_meet_their_tolerance),
+                      CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
+                      CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
 }

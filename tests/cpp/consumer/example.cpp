@@ -3,8 +3,8 @@
 
 int main() try {
     const nldiff::Grid grid({64, 64});  // the unit square
-    const nldiff::Operator op(grid, nldiff::gaussian(grid, 0.05), nldiff::RangeKernel::p_laplacian(3),
-                              {nldiff::RR{500}});
+    const nldiff::Operator op(grid, nldiff::gaussian(grid, 0.05),
+                              nldiff::RangeKernel::p_laplacian(3), {nldiff::RR{500}});
     std::vector<double> u(grid.size(), 0.0);
     u[32 * 64 + 32] = 1;
     nldiff::solve(op, u, 1.0, nldiff::Euler{0.05});

@@ -3,8 +3,8 @@
 
 #include "nldiff/bilateral/sums.hpp"
 #include "nldiff/convolve/convolve.hpp"
-#include "nldiff/low_rank/pieces.hpp"
 #include "nldiff/low_rank/residual.hpp"
+#include "nldiff/low_rank/table.hpp"
 
 namespace nldiff::detail {
 
@@ -20,15 +20,15 @@ class LowRankBilateral {
           tol_(tol),
           plan_(plan_convolution<T>(stencil, image.layout, channels)) {}
 
-    // False, with `out` undefined, if this would cost more than `budget` cycles.
-    bool run(double budget, T* out, const Executor& executor) {
+    // False, with `out` undefined, if this would cost more than the `exact` filter's cycles.
+    bool run(double exact, T* out, const Executor& executor) {
         const auto cells = static_cast<double>(size_);
-        const double pass = plan_.cycles + cells * (16 + 8.0 * channels / lanes<T>);
-        if (pass + 25 * cells > budget) return false;
+        const double pass = plan_.cycles + cells * 24;
+        if (pass + 40 * cells > exact) return false;
         const Interval range = survey(image_.guide, size_).range;
-        const double goal = tol_ / 40;
+
         const double width =
-            image_.sigma_range * std::pow(std::min(goal, 1e-3) / 4 / cubic_error, 0.25);
+            image_.sigma_range * std::pow(std::min(tol_, 1e-2) / 64 / cubic_error, 0.25);
         const double count = std::ceil(range.width() / width);
         if (!(count >= 1 && count < 60000 && range.width() > 1e-290)) return false;
         std::vector<double> cuts(static_cast<std::size_t>(count) - 1);
@@ -39,128 +39,149 @@ class LowRankBilateral {
         // The rank comes to about 1.4 for each sigma_range that the values cover.
         const double per_term = Residual::cycles(pieces.node_count()) + pass / terms;
         const double covered = static_cast<double>(pieces.count()) * width / image_.sigma_range;
-        if (pieces.count() > 640 || per_term * (1.2 * covered + 2) > budget) return false;
+        if (pieces.count() > 640 || per_term * (1.2 * covered + 2) > exact) return false;
         const std::vector<double> nodes = pieces.nodes();
         const BellOf<double> bell(image_.sigma_range);
-        Residual residual(std::vector<double>(nodes.size(), 1), [&](Index i, double* row) {
+        // With equal weights the largest error would be at the ends of the range.
+        std::vector<double> weights;
+        for (const double node : nodes) {
+            const double from_end = std::min(node - range.lo, range.hi - node) / image_.sigma_range;
+            weights.push_back(1 + 8 / (1 + 8 * from_end));
+        }
+        Residual residual(std::move(weights), [&](Index i, double* row) {
             map(row, ssize(nodes), [&](auto node) { return bell(node - nodes[i]); }, nodes.data());
         });
         residual.normalise(1);
-        std::vector<std::vector<double>> functions;
-        double left = 1;
-        while (left > goal) {
-            if (per_term * static_cast<double>(ssize(functions) + terms) > 1.5 * budget)
-                return false;
-            for (Index k = 0; k < terms; ++k) {
-                executor.checkpoint();
-                std::vector<double>& f = functions.emplace_back();
-                if (left < 1e-3 * goal || !residual.peel_symmetric(f)) f.assign(nodes.size(), 0);
-                left = residual.largest();
-            }
-        }
-
         const Interval values = survey(image_.values, size_).range;
         centre_ = static_cast<T>(values.lo + values.width() / 2);
         std::fill_n(out, size_, T(0));
         Buffer<T> norms(size_, 0);
-        for (Index first = 0; first < ssize(functions); first += terms) {
-            add_pass(pieces, &functions[first], out, norms.data(), executor);
+        const Buffer<T> positions = pieces.positions<T>(image_.guide);
+        const double unavoidable = cubic_error * std::pow(width / image_.sigma_range, 4) +
+                                   20 * std::numeric_limits<T>::epsilon();
+        const double per_pixel = 3 * exact / cells;
+        for (double spent = 0; spent < 1.5 * exact; spent += per_term * terms) {
+            std::array<std::vector<double>, terms> functions;
+            double left = 1;
+            for (std::vector<double>& f : functions) {
+                executor.checkpoint();
+                if (left < unavoidable / 100 || !residual.peel_symmetric(f))
+                    f.assign(nodes.size(), 0);
+                left = residual.largest();
+            }
+            add_pass(pieces, positions, functions.data(), out, norms.data(), executor);
+            if (left > 2 * tol_) continue;
+            // What is left varies slowly beside the nodes, so it is little larger between them.
+            const Doubt doubt =
+                assess((1.25 * left + unavoidable) * stencil_->total(), norms.data());
+            const bool is_last = left < unavoidable;
+            if (doubt.pixels * per_pixel < (is_last ? exact : pass)) {
+                finish(doubt.least_norm, values, out, norms.data(),
+                       executor.for_cost(doubt.pixels * per_pixel + 4 * cells));
+                return true;
+            }
+            if (is_last) break;
         }
-        // Interpolation can raise what is left at the nodes by 5/3 in each argument.
-        const double error = 3 * left + cubic_error * std::pow(width / image_.sigma_range, 4) +
-                             20 * std::numeric_limits<T>::epsilon();
-        return finish(error * stencil_->total(), budget, values, out, norms.data(), executor);
+        return false;
     }
 
   private:
-    static constexpr Index channels = 64 / sizeof(T);
-    static constexpr Index terms = channels / 2;  // each has a numerator and a denominator
+    static constexpr Index terms = lanes<T>;      // in a pass
+    static constexpr Index channels = 2 * terms;  // f(guide) * value, then f(guide)
     // Of cubics in both arguments of the bell, on pieces one sigma_range wide.
     static constexpr double cubic_error = 5.3e-3;
 
-    void add_pass(const Pieces& pieces, const std::vector<double>* functions, T* sums, T* norms,
+    void add_pass(const Pieces& pieces, const Buffer<T>& positions,
+                  const std::vector<double>* functions, T* sums, T* norms,
                   const Executor& executor) {
-        using Table = PiecewiseTable<T>;
-        Table table(pieces, channels);
-        // Even channels carry f(guide) * value, and odd ones f(guide).
-        alignas(64) std::array<T, lanes<T>> even{};
-        for (Index c = 0; c < channels; ++c) table.set(c, functions[c / 2]);
-        for (Index l = 0; l < lanes<T>; l += 2) even[l] = 1;
-        const auto is_even = load(even.data()) == Vec<T>(1);
-        const T* rows = table.row(0);
+        PiecewiseTable<T> table(pieces, positions, terms);
+        for (Index c = 0; c < terms; ++c) table.set(c, functions[c]);
         const auto first_of = [&](const Segment& s) {
             return flat_index(image_.layout.shape, s.z, s.y, s.x);
         };
         Signal<T> signal;
         signal.channels = channels;
-        signal.produce = [&](const Segment& cells, T* out) {
+        signal.produce = [&](const Segment cells, T* out) {
+            const auto function = table.from_cell(first_of(cells));
             const T* values = image_.values + first_of(cells);
-            pieces.locate(
-                image_.guide, first_of(cells), cells.count,
-                [=](Index i) { std::fill_n(out + i * channels, channels, T(0)); },
-                [=, centre = centre_](Index i, Index piece, double position) NLDIFF_INLINE {
-                    const Vec<T> factor =
-                        xsimd::select(is_even, Vec<T>(values[i] - centre), Vec<T>(1));
-                    for (Index c = 0; c < channels; c += lanes<T>) {
-                        const T* row = rows + piece * channels * Pieces::order;
-                        store(out + i * channels + c,
-                              factor * Table::evaluate(row, c, Vec<T>(static_cast<T>(position))));
-                    }
-                });
+            const T centre = centre_;
+            for (Index i = 0; i < cells.count; ++i, out += channels) {
+                const Vec<T> f = function(i, 0);
+                store(out, f * zero_if_absent(Vec<T>(values[i]) - centre));
+                store(out + terms, f);
+            }
         };
-        signal.consume = [&](const Segment& cells, const T* slices, T) {
+        signal.consume = [&](const Segment cells, const T* slices, T) {
             const Index first = first_of(cells);
-            pieces.locate(
-                image_.guide, first, cells.count, [](Index) {},
-                [=](Index i, Index piece, double position) NLDIFF_INLINE {
-                    Vec<T> both(0);
-                    for (Index c = 0; c < channels; c += lanes<T>) {
-                        const T* row = rows + piece * channels * Pieces::order;
-                        both = xsimd::fma(Table::evaluate(row, c, Vec<T>(static_cast<T>(position))),
-                                          load(slices + i * channels + c), both);
-                    }
-                    sums[first + i] += xsimd::reduce_add(xsimd::select(is_even, both, Vec<T>(0)));
-                    norms[first + i] += xsimd::reduce_add(xsimd::select(is_even, Vec<T>(0), both));
-                });
+            const auto function = table.from_cell(first);
+            for (Index x = 0; x < cells.count; x += lanes<T>) {
+                const Index live = std::min(lanes<T>, cells.count - x);
+                std::array<Vec<T>, lanes<T>> numerators;
+                std::array<Vec<T>, lanes<T>> denominators;
+                for (Index i = 0; i < live; ++i, slices += channels) {
+                    const Vec<T> f = function(x + i, 0);
+                    numerators[i] = f * load(slices);
+                    denominators[i] = f * load(slices + terms);
+                }
+                add_lane_sums(numerators, live, sums + first + x);
+                add_lane_sums(denominators, live, norms + first + x);
+            }
         };
         convolve(plan_, *stencil_, image_.layout, signal, spectra_, executor);
     }
 
-    // Divides, and mends the pixels whose bound is too large. False if there are too many.
-    bool finish(double error, double budget, const Interval& values, T* out, const T* norms,
-                const Executor& executor) const {
-        // A few pixels may be off by up to 8 tol, as long as the mean square stays within tol.
-        auto least_norm = static_cast<T>(error / (8 * tol_));
-        double squares = 0;
-        double present = 0;
-        for (Index i = 0; i < size_; ++i) {
-            const double bound = norms[i] >= least_norm ? error / norms[i] : 0;
-            squares += bound * bound;
-            present += std::isnan(image_.values[i]) ? 0 : 1;
-        }
-        if (squares > tol_ * tol_ * present) least_norm *= 8;
-        const auto is_doubtful = [&](Index i) {
-            return !(norms[i] >= least_norm) && !std::isnan(image_.values[i]);
-        };
-        double doubtful = 0;
-        for (Index i = 0; i < size_; ++i) doubtful += is_doubtful(i) ? 1 : 0;
-        if (3 * doubtful > present) return false;
+    // The pixels whose normalising sum is too small for their bound.
+    struct Doubt {
+        T least_norm;
+        double pixels;
+    };
 
-        const std::vector<T> along_x(stencil_->factor(2).begin(), stencil_->factor(2).end());
-        const Executor threads = executor.for_cost(budget * 2 * doubtful / present + 4 * present);
-        constexpr Index batch = 1 << 14;
-        threads.for_each(ceil_div(size_, batch), [&](Index b) {
-            for (Index i = b * batch; i < std::min((b + 1) * batch, size_); ++i) {
-                if (is_doubtful(i)) {
-                    threads.checkpoint();
-                    out[i] = bilateral_at(*stencil_, along_x, image_, i);
-                } else {
-                    out[i] = std::clamp(centre_ + out[i] / norms[i], static_cast<T>(values.lo),
-                                        static_cast<T>(values.hi));
+    // A few pixels may be off by up to 8 tol, as long as the mean square stays within tol.
+    Doubt assess(double error, const T* norms) const {
+        for (double slack = 8;; slack /= 2) {
+            const auto least = static_cast<T>(error / (slack * tol_));
+            double squares = 0;
+            double doubtful = 0;
+            double present = 0;
+            for (Index start = 0; start < size_; start += 4096) {
+                std::array<Vec<T>, 3> sums{0, 0, 0};
+                for (Index i = start; i < std::min(start + 4096, size_); i += lanes<T>) {
+                    const auto is_there =
+                        !xsimd::isnan(load_first(image_.values + i, size_ - i, absent<T>));
+                    const Vec<T> norm = load_first(norms + i, size_ - i);
+                    const auto is_sure = norm >= Vec<T>(least);
+                    const Vec<T> bound = xsimd::select(is_sure, least / norm, Vec<T>(0));
+                    sums[0] += bound * bound;
+                    sums[1] += xsimd::select(is_there && !is_sure, Vec<T>(1), Vec<T>(0));
+                    sums[2] += xsimd::select(is_there, Vec<T>(1), Vec<T>(0));
                 }
+                squares += xsimd::reduce_add(sums[0]);
+                doubtful += xsimd::reduce_add(sums[1]);
+                present += xsimd::reduce_add(sums[2]);
+            }
+            if (slack <= 1 || squares * slack * slack <= present) return {least, doubtful};
+        }
+    }
+
+    // Divides, or takes the exact sum where the norm is below `least_norm`.
+    void finish(T least_norm, const Interval& values, T* out, const T* norms,
+                const Executor& executor) const {
+        const std::vector<T> along_x(stencil_->factor(2).begin(), stencil_->factor(2).end());
+        const auto quotient = [lo = static_cast<T>(values.lo), hi = static_cast<T>(values.hi),
+                               centre = centre_](auto sum, auto norm) {
+            return xsimd::clip(centre + sum / norm, Vec<T>(lo), Vec<T>(hi));
+        };
+        constexpr Index batch = 1 << 14;
+        executor.for_each(ceil_div(size_, batch), [&](Index b) {
+            const Index first = b * batch;
+            const Index count = std::min(batch, size_ - first);
+            map(out + first, count, quotient, out + first, norms + first);
+            for (Index i = first; i < first + count; ++i) {
+                if (norms[i] >= least_norm || std::isnan(image_.values[i])) continue;
+                executor.checkpoint();
+                out[i] = bilateral_at(*stencil_, along_x, image_, i);
             }
         });
-        return true;
     }
 
     const Stencil* stencil_;

@@ -19,10 +19,12 @@ class AxisFilter {
     bool is_box() const { return box_.has_value(); }
 
     // The number of rows that `across` is best given at once.
-    Index block() const { return box_ ? box_->width : tap_block; }
+    Index block() const {
+        return box_ ? box_->width : tap_block * std::min<Index>(ceil_div(taps(), 24), 5);
+    }
 
     // Per vector of outputs.
-    double cycles() const { return box_ ? 14 : 2 + 0.6 * static_cast<double>(taps()); }
+    double cycles() const { return box_ ? 24 : 6 + 0.75 * static_cast<double>(taps()); }
 
     // The values of scratch space needed for rows of this many cells.
     Index scratch_size(Index cells) const {
@@ -60,13 +62,16 @@ class AxisFilter {
             }
             return;
         }
-        for (Index row = 0; row < count; row += tap_block) {
-            const Index from = std::max<Index>(first - row - (tap_block - 1), 0);
-            const Index to = std::min(last - row, taps());
-            const T* const* start = rows + row + from;
-            for (Index x = 0; x < values; x += lanes<T>) {
+        // Down one column at a time, which stays in the nearest cache from block to block.
+        for (Index x = 0; x < values; x += lanes<T>) {
+            for (Index row = 0; row < count; row += tap_block) {
+                const Index from = std::max<Index>(first - row - (tap_block - 1), 0);
+                const Index to = std::min(last - row, taps());
                 TapSums<T> sums = zero_sums<T>();
-                const auto input = [=](Index i) NLDIFF_INLINE { return load(start[i] + x); };
+                const auto input = [start = rows + row + from, x](Index i) NLDIFF_INLINE {
+                    __builtin_prefetch(start[i] + x + 64 / sizeof(T));
+                    return load(start[i] + x);
+                };
                 add_taps(sums, input, weights_.data() + from, 1, to - from);
                 NLDIFF_UNROLL
                 for (int i = 0; i < tap_block; ++i) {

@@ -5,7 +5,8 @@
 
 namespace nldiff::detail {
 
-template <class T>
+// `height` rows share their loads; the more their columns overlap, the more that pays.
+template <class T, Index height>
 class Band {
   public:
     Band() = default;
@@ -49,8 +50,6 @@ class Band {
     }
 
   private:
-    static constexpr Index height = 4;
-
     struct Block {
         Index first;
         Index count;

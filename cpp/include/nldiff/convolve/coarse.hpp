@@ -3,6 +3,7 @@
 
 #include "nldiff/convolve/coarse_axis.hpp"
 #include "nldiff/convolve/job.hpp"
+#include "nldiff/convolve/transpose.hpp"
 
 namespace nldiff::detail {
 
@@ -22,7 +23,7 @@ class CoarseConvolution {
             if (profile.sigma < 1) return std::nullopt;
             error -= std::erfc((profile.reach + 0.5) / (profile.sigma * std::sqrt(2.0)));
         }
-        if (error < 100 * std::numeric_limits<T>::epsilon()) return std::nullopt;
+        if (error < 4 * std::numeric_limits<T>::epsilon()) return std::nullopt;
         const double share = std::min(error / (radius[1] == 0 ? 2 : 3), 1e-3);
         const auto nodes = [&](int a) {
             return CoarseNodes(stencil, (*gaussian)[a], layout, a, share);
@@ -38,47 +39,39 @@ class CoarseConvolution {
             const double taps = nodes_[a].nodes_per_cell();
             const auto extent = static_cast<double>(source_.extent(a));
             const double ratio = nodes_[a].approximate_count() / extent;
-            const bool scalar = a == 2 && channels_ == 1;
+            const bool transposes = a == 2 && channels_ == 1;
             total +=
-                cells * (scalar ? 2 * taps + 25 * lanes<T> * ratio : 2 + 0.75 * taps + 4 * ratio);
-            setup += 60 * extent * taps;
+                cells * (transposes ? 12 + 1.2 * taps + 12 * ratio : 2 + 0.9 * taps + 4 * ratio);
+            setup += 80 * extent * taps;
             cells *= ratio;
         }
         return total * static_cast<double>(channels_) / lanes<T> + setup;
     }
 
     void run(const Signal<T>& signal, const Executor& executor) const {
-        const CoarseAxis<T> along_z(nodes_[0], false);
-        const CoarseAxis<T> along_y(nodes_[1], false);
-        const CoarseAxis<T> along_x(nodes_[2], channels_ == 1);
+        const CoarseAxis<T> along_z(nodes_[0]);
+        const CoarseAxis<T> along_y(nodes_[1]);
+        const CoarseAxis<T> along_x(nodes_[2]);
         const Index row_values = round_up(nodes_[2].count() * channels_, lanes<T>);
         const Index plane_values = nodes_[1].count() * row_values;
         const Index plane_pitch = padded_pitch<T>(plane_values);
         const bool flat = nodes_[1].count() == 1 && nodes_[1].weight(0, 0) == 1;
         Buffer<T> planes(source_.extent(0) * plane_pitch);
 
-        const auto for_each_plane = [&](const Region& region, const auto& task) {
-            const Index batch = ceil_div(1 << 13, region.extent(1) * region.extent(2));
-            executor.for_each(ceil_div(region.extent(0), batch), [&](Index i) {
-                Buffer<T> line(region.extent(2) * channels_);
-                Buffer<T> rows(flat ? 0 : region.extent(1) * row_values);
-                for (Index z = i * batch; z < std::min((i + 1) * batch, region.extent(0)); ++z) {
-                    T* plane = &planes[z * plane_pitch];
-                    task(region.lo[0] + z, line.data(), flat ? plane : rows.data(), plane);
-                }
+        // task(cells, plane): a plane of the region, or a few if each is a single row.
+        const auto for_each_slice = [&](const Region& region, const auto& task) {
+            const Tiling slices(region,
+                                {flat ? 2 * lanes<T> : 1, region.extent(1), region.extent(2)});
+            executor.for_each(slices.size(), [&](Index i) {
+                task(slices[i], &planes[(slices[i].lo[0] - region.lo[0]) * plane_pitch]);
             });
         };
 
-        for_each_plane(source_, [&](Index z, T* line, T* rows, T* plane) {
-            for (Index y = 0; y < source_.extent(1); ++y) {
-                signal.produce({z, source_.lo[1] + y, source_.lo[2], source_.extent(2)}, line);
-                T* row = rows + y * row_values;
-                store(row + row_values - lanes<T>, Vec<T>(0));
-                along_x.down(line, row, channels_, channels_);
-                along_x.fold(row, channels_);
-            }
-            if (flat) return;
-            along_y.down(rows, plane, row_values, row_values);
+        for_each_slice(source_, [&](const Region& cells, T* plane) {
+            if (flat) return rows_down(along_x, cells, signal, plane, plane_pitch);
+            Buffer<T> rows(cells.extent(1) * row_values);
+            rows_down(along_x, cells, signal, rows.data(), row_values);
+            along_y.down(rows.data(), plane, row_values, row_values);
             along_y.fold(plane, row_values);
         });
 
@@ -95,16 +88,79 @@ class CoarseConvolution {
         for_each_strip(
             [&](Index x, Index n) { along_z.up(&coarse[x], &planes[x], plane_pitch, n); });
 
-        for_each_plane(target_, [&](Index z, T* line, T* rows, T* plane) {
-            if (!flat) along_y.up(plane, rows, row_values, row_values);
-            for (Index y = 0; y < target_.extent(1); ++y) {
-                along_x.up(rows + y * row_values, line, channels_, channels_);
-                signal.consume({z, target_.lo[1] + y, target_.lo[2], target_.extent(2)}, line, 0);
-            }
+        for_each_slice(target_, [&](const Region& cells, T* plane) {
+            if (flat) return rows_up(along_x, cells, signal, plane, plane_pitch);
+            Buffer<T> rows(cells.extent(1) * row_values);
+            along_y.up(plane, rows.data(), row_values, row_values);
+            rows_up(along_x, cells, signal, rows.data(), row_values);
         });
     }
 
   private:
+    static Segment row_of(const Region& cells, Index i) {
+        return {cells.lo[0] + i / cells.extent(1), cells.lo[1] + i % cells.extent(1), cells.lo[2],
+                cells.extent(2)};
+    }
+
+    // A single channel cannot fill a vector along x, so then a group of rows does, transposed.
+    void rows_down(const CoarseAxis<T>& axis, const Region& cells, const Signal<T>& signal, T* out,
+                   Index pitch) const {
+        const Index rows = cells.extent(0) * cells.extent(1);
+        if (channels_ > 1) {
+            Buffer<T> line(cells.extent(2) * channels_);
+            for (Index i = 0; i < rows; ++i) {
+                signal.produce(row_of(cells, i), line.data());
+                axis.down(line.data(), out + i * pitch, channels_, channels_);
+                axis.fold(out + i * pitch, channels_);
+            }
+            return;
+        }
+        RowGroup group(cells.extent(2), nodes_[2].count());
+        for (Index first = 0; first < rows; first += lanes<T>) {
+            const Index live = std::min(lanes<T>, rows - first);
+            for (Index l = 0; l < live; ++l) signal.produce(row_of(cells, first + l), group.row(l));
+            rows_to_lanes(group.row(0), group.pitch, live, cells.extent(2), group.fine.data());
+            axis.down(group.fine.data(), group.coarse.data(), lanes<T>, lanes<T>);
+            axis.fold(group.coarse.data(), lanes<T>);
+            lanes_to_rows(group.coarse.data(), nodes_[2].count(), live, out + first * pitch, pitch);
+        }
+    }
+
+    void rows_up(const CoarseAxis<T>& axis, const Region& cells, const Signal<T>& signal,
+                 const T* in, Index pitch) const {
+        const Index rows = cells.extent(0) * cells.extent(1);
+        if (channels_ > 1) {
+            Buffer<T> line(cells.extent(2) * channels_);
+            for (Index i = 0; i < rows; ++i) {
+                axis.up(in + i * pitch, line.data(), channels_, channels_);
+                signal.consume(row_of(cells, i), line.data(), 0);
+            }
+            return;
+        }
+        RowGroup group(cells.extent(2), nodes_[2].count());
+        for (Index first = 0; first < rows; first += lanes<T>) {
+            const Index live = std::min(lanes<T>, rows - first);
+            rows_to_lanes(in + first * pitch, pitch, live, nodes_[2].count(), group.coarse.data());
+            axis.up(group.coarse.data(), group.fine.data(), lanes<T>, lanes<T>);
+            lanes_to_rows(group.fine.data(), cells.extent(2), live, group.row(0), group.pitch);
+            for (Index l = 0; l < live; ++l)
+                signal.consume(row_of(cells, first + l), group.row(l), 0);
+        }
+    }
+
+    struct RowGroup {
+        RowGroup(Index cells, Index nodes)
+            : pitch(padded_pitch<T>(cells)),
+              rows(lanes<T> * pitch),
+              fine(lanes<T> * pitch),
+              coarse(lanes<T> * padded_pitch<T>(nodes)) {}
+
+        T* row(Index l) { return &rows[l * pitch]; }
+
+        Index pitch;
+        Buffer<T> rows, fine, coarse;
+    };
+
     CoarseConvolution(const std::array<CoarseNodes, 3>& nodes, const Region& target, Index channels)
         : nodes_(nodes), target_(target), channels_(channels) {
         for (int a = 0; a < 3; ++a) std::tie(source_.lo[a], source_.hi[a]) = nodes[a].source();

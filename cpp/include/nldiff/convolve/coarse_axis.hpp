@@ -30,7 +30,8 @@ class CoarseNodes {
         }
         const double pi = std::acos(-1.0);
         spacing_ = pi * sigma_ / std::sqrt(2 * std::log(4 / error));
-        reach_ = sigma_ * std::sqrt(std::log(1 / error));
+        // Far neighbours differ most, so cutting off the tails does more harm than its weight.
+        reach_ = sigma_ * std::sqrt(std::log(20 / error));
         if (layout.wraps[axis]) {
             source_ = target_;
             const auto cells = static_cast<double>(target_.second - target_.first);
@@ -89,52 +90,25 @@ class CoarseNodes {
 template <class T>
 class CoarseAxis {
   public:
-    // With `scalar_rows`, the "rows" that the matrices act on are single values.
-    CoarseAxis(const CoarseNodes& nodes, bool scalar_rows) : nodes_(nodes) {
-        const Index from = nodes.source().first;
-        const Index to = nodes.target().first;
-        for (Index m = 0; m < nodes.count(); ++m) {
-            const auto cells = nodes.cells_near(m, nodes.source());
-            lines_.push_back({cells, ssize(weights_)});
-            for (Index x = cells.first; x < cells.second; ++x) {
-                weights_.push_back(static_cast<T>(nodes.weight(m, x)));
-            }
-        }
-        if (scalar_rows) return;
-        down_ = Band<T>(
-            nodes.count(),
-            [&](Index m) {
-                return Span{lines_[m].cells.first - from, lines_[m].cells.second - from};
-            },
-            [&](Index m, Index x) { return weight(m, x + from); });
-        up_ = Band<T>(
-            nodes.target().second - to, [&](Index x) { return nodes.nodes_near(x + to); },
-            [&](Index x, Index m) { return weight(m, x + to); });
-    }
+    explicit CoarseAxis(const CoarseNodes& nodes)
+        : nodes_(nodes),
+          down_(
+              nodes.count(),
+              [&](Index m) {
+                  const auto [first, last] = nodes.cells_near(m, nodes.source());
+                  return std::pair{first - nodes.source().first, last - nodes.source().first};
+              },
+              [&](Index m, Index x) { return nodes.weight(m, x + nodes.source().first); }),
+          up_(
+              nodes.target().second - nodes.target().first,
+              [&](Index x) { return nodes.nodes_near(x + nodes.target().first); },
+              [&](Index x, Index m) { return nodes.weight(m, x + nodes.target().first); }) {}
 
     void down(const T* in, T* out, Index pitch, Index values) const {
-        if (pitch > 1) return down_.apply(in, out, pitch, values);
-        for (const auto& [cells, start] : lines_) {
-            *out++ = dot(weights_.data() + start, in + cells.first - nodes_.source().first,
-                         cells.second - cells.first);
-        }
+        down_.apply(in, out, pitch, values);
     }
-
     void up(const T* in, T* out, Index pitch, Index values) const {
-        if (pitch > 1) return up_.apply(in, out, pitch, values);
-        const auto [lo, hi] = nodes_.target();
-        std::fill(out, out + (hi - lo), T(0));
-        // Neighbouring nodes overlap at odd offsets, where a load would stall on the last store.
-        constexpr Index stride = 4;
-        for (Index phase = 0; phase < stride; ++phase) {
-            for (Index m = phase; m < ssize(lines_); m += stride) {
-                const auto& [cells, start] = lines_[m];
-                const Index first = std::max(cells.first, lo);
-                const Index count = std::min(cells.second, hi) - first;
-                if (count <= 0) continue;
-                add_scaled(out + first - lo, in[m], &weights_[start + first - cells.first], count);
-            }
-        }
+        up_.apply(in, out, pitch, values);
     }
 
     // Gives all the nodes that are one point of a periodic axis their common sum.
@@ -147,24 +121,9 @@ class CoarseAxis {
     }
 
   private:
-    using Span = CoarseNodes::Span;
-
-    struct Line {
-        Span cells;
-        Index first_weight;
-    };
-
-    T weight(Index node, Index cell) const {
-        const auto& [cells, start] = lines_[node];
-        const bool near = cell >= cells.first && cell < cells.second;
-        return near ? weights_[start + cell - cells.first] : 0;
-    }
-
     CoarseNodes nodes_;
-    std::vector<Line> lines_;
-    std::vector<T> weights_;
-    Band<T> down_;
-    Band<T> up_;
+    Band<T, 4> down_;
+    Band<T, many_registers ? 8 : 4> up_;
 };
 
 }  // namespace nldiff::detail

@@ -14,7 +14,8 @@ class DirectConvolution {
 
     double cycles() const {
         return static_cast<double>(layout_.target.size() * channels_) *
-               (6 + 0.6 * static_cast<double>(stencil_->size())) / lanes<T>;
+               (6 + (channels_ == 1 ? 1.5 : 0.9) * static_cast<double>(stencil_->size())) /
+               lanes<T>;
     }
 
     void run(const Signal<T>& signal, const Executor& executor) const {

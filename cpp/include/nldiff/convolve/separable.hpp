@@ -38,7 +38,8 @@ class SeparableConvolution {
   private:
     Index ring_planes() const { return 2 * radius_[0] + filters_[0].block(); }
 
-    // Tiles shrink until the ring fits the cache, unless their halos would then cost more.
+    // Long rows stream best, so tiles shrink only until the ring fits the outer caches, unless
+    // their halos would then cost more.
     Index3 tile_shape(int threads) const {
         const Index3 extent = layout_.target.shape();
         const Index planes =
@@ -52,7 +53,7 @@ class SeparableConvolution {
             const bool must = bytes > most_bytes && tile[1] * tile[2] > 1024;
             const bool cut_y = tile[1] >= std::max<Index>(12 * radius_[1], 2);
             const bool cut_x = tile[2] >= 2 * least_x;
-            if (!must && (bytes <= (640 << 10) || (!cut_y && !cut_x))) break;
+            if (!must && (bytes <= (4 << 20) || (!cut_y && !cut_x))) break;
             const int axis = cut_x || (!cut_y && tile[2] >= tile[1]) ? 2 : 1;
             tile[axis] = ceil_div(tile[axis], 2);
         }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <tuple>
 
 #include "nldiff/detail/simd.hpp"
 
@@ -23,6 +24,23 @@ inline constexpr T rounding_shift = T(1.5) * static_cast<T>(Bits<T>{1} << mantis
 template <class T>
 NLDIFF_INLINE inline Vec<Bits<T>> bits_of(const Vec<T>& value) {
     return xsimd::bitwise_cast<Bits<T>>(value);
+}
+
+// table[index], lane by lane. On the many Intel processors whose microcode guards against
+// Downfall, a gather instruction takes three times as long.
+template <class T>
+NLDIFF_INLINE inline Vec<T> look_up(const T* table, const Vec<Bits<T>>& index) {
+    alignas(64) std::array<Bits<T>, lanes<T>> at{};
+#if defined(__AVX512F__)
+    // In halves, since a small load cannot be served from the upper half of a pending store.
+    auto* halves = reinterpret_cast<__m256i*>(at.data());
+    _mm256_store_si256(halves, _mm512_castsi512_si256(index));
+    _mm256_store_si256(halves + 1, _mm512_extracti64x4_epi64(index, 1));
+#else
+    index.store_aligned(at.data());
+#endif
+    asm("" : "+m"(at));  // or the compiler extracts the lanes by shuffles
+    return std::apply([=](auto... i) NLDIFF_INLINE { return Vec<T>(table[i]...); }, at);
 }
 
 // The polynomial that interpolates a function at the Chebyshev points of [-1/2, 1/2].
@@ -78,13 +96,13 @@ class Polynomial {
 
 template <class T>
 struct IdentityOf {
-    static constexpr double cycles = 2;
+    static constexpr double cycles = 2.5;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s; }
 };
 
 template <class T>
 struct SignOf {
-    static constexpr double cycles = 4;
+    static constexpr double cycles = 4.5;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         return xsimd::select(s == Vec<T>(0), s, xsimd::copysign(Vec<T>(1), s));
     }
@@ -92,13 +110,13 @@ struct SignOf {
 
 template <class T>
 struct SignedSquareOf {
-    static constexpr double cycles = 3;
+    static constexpr double cycles = 3.5;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return xsimd::abs(s) * s; }
 };
 
 template <class T>
 struct CubeOf {
-    static constexpr double cycles = 3;
+    static constexpr double cycles = 3.5;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * s * s; }
 };
 
@@ -106,34 +124,69 @@ struct CubeOf {
 // the power of 2^e comes from a table, and that of m from a polynomial.
 template <class T>
 class PowerOf {
+    static constexpr bool wide = sizeof(T) == sizeof(double);
+
   public:
-    static constexpr double cycles = 22;
+    static constexpr double cycles = wide ? 34 : 22;
     // Beyond this the polynomial loses digits at its low end.
     static constexpr double largest_exponent = 6;
 
     explicit PowerOf(double exponent)
         : of_mantissa_([&](long double x) { return std::pow(1.5L + x, exponent); }) {
-        for (int e = 1; e < binades; ++e) {
-            const long double power = std::exp2(exponent * (e - exponent_bias<T> + 0.0L));
-            const bool overflows = e == binades - 1 || power > std::numeric_limits<T>::max();
-            of_binade_[e] = overflows ? std::numeric_limits<T>::infinity() : static_cast<T>(power);
-            of_binade_[binades + e] = -of_binade_[e];
+        const auto power_of_two = [&](double e) {
+            const long double power = std::exp2(static_cast<long double>(exponent) * e);
+            return static_cast<T>(std::min<long double>(power, std::numeric_limits<T>::max()));
+        };
+#if defined(__AVX512F__)
+        // A table for each hexadecimal digit of e fits in registers. The digits are centred,
+        // and the top one is applied in two halves, so that no factor overflows before its time.
+        for (int digit = 0; digit < 16; ++digit) {
+            table_[digit] = power_of_two(digit + 1);
+            table_[16 + digit] = power_of_two(wide ? 16 * (digit - 8) : 8 * (digit - 8));
+            table_[32 + digit] = power_of_two(128 * (digit - 4));
         }
+#else
+        for (int e = 1; e < ssize(table_); ++e) table_[e] = power_of_two(e - exponent_bias<T>);
+#endif
     }
 
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         using Unsigned = std::make_unsigned_t<Bits<T>>;
-        const auto bits = xsimd::bitwise_cast<Unsigned>(s);
-        const auto binade = xsimd::bitwise_cast<Bits<T>>(bits >> mantissa_bits<T>);
+        const auto bits = xsimd::bitwise_cast<Unsigned>(xsimd::abs(s));
         const auto fraction = bits & ((Unsigned{1} << unsigned{mantissa_bits<T>}) - 1);
         const Vec<T> mantissa = xsimd::bitwise_cast<T>(fraction) | Vec<T>(1);
-        return Vec<T>::gather(of_binade_.data(), binade) * of_mantissa_(mantissa - T(1.5));
+        const auto e = xsimd::bitwise_cast<Bits<T>>(bits >> mantissa_bits<T>);
+        return (s & Vec<T>(-0.0)) | times_binade(of_mantissa_(mantissa - T(1.5)), e, s);
     }
 
   private:
-    static constexpr int binades = 2 * std::numeric_limits<T>::max_exponent;
-    Polynomial<T, sizeof(T) == sizeof(double) ? 20 : 10> of_mantissa_;
-    std::array<T, std::size_t{2} * binades> of_binade_{};  // by sign and exponent bits
+    // `e` is the biased exponent of s.
+    NLDIFF_INLINE Vec<T> times_binade(const Vec<T>& value, const Vec<Bits<T>>& e,
+                                      [[maybe_unused]] const Vec<T>& s) const {
+#if defined(__AVX512F__)
+        const T* t = table_.data();
+        const auto digits = e + (wide ? 128 : 0);
+        if constexpr (wide) {
+            const Vec<T> low = _mm512_permutex2var_pd(load(t), digits, load(t + 8));
+            const Vec<T> middle = _mm512_permutex2var_pd(load(t + 16), digits >> 4, load(t + 24));
+            const Vec<T> top = _mm512_permutex2var_pd(load(t + 32), digits >> 8, load(t + 40));
+            return xsimd::select(s == Vec<T>(0), Vec<T>(0), value * (low * middle) * top * top);
+        } else {
+            const Vec<T> low = _mm512_permutexvar_ps(digits, load(t));
+            const Vec<T> top = _mm512_permutexvar_ps(digits >> 4, load(t + 16));
+            return xsimd::select(s == Vec<T>(0), Vec<T>(0), value * (low * top) * top);
+        }
+#else
+        return value * look_up(table_.data(), e);
+#endif
+    }
+
+    Polynomial<T, wide ? 20 : 10> of_mantissa_;
+#if defined(__AVX512F__)
+    std::array<T, 48> table_{};
+#else
+    std::array<T, std::size_t{2} * std::numeric_limits<T>::max_exponent> table_{};
+#endif
 };
 
 // exp(-s^2 / 2 sigma^2). It is about twice as fast as a general exp, which must handle overflow.
@@ -169,7 +222,7 @@ class BellOf {
 
 template <class T>
 struct GaussianOf {
-    static constexpr double cycles = sizeof(T) == sizeof(double) ? 14 : 11;
+    static constexpr double cycles = sizeof(T) == sizeof(double) ? 19 : 13;
     BellOf<T> bell;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * bell(s); }
 };
@@ -177,11 +230,11 @@ struct GaussianOf {
 // centre[s], for whole numbers s.
 template <class T>
 struct TableOf {
-    static constexpr double cycles = 2 + lanes<T>;
+    static constexpr double cycles = 2 * lanes<T>;
     const T* centre;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         const Vec<T> shift(rounding_shift<T>);
-        return Vec<T>::gather(centre, bits_of(s + shift) - bits_of(shift));
+        return look_up(centre, bits_of(s + shift) - bits_of(shift));
     }
 };
 

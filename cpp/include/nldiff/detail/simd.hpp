@@ -26,7 +26,7 @@
 
 // Register blocking only works where the compiler inlines and unrolls all of a block.
 #define NLDIFF_INLINE __attribute__((always_inline))
-#define NLDIFF_UNROLL _Pragma("GCC unroll 16")
+#define NLDIFF_UNROLL _Pragma("GCC unroll 32")
 
 namespace nldiff::detail {
 

@@ -17,7 +17,7 @@ inline double golden(Index i) {
 // their value is. Each counts in inverse proportion to its chance.
 class Audit {
   public:
-    static constexpr Index fewest_samples = 48;
+    static constexpr Index fewest_samples = 72;
 
     // As many samples as a tenth of `cycles` pays for.
     Audit(const Problem& problem, const Field& field, double cycles)
@@ -76,26 +76,43 @@ class Audit {
         for (Index p = 0; pieces != nullptr && p < pieces->count(); ++p) {
             by_value[p] += share / static_cast<double>(pieces->count() * pieces->cells_in(p));
         }
+        by_value.push_back(0);  // for absent cells
         std::vector<Sample> samples;
         Index points = 0;
         double gap = golden(0);
-        Index i = 0;
+        constexpr Index stretch = 64;
+        const std::array<Pieces::Id, stretch> one_piece{};
         target.for_each_row([&](Index z, Index y) {
-            const Index row = flat_index(field_->shape, z, y, target.lo[2]);
-            double left = gap;
-            for (Index x = 0; x < target.extent(2); ++x, ++i) {
-                if (!field_->is_wanted(i)) continue;
-                const double chance = by_value[pieces == nullptr ? 0 : pieces->piece_of(row + x)] +
-                                      by_size * std::abs(out[i]);
-                if (chance >= 1) {
-                    samples.push_back({i, 1});
-                } else if ((left -= chance) < 0) {
-                    samples.push_back({i, chance});
-                    left += 1 + golden(points + 1) - golden(points);
-                    ++points;
+            for (Index x = target.lo[2]; x < target.hi[2]; x += stretch) {
+                const Index first = target.offset(z, y, x);
+                const Index count = std::min(stretch, target.hi[2] - x);
+                const Pieces::Id* ids = pieces == nullptr
+                                            ? one_piece.data()
+                                            : pieces->ids() + flat_index(field_->shape, z, y, x);
+                std::array<double, stretch> chances;  // NOLINT(*-member-init)
+                for (Index i = 0; i < count; ++i) chances[i] = by_value[ids[i]];
+                for (Index i = 0; i < count && field_->wanted != nullptr; ++i)
+                    chances[i] *= field_->wanted[first + i] != 0 ? 1 : 0;
+                Vec<double> total(0);
+                for (Index i = 0; i < count; i += lanes<double>) {
+                    total += load_first(&chances[i], count - i) +
+                             by_size * xsimd::abs(load_first(out + first + i, count - i));
+                }
+                if (const double length = xsimd::reduce_add(total); length < std::min(gap, 1.0)) {
+                    gap -= length;
+                    continue;
+                }
+                for (Index i = 0; i < count; ++i) {
+                    const double chance = chances[i] + by_size * std::abs(out[first + i]);
+                    if (chance >= 1) {
+                        samples.push_back({first + i, 1});
+                    } else if ((gap -= chance) < 0) {
+                        samples.push_back({first + i, chance});
+                        gap += 1 + golden(points + 1) - golden(points);
+                        ++points;
+                    }
                 }
             }
-            gap = left;
         });
         return samples;
     }

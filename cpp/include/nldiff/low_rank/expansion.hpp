@@ -7,6 +7,7 @@
 #include "nldiff/low_rank/forecast.hpp"
 #include "nldiff/low_rank/limiter.hpp"
 #include "nldiff/low_rank/residual.hpp"
+#include "nldiff/low_rank/table.hpp"
 
 namespace nldiff::detail {
 
@@ -65,7 +66,8 @@ class Expansion {
   public:
     // Slices come in groups of this many, whatever the vectors' width.
     static constexpr Index group = 8;
-    static constexpr Index widest_pass = 32;
+    template <class T>
+    static constexpr Index widest_pass = 256 / sizeof(T);
 
     Expansion(const Problem& problem, const Field& field, const LocalRanges& ranges, Index pieces,
               Index neighbours)
@@ -79,7 +81,7 @@ class Expansion {
           }) {
         problem.range.apply(residual_.data(), pieces_.node_count() * pieces_.node_count());
         scale_ = residual_.largest();
-        exhausted_ = !(scale_ > 0 && scale_ < infinity);
+        exhausted_ = !(scale_ > 1e-300 && scale_ < infinity);
         if (!exhausted_) residual_.normalise(scale_);
     }
 
@@ -87,8 +89,36 @@ class Expansion {
     const Forecast& forecast() const { return forecast_; }
     Index slices() const { return ssize(functions_); }
     bool is_exhausted() const { return exhausted_; }
-    // The round-off of a sum.
-    double noise() const { return 8 * epsilon * scale_ * problem_->stencil().total(); }
+    // For each piece, the round-off of a sum where the field is flat, in units of the precision.
+    // A transform spreads that of the largest values everywhere.
+    std::vector<double> round_off(bool by_transform) const {
+        const auto largest = [](const std::vector<double>& f, Index first, Index count) {
+            const Interval range = survey(&f[first], count).range;
+            return std::max(-range.lo, range.hi);
+        };
+        const double unit = scale_ * problem_->stencil().total() * (by_transform ? 16 : 4);
+        std::vector<double> noise(pieces_.count() + 1);
+        for (Index c = 0; c < slices(); ++c) {
+            const std::vector<double>& own = functions_[c];
+            const std::vector<double>& convolved = functions_[c % 2 == 0 ? c + 1 : c - 1];
+            const double anywhere = largest(convolved, 0, ssize(convolved));
+            for (Index node = 0; node < pieces_.node_count(); node += Pieces::order) {
+                noise[node / Pieces::order] +=
+                    unit * largest(own, node, Pieces::order) *
+                    (by_transform ? anywhere : largest(convolved, node, Pieces::order));
+            }
+        }
+        return noise;
+    }
+
+    // The L1 error that single precision would add.
+    double single_precision_error() const {
+        const std::vector<double> noise = round_off(false);
+        double total = 0;
+        for (Index p = 0; p < pieces_.count(); ++p)
+            total += noise[p] * static_cast<double>(pieces_.cells_in(p));
+        return total * std::numeric_limits<float>::epsilon() / 8;
+    }
 
     // Adds a group of slices.
     void grow(const Executor& executor) {
@@ -104,32 +134,42 @@ class Expansion {
         }
     }
 
-    // The cost of `add_slices` for this many.
-    static double cycles(const Problem& problem, const Field& field, Index slices, double error) {
-        const Index passes = ceil_div(slices, widest_pass);
-        const Index channels = even_part(slices, widest_pass, group);
-        const auto cells = static_cast<double>(volume(field.shape) + field.target.size());
-        return static_cast<double>(passes) *
-               (plan_convolution<double>(problem.stencil(), field, channels, error).cycles +
-                cells * (6 + 3 * static_cast<double>(channels) / lanes<double>));
+    template <class T>
+    static Index pass_width(Index slices) {
+        return even_part(slices, widest_pass<T>, std::max(group, lanes<T>));
     }
 
-    // Adds the slices from `first` on to `sums`. Returns how they were convolved.
-    ConvolutionPlan add_slices(Index first, double error, double* sums,
-                               const Executor& executor) const {
-        const Index most = even_part(slices() - first, widest_pass, group);
-        ConvolutionPlan plan;
-        for (Index start = first; start < slices(); start += most) {
-            const Index channels = std::min(most, slices() - start);
-            plan = plan_convolution<double>(problem_->stencil(), *field_, channels, error);
-            add_pass(start, channels, plan, sums, executor);
-        }
-        return plan;
+    // How each pass of `add_slices` convolves.
+    template <class T>
+    static ConvolutionPlan plan(const Problem& problem, const Field& field, Index slices,
+                                double error) {
+        return plan_convolution<T>(problem.stencil(), field, pass_width<T>(slices), error);
     }
+
+    // The cost of `add_slices` for this many.
+    template <class T>
+    static double cycles(const Problem& problem, const Field& field, Index slices, double error) {
+        const Index channels = pass_width<T>(slices);
+        const auto cells = static_cast<double>(volume(field.shape) + field.target.size());
+        return static_cast<double>(ceil_div(slices, channels)) *
+               (plan<T>(problem, field, slices, error).cycles +
+                cells * (3 + 4 * static_cast<double>(channels) / lanes<T>));
+    }
+
+    // Adds the slices from `first` on to `sums`, which are in units of scale().
+    template <class T>
+    void add_slices(Index first, const ConvolutionPlan& plan, double* sums,
+                    const Executor& executor) const {
+        const Buffer<T> positions = pieces_.positions<T>(field_->values);
+        const Index most = pass_width<T>(slices() - first);
+        for (Index start = first; start < slices(); start += most) {
+            add_pass(start, std::min(most, slices() - start), positions, plan, sums, executor);
+        }
+    }
+
+    double scale() const { return scale_; }
 
   private:
-    using Table = PiecewiseTable<double>;
-
     std::vector<double> node_weights() const {
         std::vector<double> weights;
         for (Index p = 0; p < pieces_.count(); ++p) {
@@ -139,53 +179,47 @@ class Expansion {
         return weights;
     }
 
-    void add_pass(Index start, Index channels, const ConvolutionPlan& plan, double* sums,
-                  const Executor& executor) const {
-        Table of_neighbour(pieces_, channels);
-        Table of_cell(pieces_, channels);
-        for (Index c = 0; c < channels; c += 2) {
-            of_cell.set(c, functions_[start + c], scale_);
+    template <class T>
+    void add_pass(Index start, Index count, const Buffer<T>& positions, const ConvolutionPlan& plan,
+                  double* sums, const Executor& executor) const {
+        const Index channels = round_up(count, lanes<T>);
+        PiecewiseTable<T> of_neighbour(pieces_, positions, channels);
+        PiecewiseTable<T> of_cell(pieces_, positions, channels);
+        for (Index c = 0; c < count; c += 2) {
+            of_cell.set(c, functions_[start + c]);
             of_neighbour.set(c, functions_[start + c + 1]);
-            of_cell.set(c + 1, functions_[start + c + 1], -scale_);
+            of_cell.set(c + 1, functions_[start + c + 1], -1);
             of_neighbour.set(c + 1, functions_[start + c]);
         }
-        // visit(i, row, position) for each cell of a segment, or skip(i) if it is absent.
-        const auto for_each_cell = [&](const Segment& cells, const Table& table, const auto& visit,
-                                       const auto& skip) NLDIFF_INLINE {
-            const Index first = flat_index(field_->shape, cells.z, cells.y, cells.x);
-            pieces_.locate(
-                field_->values, first, cells.count, skip,
-                [&, rows = table.row(0)](Index i, Index piece, double position) NLDIFF_INLINE {
-                    visit(i, rows + piece * channels * Pieces::order, Vec<double>(position));
-                });
+        const auto first_of = [&](const Segment& s) {
+            return flat_index(field_->shape, s.z, s.y, s.x);
         };
-        Signal<double> signal;
+        Signal<T> signal;
         signal.channels = channels;
-        signal.produce = [&](const Segment& cells, double* values) {
+        signal.produce = [&](const Segment cells, T* values) {
+            const auto function = of_neighbour.from_cell(first_of(cells));
             const Index width = channels;
-            for_each_cell(
-                cells, of_neighbour,
-                [=](Index i, const double* row, const Vec<double>& position) NLDIFF_INLINE {
-                    for (Index c = 0; c < width; c += lanes<double>) {
-                        store(values + i * width + c, Table::evaluate(row, c, position));
-                    }
-                },
-                [=](Index i) { std::fill_n(values + i * width, width, 0.0); });
+            for (Index c = 0; c < width; c += lanes<T>) {
+                for (Index i = 0; i < cells.count; ++i)
+                    store(values + i * width + c, function(i, c));
+            }
         };
-        signal.consume = [&](const Segment& cells, const double* slices, double) {
+        signal.consume = [&](const Segment cells, const T* slices, T) {
+            const auto function = of_cell.from_cell(first_of(cells));
             const Index width = channels;
             double* out = sums + field_->target.offset(cells.z, cells.y, cells.x);
-            for_each_cell(
-                cells, of_cell,
-                [=](Index i, const double* row, const Vec<double>& position) NLDIFF_INLINE {
-                    Vec<double> sum(0);
-                    for (Index c = 0; c < width; c += lanes<double>) {
-                        sum = xsimd::fma(Table::evaluate(row, c, position),
-                                         load(slices + i * width + c), sum);
+            for (Index x = 0; x < cells.count; x += lanes<T>) {
+                const Index live = std::min(lanes<T>, cells.count - x);
+                std::array<Vec<T>, lanes<T>> products;
+                for (Index i = x; i < x + live; ++i) {
+                    Vec<T> sum = function(i, 0) * load(slices + i * width);
+                    for (Index c = lanes<T>; c < width; c += lanes<T>) {
+                        sum = xsimd::fma(function(i, c), load(slices + i * width + c), sum);
                     }
-                    out[i] += xsimd::reduce_add(sum);
-                },
-                [](Index) {});
+                    products[i - x] = sum;
+                }
+                add_lane_sums(products, live, out + x);
+            }
         };
         convolve(plan, problem_->stencil(), *field_, signal, problem_->spectra, executor);
     }

@@ -63,7 +63,7 @@ class Forecast {
                 const Index other = flat_index(n, to[0], to[1], to[2]);
                 if (std::isnan(field.values[other])) continue;
                 fluxes[p * ssize(offsets) + k] = field.values[other] - own;
-                const Index piece = pieces.piece_of(other);
+                const Index piece = pieces.ids()[other];
                 const double t = pieces.position(piece, field.values[other]);
                 double* moment = &moments_[p * nodes_ + piece * Pieces::order];
                 moment[0] += 1;
@@ -81,6 +81,7 @@ class Forecast {
             }
         }
         net_ = total_missing();
+        norm_ = net_ * problem.stencil().total() / static_cast<double>(offsets.size());
     }
 
     // Accounts for the term scale * (f(a) g(b) - g(a) f(b)), given at the nodes.
@@ -103,6 +104,8 @@ class Forecast {
     // Whether the sample met any flux at all; if not, it forecasts nothing.
     bool is_blind() const { return !(net_ > 0); }
     double error() const { return total_missing() / net_; }
+    // Of the result, in L1.
+    double norm() const { return norm_; }
     // The share of the fluxes that is left after they cancel within each sum.
     double cancellation() const { return is_blind() ? 0.01 : net_ / gross_; }
 
@@ -125,7 +128,7 @@ class Forecast {
             if (!field.is_wanted(i)) continue;
             const Index3 at = field.target_cell(i);
             const Index cell = flat_index(field.shape, at[0], at[1], at[2]);
-            const Index piece = pieces.piece_of(cell);
+            const Index piece = pieces.ids()[cell];
             if (taken[piece] == most) continue;
             ++taken[piece];
             probes_.push_back({cell, piece, pieces.position(piece, field.values[cell])});
@@ -155,6 +158,7 @@ class Forecast {
     Buffer<double> moments_;
     double gross_ = 0;
     double net_ = 0;
+    double norm_ = 0;
 };
 
 }  // namespace nldiff::detail

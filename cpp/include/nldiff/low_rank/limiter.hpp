@@ -1,6 +1,7 @@
 // What the exact sum is known to satisfy, imposed on an approximation of it.
 #pragma once
 
+#include "nldiff/low_rank/pieces.hpp"
 #include "nldiff/schemes/linear.hpp"
 
 namespace nldiff::detail {
@@ -114,28 +115,33 @@ class FluxBound {
     double backward_slope_ = 0;
 };
 
-// out = `sums`, moved into the interval that the values around each cell allow. This can only
-// lower the error; it leaves flat regions exactly flat, and makes no new extremes.
+// out = scale * sums, moved into the interval that the values around each cell allow. This can only
+// lower the error; it leaves flat regions exactly flat, and makes no new extremes. Sums below the
+// `noise` of their cell's piece become 0.
 inline void limit(const Problem& problem, const Field& field, const LocalRanges& ranges,
-                  double noise, const double* sums, double* out, const Executor& executor) {
+                  const Pieces& pieces, const std::vector<double>& noise, double scale,
+                  const double* sums, double* out, const Executor& executor) {
     const Region& target = field.target;
     const double mass = problem.stencil().total();
     FluxBound(problem.range, field.range.width()).visit([&](const auto& bound) {
         executor.for_each_row(target, [&](Index z, Index y) {
             const Index row = target.offset(z, y, 0);
             const double* values = field.at(z, y, 0);
+            const Pieces::Id* ids = pieces.ids() + flat_index(field.shape, z, y, 0);
+            for (Index x = target.lo[2]; x < target.hi[2]; ++x) out[row + x] = noise[ids[x]];
             ranges.for_each_part(
                 z, y, target.lo[2], target.hi[2], [&](Index x, Index count, Interval near) {
-                    const auto limited = [&](const Vec<double>& sum,
-                                             const Vec<double>& u) NLDIFF_INLINE {
+                    const auto limited = [&](const Vec<double>& sum, const Vec<double>& u,
+                                             const Vec<double>& floor) NLDIFF_INLINE {
                         const Vec<double> up = zero_if_absent(near.hi - u);
                         const Vec<double> down = zero_if_absent(u - near.lo);
                         const Vec<double> value =
-                            above_round_off(sum, Vec<double>(0), Vec<double>(noise));
+                            above_round_off(sum * scale, Vec<double>(0), floor);
                         return xsimd::min(xsimd::max(value, -mass * bound(down, up)),
                                           mass * bound(up, down));
                     };
-                    map(out + (row + x), count, limited, sums + (row + x), values + x);
+                    map(out + (row + x), count, limited, sums + (row + x), values + x,
+                        out + (row + x));
                 });
         });
     });

@@ -34,8 +34,10 @@ class Pieces {
         Id* ids = ids_.data();
         for (Index i = 0; i < size; ++i) {
             const double u = values[i];
-            ids[i] = 0;
-            if (std::isnan(u)) continue;
+            if (std::isnan(u)) {
+                ids[i] = static_cast<Id>(limits.size());
+                continue;
+            }
             Index k = first[bin_of(u)];
             while (u >= limits[k]) ++k;
             ids[i] = static_cast<Id>(k);
@@ -43,48 +45,44 @@ class Pieces {
             tally.range.include({u, u});
             ++tally.cells;
         }
-        number_.resize(limits.size());
+        std::vector<Id> numbers;
         for (Index k = 0; k < ssize(limits); ++k) {
             Tally all;
             for (Index w = 0; w < ways; ++w) {
                 all.range.include(tallies[k * ways + w].range);
                 all.cells += tallies[k * ways + w].cells;
             }
-            if (all.cells == 0) continue;
-            number_[k] = static_cast<Id>(pieces_.size());
+            numbers.push_back(static_cast<Id>(count()));
             const double half = all.range.width() / 2;
-            pieces_.push_back(
-                {all.range.lo + half, half > 1e-300 ? 1 / half : 0, all.range, all.cells});
+            if (all.cells > 0)
+                pieces_.push_back(
+                    {all.range.lo + half, half > 1e-300 ? 1 / half : 0, all.range, all.cells});
         }
+        numbers.push_back(static_cast<Id>(count()));
+        for (Index i = 0; i < size && count() < ssize(limits); ++i) ids[i] = numbers[ids[i]];
     }
+
+    // The piece of each cell; count() for an absent one.
+    const Id* ids() const { return ids_.data(); }
 
     Index count() const { return ssize(pieces_); }
     Index node_count() const { return order * count(); }
     Index cells_in(Index piece) const { return pieces_[piece].cells; }
-    Index piece_of(Index cell) const { return number_[ids_[cell]]; }
 
     // Where in its piece a value lies, from -1 to 1.
     double position(Index piece, double u) const {
         return (u - pieces_[piece].centre) * pieces_[piece].scale;
     }
 
-    // For each of `count` cells from `first` on: visit(i, piece, position), or skip(i) if absent.
-    template <class T, class Skip, class Visit>
-    NLDIFF_INLINE void locate(const T* values, Index first, Index count, const Skip& skip,
-                              const Visit& visit) const {
-        // Local copies, since a vector store may alias any member.
-        const Id* ids = &ids_[first];
-        const Id* numbers = number_.data();
-        const Piece* pieces = pieces_.data();
-        for (Index i = 0; i < count; ++i) {
-            const double u = values[first + i];
-            if (std::isnan(u)) {
-                skip(i);
-            } else {
-                const Index piece = numbers[ids[i]];
-                visit(i, piece, (u - pieces[piece].centre) * pieces[piece].scale);
-            }
+    // The same for each cell; 0 for an absent one.
+    template <class T, class Value>
+    Buffer<T> positions(const Value* values) const {
+        Buffer<T> all(ids_.size());
+        const Index none = count();
+        for (Index i = 0; i < all.size(); ++i) {
+            all[i] = ids_[i] == none ? 0 : static_cast<T>(position(ids_[i], values[i]));
         }
+        return all;
     }
 
     // The nodes are at -1, -1/2, 1/2 and 1.
@@ -123,45 +121,8 @@ class Pieces {
     };
 
     Buffer<Id> ids_;
-    std::vector<Id> number_;  // of each cut's piece among those that hold values
+
     std::vector<Piece> pieces_;
-};
-
-// Several functions of u, evaluated side by side in the lanes of vectors: a cell costs a few loads
-// from its piece's row, whatever the functions are.
-template <class T>
-class PiecewiseTable {
-  public:
-    PiecewiseTable(const Pieces& pieces, Index channels)
-        : channels_(channels), coefficients_(pieces.node_count() * channels, 0) {}
-
-    // Channel c is factor times the function with these values at the nodes.
-    void set(Index c, const std::vector<double>& at_nodes, double factor = 1) {
-        for (Index node = 0; node < ssize(at_nodes); node += Pieces::order) {
-            const auto cubic = Pieces::cubic(&at_nodes[node]);
-            for (Index k = 0; k < Pieces::order; ++k) {
-                coefficients_[index(node / Pieces::order, c) + k * lanes<T>] =
-                    static_cast<T>(factor * cubic[k]);
-            }
-        }
-    }
-
-    const T* row(Index piece) const { return &coefficients_[index(piece, 0)]; }
-
-    // The channels from c on, where c is a multiple of the lanes.
-    NLDIFF_INLINE static Vec<T> evaluate(const T* row, Index c, const Vec<T>& position) {
-        const T* k = row + c * Pieces::order;
-        const Vec<T> high = xsimd::fma(load(k + 3 * lanes<T>), position, load(k + 2 * lanes<T>));
-        return xsimd::fma(xsimd::fma(high, position, load(k + lanes<T>)), position, load(k));
-    }
-
-  private:
-    Index index(Index piece, Index c) const {
-        return (piece * channels_ + c - c % lanes<T>)*Pieces::order + c % lanes<T>;
-    }
-
-    Index channels_;
-    Buffer<T> coefficients_;
 };
 
 }  // namespace nldiff::detail

@@ -33,7 +33,7 @@ class Residual {
     // Call before peeling: divides the matrix by `scale`, which keeps its squares in range.
     void normalise(double scale) {
         update([&](Index) {
-            return [=](const Vec<double>& entry, Index, Index) { return entry / scale; };
+            return [=](const Vec<double>& entry, Index, Index) { return entry * (1 / scale); };
         });
     }
 
@@ -47,8 +47,9 @@ class Residual {
         if (!(pivot > 1e-100)) return false;
         for (Index i = 0; i < size_; ++i) g[i] /= -pivot;
         update([&](Index i) {
-            return [&, fi = f[i], gi = g[i]](const Vec<double>& entry, Index j, Index count) {
-                return entry - fi * load_first(&g[j], count) + gi * load_first(&f[j], count);
+            return [fs = f.data(), gs = g.data(), fi = f[i], gi = g[i]](
+                       const Vec<double>& entry, Index j, Index count) NLDIFF_INLINE {
+                return entry - fi * load_first(gs + j, count) + gi * load_first(fs + j, count);
             };
         });
         return true;
@@ -62,9 +63,8 @@ class Residual {
         if (!(pivot > 1e-100)) return false;
         for (double& value : f) value /= std::sqrt(pivot);
         update([&](Index i) {
-            return [&, fi = f[i]](const Vec<double>& entry, Index j, Index count) {
-                return entry - fi * load_first(&f[j], count);
-            };
+            return [fs = f.data(), fi = f[i]](const Vec<double>& entry, Index j, Index count)
+                       NLDIFF_INLINE { return entry - fi * load_first(fs + j, count); };
         });
         return true;
     }
@@ -77,25 +77,45 @@ class Residual {
   private:
     double* row(Index i) { return &entries_[i * size_]; }
 
+    // visit(j, count) along a row; the count is a constant but for the last.
+    template <class Visit>
+    NLDIFF_INLINE void for_each_vector(const Visit& visit) const {
+        const Index size = size_;
+        Index j = 0;
+        for (; j + lanes<double> <= size; j += lanes<double>) visit(j, lanes<double>);
+        if (j < size) visit(j, size - j);
+    }
+
     // Changes each row i by change(i), and notes its weighted norm.
     template <class Change>
     void update(const Change& change) {
         for (Index i = 0; i < size_; ++i) {
-            const auto changed = change(i);
-            double* entries = row(i);
             Vec<double> norm(0);
-            for (Index j = 0; j < size_; j += lanes<double>) {
-                const Vec<double> entry = changed(load_first(entries + j, size_ - j), j, size_ - j);
-                store_first(entries + j, size_ - j, entry);
-                norm = xsimd::fma(entry * entry, load_first(&weights_[j], size_ - j), norm);
-            }
+            for_each_vector([&norm, changed = change(i), entries = row(i),
+                             weights = weights_.data()](Index j, Index count) NLDIFF_INLINE {
+                const Vec<double> entry = changed(load_first(entries + j, count), j, count);
+                store_first(entries + j, count, entry);
+                norm = xsimd::fma(entry * entry, load_first(weights + j, count), norm);
+            });
             norms_[i] = weights_[i] * xsimd::reduce_add(norm);
         }
     }
 
+    // Four rows at a time, which share the loads of x. A piece has four nodes.
     Vector times(const Vector& x) {
         Vector product(size_);
-        for (Index i = 0; i < size_; ++i) product[i] = dot(row(i), x.data(), size_);
+        for (Index i = 0; i < size_; i += 4) {
+            std::array<Vec<double>, 4> sums{0, 0, 0, 0};
+            const double* rows = row(i);
+            for_each_vector([&, size = size_, values = x.data()](Index j,
+                                                                 Index count) NLDIFF_INLINE {
+                const Vec<double> factor = load_first(values + j, count);
+                NLDIFF_UNROLL
+                for (Index k = 0; k < 4; ++k)
+                    sums[k] = xsimd::fma(load_first(rows + k * size + j, count), factor, sums[k]);
+            });
+            for (Index k = 0; k < 4; ++k) product[i + k] = xsimd::reduce_add(sums[k]);
+        }
         return product;
     }
 

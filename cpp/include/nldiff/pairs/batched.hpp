@@ -1,5 +1,5 @@
 // Sums over neighbours that hand A many differences at a time. They serve a user's function, which
-// may be slow to enter, weights that vary from cell to cell, and sums at single cells.
+// may be slow to enter, and weights that vary from cell to cell.
 #pragma once
 
 #include "nldiff/convolve/job.hpp"
@@ -110,48 +110,5 @@ void batched_pair_sum(const Links& for_each_link, const Field& field,
         batch.flush(use);
     });
 }
-
-// The exact sum of w A(u_k - value) around one cell after another.
-class CellSum {
-  public:
-    CellSum(const Stencil& stencil, const Field& field, const RangeKernel& range)
-        : stencil_(&stencil),
-          field_(&field),
-          range_(batch_of(range)),
-          batch_(range_, range.is_vectorised(), stencil.shape()[2]) {}
-    CellSum(const CellSum&) = delete;
-    CellSum& operator=(const CellSum&) = delete;
-
-    static double cycles(const Stencil& stencil, const Layout& layout, const RangeKernel& range) {
-        const Index3 reach = stencil.shape();
-        const auto rows = static_cast<double>(std::min(reach[0], layout.shape[0]) *
-                                              std::min(reach[1], layout.shape[1]));
-        const auto cells = static_cast<double>(std::min(reach[2], layout.shape[2]));
-        return rows * (40 + cells * (range.cycles<double>() + 1.0 / lanes<double>));
-    }
-
-    double operator()(const Index3& cell, double value) {
-        const Region around =
-            single_cell(cell).grown(stencil_->radius()).within(whole(field_->shape));
-        double total = 0;
-        const auto use = [&](const Stencil::Row& row, const double* fluxes, Index count) {
-            total += row.scale * dot(row.centre + around.lo[2] - cell[2], fluxes, count);
-        };
-        around.for_each_row([&](Index z, Index y) {
-            batch_.add(
-                field_->at(z, y, around.lo[2]), around.extent(2),
-                [=](Index, Index) { return Vec<double>(value); },
-                stencil_->row(z - cell[0], y - cell[1]), use);
-        });
-        batch_.flush(use);
-        return total;
-    }
-
-  private:
-    const Stencil* stencil_;
-    const Field* field_;
-    RangeKernel::Batch range_;
-    DifferenceBatch<Stencil::Row> batch_;
-};
 
 }  // namespace nldiff::detail

@@ -180,34 +180,50 @@ class TiledPairSum {
     template <bool gaps>
     NLDIFF_INLINE void sum_run(const Walk& walk, const Block& cells, Block& sums) const {
         const Pair& pair = *pair_;
-        // Near the ends of a run, a neighbour is within reach of only some rows of the block.
-        const auto visit = [&](Index s, auto all_rows) NLDIFF_INLINE {
+        // The neighbour at step s against the rows of the block that reaches(row) names.
+        const auto visit = [&](Index s, const auto& reaches) NLDIFF_INLINE {
             T* at = walk.origin + s * walk.step;
             Values neighbour;
             Values theirs;
+            NLDIFF_UNROLL
             for (int k = 0; k < arrays; ++k) {
                 neighbour[k] = load(at + k * walk.pitch);
                 theirs[k] = load(at + (arrays + k) * walk.pitch);
             }
             NLDIFF_UNROLL
             for (int r = 0; r < height; ++r) {
-                const Index i = s - walk.first - r;
-                if (all_rows ||
-                    static_cast<std::size_t>(i) < static_cast<std::size_t>(walk.count)) {
-                    pair.template add<gaps>(Vec<T>(walk.weights[i]), cells[r], neighbour, sums[r],
-                                            theirs);
-                }
+                if (!reaches(r)) continue;
+                const Vec<T> weight(walk.weights[s - walk.first - r]);
+                pair.template add<gaps>(weight, cells[r], neighbour, sums[r], theirs);
             }
+            NLDIFF_UNROLL
             for (int k = 0; k < arrays; ++k) store(at + (arrays + k) * walk.pitch, theirs[k]);
         };
+        // Near the ends of a run, a neighbour is within reach of only some rows. Where A is cheap
+        // the tests for that cost as much as the sums, so whole ends are unrolled.
+        constexpr bool unrolls = !gaps && height > 4;
         const Index all_begin = walk.first + height - 1;
-        const Index all_end = std::min(walk.first + walk.count, walk.end);
-        for (Index s = walk.begin; s < walk.end; ++s) {
+        const Index all_end = walk.first + walk.count;
+        const bool is_long = unrolls && walk.count >= height - 1;
+        Index s = walk.begin;
+        if (is_long && s == walk.first && walk.end >= all_begin) {
+            NLDIFF_UNROLL
+            for (int k = 0; k < height - 1; ++k) visit(s++, [=](int r) { return r <= k; });
+        }
+        for (; s < walk.end; ++s) {
             if (s >= all_begin) {
-                for (; s < all_end; ++s) visit(s, std::true_type{});
-                if (s == walk.end) break;
+                for (; s < std::min(all_end, walk.end); ++s) visit(s, [](int) { return true; });
+                if (s == walk.end) return;
             }
-            visit(s, std::false_type{});
+            if (is_long && s == all_end && walk.end == all_end + height - 1) {
+                NLDIFF_UNROLL
+                for (int k = 0; k < height - 1; ++k) visit(s++, [=](int r) { return r > k; });
+                return;
+            }
+            visit(s, [&](int r) {
+                return static_cast<std::size_t>(s - walk.first - r) <
+                       static_cast<std::size_t>(walk.count);
+            });
         }
     }
 

@@ -13,10 +13,19 @@ NLDIFF_INLINE inline Vec<double> above_round_off(const Vec<double>& value, const
     return xsimd::select(xsimd::abs(value) <= floor, Vec<double>(0), value);
 }
 
+// Asks for the same cells in the next plane of an array. Rows of tiles are too short for the
+// processor to see a stream in them.
+inline void prefetch_next(const double* array, const Region& covered, const Segment& cells) {
+    if (cells.z + 1 >= covered.hi[0] || covered.extent(1) > 1) return;
+    const double* row = array + covered.offset(cells.z + 1, cells.y, cells.x);
+    for (Index x = 0; x < cells.count; x += 8) __builtin_prefetch(row + x, 0, 2);
+}
+
 // A signal of function(u), which is zero at absent cells.
 template <class Function>
 auto producer(const Field& field, const Function& function) {
     return [&field, function](const Segment& cells, double* row) {
+        prefetch_next(field.values, whole(field.shape), cells);
         const Function local = function;  // so that stores to `row` cannot alias it
         map(
             row, cells.count, [&](const Vec<double>& u) { return zero_if_absent(local(u)); },
@@ -85,6 +94,8 @@ void linear_sum(const Problem& problem, const Field& field, const ConvolutionPla
     Signal<double> signal;
     signal.produce = producer(field, [=](const Vec<double>& u) { return source(u) - offset; });
     signal.consume = [&](const Segment& cells, const double* sums, double noise) {
+        prefetch_next(field.values, whole(field.shape), cells);
+        prefetch_next(out, field.target, cells);
         const auto masses_here = masses(cells);
         const auto difference = [centre, offset, noise, scale = masses_here.first](
                                     auto sum, auto u, auto mass) NLDIFF_INLINE {

@@ -8,7 +8,7 @@
 #include <sstream>
 
 #include "nldiff/convolve/convolve.hpp"
-#include "nldiff/pairs/batched.hpp"
+#include "nldiff/pairs/cell.hpp"
 
 namespace nldiff {
 

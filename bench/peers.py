@@ -1,0 +1,83 @@
+"""What a user would write without nldiff, each as well as its library allows, on one thread."""
+
+from collections.abc import Callable
+
+import numba
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def numba_sum(p: float) -> Callable[[Array, Array], Array]:
+    """The direct sum of the p-Laplacian, compiled for this exponent."""
+
+    @numba.njit(fastmath=True, inline="always")
+    def flux(s: float) -> float:
+        return abs(s) * s if p == 3 else abs(s) ** (p - 2) * s
+
+    @numba.njit(fastmath=True)
+    def evaluate(u: Array, weights: Array) -> Array:
+        rows, columns = u.shape
+        reach_i, reach_j = weights.shape[0] // 2, weights.shape[1] // 2
+        out = np.empty_like(u)
+        for i in range(rows):
+            for j in range(columns):
+                first, last = max(j - reach_j, 0), min(j + reach_j + 1, columns)
+                centre, total = u[i, j], 0.0
+                for k in range(max(i - reach_i, 0), min(i + reach_i + 1, rows)):
+                    # Slices from index 0 let LLVM vectorise the inner loop.
+                    values = u[k, first:last]
+                    row = weights[k - i + reach_i, first - j + reach_j : last - j + reach_j]
+                    for m in range(values.size):
+                        total += row[m] * flux(values[m] - centre)
+                out[i, j] = total
+        return out
+
+    @numba.njit(fastmath=True)
+    def evaluate_by_rows(u: Array, weights: Array) -> Array:
+        """The same sum with the inner loop along a row of results: faster for small stencils."""
+        rows, columns = u.shape
+        reach_i, reach_j = weights.shape[0] // 2, weights.shape[1] // 2
+        out = np.zeros_like(u)
+        for i in range(rows):
+            for k in range(max(i - reach_i, 0), min(i + reach_i + 1, rows)):
+                for d in range(-reach_j, reach_j + 1):
+                    first, last = max(-d, 0), min(columns - d, columns)
+                    weight = weights[k - i + reach_i, d + reach_j]
+                    totals, centres = out[i, first:last], u[i, first:last]
+                    values = u[k, first + d : last + d]
+                    for m in range(totals.size):
+                        totals[m] += weight * flux(values[m] - centres[m])
+        return out
+
+    return evaluate, evaluate_by_rows
+
+
+def scipy_slices(shape: tuple[int, ...], weights: Array, levels: int) -> Callable[[Array], Array]:
+    """The interpolated FFT scheme for p = 3, with the kernel's spectrum computed once."""
+    reach = [n // 2 for n in weights.shape]
+    padded = [scipy.fft.next_fast_len(n + r, real=True) for n, r in zip(shape, reach, strict=True)]
+    kernel = np.zeros(padded)
+    kernel[: weights.shape[0], : weights.shape[1]] = weights
+    spectrum = scipy.fft.rfft2(np.roll(kernel, [-r for r in reach], (0, 1))).real.copy()
+
+    def evaluate(u: Array) -> Array:
+        ladder, step = np.linspace(u.min(), u.max(), levels, retstep=True)
+        position = ((u - ladder[0]) / step).ravel()
+        order = np.argsort(position)
+        starts = np.searchsorted(position[order], np.arange(-1, levels + 1))
+        out = np.zeros(u.size)
+        for i, level in enumerate(ladder):
+            cells = order[starts[i] : starts[i + 2]]
+            if cells.size:
+                difference = u - level
+                difference *= np.abs(difference)
+                product = scipy.fft.rfft2(difference, padded)
+                product *= spectrum
+                sums = scipy.fft.irfft2(product, padded, overwrite_x=True)
+                out[cells] += (1 - np.abs(position[cells] - i)) * sums[np.unravel_index(cells, shape)]
+        return out.reshape(shape)
+
+    return evaluate

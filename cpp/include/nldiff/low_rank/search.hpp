@@ -1,0 +1,150 @@
+// The search for the fewest slices that meet a tolerance.
+#pragma once
+
+#include "nldiff/low_rank/expansion.hpp"
+
+namespace nldiff::detail {
+
+// Tries ever finer pieces, for as long as `budget` cycles pay for the next step.
+class LowRankSum {
+  public:
+    LowRankSum(double tol, const Problem& problem, const Field& field, double budget)
+        : tol_(tol), problem_(&problem), field_(&field), budget_(budget) {}
+
+    std::optional<Report> run(double* out, const Executor& executor) {
+        const double width = field_->range.width();
+        const Index size = field_->target.size();
+        // Finer pieces need fewer slices, and more set-up.
+        const Index coarsest = size < 30000 ? 32 : size < 500000 ? 52 : 96;
+        if (!(width > 1e-290 && width < infinity) || !affords(coarsest)) return std::nullopt;
+        const LocalRanges ranges(problem_->stencil(), *field_);
+        for (const Index pieces : {coarsest, Index{144}, finest}) {
+            if (!affords(pieces)) break;
+            budget_ -= setup_cycles(pieces);
+            if (auto done = attempt(pieces, ranges, out, executor)) return done;
+        }
+        return std::nullopt;
+    }
+
+  private:
+    static constexpr Index finest = 400;
+    static constexpr double accepted_share = 0.8;
+
+    // Of the forecast; as many as cost little beside a pass.
+    Index neighbours() const { return std::clamp<Index>(field_->target.size() / 512, 64, 2048); }
+
+    double setup_cycles(Index pieces) const {
+        const auto nodes = static_cast<double>(pieces * Pieces::order);
+        return 2e5 + 15 * static_cast<double>(volume(field_->shape)) +
+               nodes * nodes * (2 + problem_->range.cycles<double>()) +
+               40 * static_cast<double>(std::max<Index>(pieces, 100) * neighbours());
+    }
+
+    static double growth_cycles(Index pieces, Index slices) {
+        return Residual::cycles(pieces * Pieces::order) * static_cast<double>(slices) / 2;
+    }
+
+    double sum_cycles(Index slices) const {
+        const double passes =
+            single_ ? Expansion::cycles<float>(*problem_, *field_, slices, kernel_error_)
+                    : Expansion::cycles<double>(*problem_, *field_, slices, kernel_error_);
+        return passes + 20 * static_cast<double>(field_->target.size()) +
+               Audit(*problem_, *field_, passes).cycles();
+    }
+
+    bool affords(Index pieces) const {
+        return setup_cycles(pieces) + growth_cycles(pieces, least_slices_) +
+                   sum_cycles(least_slices_) <
+               budget_;
+    }
+
+    // Grows until the forecast is below `goal`. False if these pieces or the budget do not get
+    // there.
+    bool grow_to(Expansion& expansion, Index pieces, Index summed, double goal,
+                 const Executor& executor) {
+        const Forecast& forecast = expansion.forecast();
+        // Well before the rank reaches the nodes, it is the cubics that limit the accuracy.
+        const Index most = pieces == finest ? pieces + pieces / 2 : pieces + 28;
+        for (double before = infinity;; before = forecast.error()) {
+            const Index slices = expansion.slices() + Expansion::group;
+            if (expansion.is_exhausted() || slices > most || sum_cycles(slices - summed) > budget_)
+                return false;
+            expansion.grow(executor);
+            budget_ -= growth_cycles(expansion.pieces().count(), Expansion::group);
+            if (forecast.is_blind() ? slices >= summed + summed / 2 : forecast.error() <= goal)
+                return true;
+            least_slices_ = slices;
+            if (slices >= 24 && forecast.error() > 0.9 * before && pieces < finest) return false;
+        }
+    }
+
+    // Adds the slices from `summed` on, and leaves the limited sum in `out`. Says how.
+    Report add_slices(Expansion& expansion, Index summed, const LocalRanges& ranges, double* sums,
+                      double* out, const Executor& executor) {
+        using Method = ConvolutionPlan::Method;
+        const Index count = expansion.slices() - summed;
+        ConvolutionPlan plan = Expansion::plan<float>(*problem_, *field_, count, kernel_error_);
+        single_ = single_ && plan.method != Method::fourier &&
+                  expansion.single_precision_error() < 0.2 * tol_ * expansion.forecast().norm();
+        if (single_) {
+            // The rest of the vector is free.
+            if (count % lanes<float> != 0) expansion.grow(executor);
+            expansion.add_slices<float>(summed, plan, sums, executor);
+        } else {
+            plan = Expansion::plan<double>(*problem_, *field_, count, kernel_error_);
+            expansion.add_slices<double>(summed, plan, sums, executor);
+        }
+        precision_ = std::max<double>(summed == 0 ? 0 : precision_,
+                                      single_ ? std::numeric_limits<float>::epsilon() : epsilon);
+        std::vector<double> noise = expansion.round_off(plan.method == Method::fourier);
+        for (double& value : noise) value *= precision_;
+        limit(*problem_, *field_, ranges, expansion.pieces(), noise, expansion.scale(), sums, out,
+              executor.for_cost(4 * static_cast<double>(field_->target.size())));
+        return report(expansion.slices(), " slices by ", plan.name(),
+                      single_ ? " in single precision" : "");
+    }
+
+    std::optional<Report> attempt(Index pieces, const LocalRanges& ranges, double* out,
+                                  const Executor& executor) {
+        Expansion expansion(*problem_, *field_, ranges, pieces, neighbours());
+        const Forecast& forecast = expansion.forecast();
+        kernel_error_ = std::min(kernel_error_, tol_ * forecast.cancellation());
+        Buffer<double> sums;
+        double goal = accepted_share * tol_;
+        for (Index summed = 0; grow_to(expansion, pieces, summed, goal, executor);) {
+            if (summed == 0) sums = Buffer<double>(field_->target.size(), 0);
+            const Report how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
+            const double cycles = sum_cycles(expansion.slices() - summed);
+            budget_ -= cycles;
+            summed = expansion.slices();
+            const double norm = balance(*problem_, *field_, out);
+            const double error =
+                Audit(*problem_, *field_, cycles).error(out, norm, &expansion.pieces(), executor);
+            if (error <= accepted_share * tol_) {
+                return report(how, "; the error is about ", error,
+                              ", by the exact sum at a sample of cells");
+            }
+            // Where the forecast is far off, it has missed something that slices will not mend.
+            if (!forecast.is_blind() && !(forecast.error() >= 0.03 * error)) break;
+            goal = forecast.error() * 0.7 * accepted_share * tol_ / error;
+        }
+        if (sums.size() > 0) {
+            kernel_error_ /= 30;
+            single_ = false;
+        }
+        return std::nullopt;
+    }
+
+    double tol_;
+    const Problem* problem_;
+    const Field* field_;
+    double budget_;
+    double kernel_error_ = 0.3 * tol_;
+    Index least_slices_ = 2 * Expansion::group;
+    // Single precision cuts off tails at about 1e-7. That slows a front which is pulled by its
+    // tail; where A has no slope at 0, none is.
+    bool single_ = problem_->range.is_degenerate() && tol_ >= 1e-5;
+    double precision_ = 0;  // the coarsest among the sums so far
+};
+
+}  // namespace nldiff::detail
