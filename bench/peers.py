@@ -1,17 +1,20 @@
 """What a user would write without nldiff, each as well as its library allows, on one thread."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numba
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from harness import race
+
 Array = NDArray[np.float64]
 
 
-def numba_sum(p: float) -> Callable[[Array, Array], Array]:
-    """The direct sum of the p-Laplacian, compiled for this exponent."""
+def numba_sum(p: float, weights: Array, sample: Array) -> Callable[[Array], Array]:
+    """The direct sum of the p-Laplacian, in whichever of two loop orders is faster on `sample`."""
 
     @numba.njit(fastmath=True, inline="always")
     def flux(s: float) -> float:
@@ -37,7 +40,7 @@ def numba_sum(p: float) -> Callable[[Array, Array], Array]:
 
     @numba.njit(fastmath=True)
     def evaluate_by_rows(u: Array, weights: Array) -> Array:
-        """The same sum with the inner loop along a row of results: faster for small stencils."""
+        """The same sum, with the inner loop along a row of results."""
         rows, columns = u.shape
         reach_i, reach_j = weights.shape[0] // 2, weights.shape[1] // 2
         out = np.zeros_like(u)
@@ -52,7 +55,11 @@ def numba_sum(p: float) -> Callable[[Array, Array], Array]:
                         totals[m] += weight * flux(values[m] - centres[m])
         return out
 
-    return evaluate, evaluate_by_rows
+    orders = [lambda u: evaluate(u, weights), lambda u: evaluate_by_rows(u, weights)]
+    strip = np.ascontiguousarray(sample[: max(weights.shape[0], 40)])
+    race(*(partial(order, strip[:1]) for order in orders), rounds=1)  # compiles them
+    times = race(*(partial(order, strip) for order in orders), rounds=5, seconds=2)
+    return orders[int(np.argmin(times))]
 
 
 def scipy_slices(shape: tuple[int, ...], weights: Array, levels: int) -> Callable[[Array], Array]:
@@ -77,7 +84,9 @@ def scipy_slices(shape: tuple[int, ...], weights: Array, levels: int) -> Callabl
                 product = scipy.fft.rfft2(difference, padded)
                 product *= spectrum
                 sums = scipy.fft.irfft2(product, padded, overwrite_x=True)
-                out[cells] += (1 - np.abs(position[cells] - i)) * sums[np.unravel_index(cells, shape)]
+                out[cells] += (1 - np.abs(position[cells] - i)) * sums[
+                    np.unravel_index(cells, shape)
+                ]
         return out.reshape(shape)
 
     return evaluate

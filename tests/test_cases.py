@@ -5,9 +5,9 @@ import os
 
 import numpy as np
 import pytest
-from reference import assert_close
 
 import nldiff as nd
+from reference import assert_close
 
 NEIGHBOURS = nd.Stencil([1, 0, 1])
 EXACT_FOR_LINEAR = [nd.Ptw(), nd.FFT(), nd.LowRank(1e-10), nd.Auto(1e-10)]
@@ -62,7 +62,9 @@ def test_memory_layouts(how):
 
 def test_nonlinear_range_kernels(how):
     assert_within_step(operator(3, how, nd.PLaplacian(3))([0, 1, 3]), [1, 3, -4], how, [0, 3], 6)
-    np.testing.assert_allclose(operator(3, how, nd.PLaplacian(1.5))([0, 0, 4]), [0, 2, -2], atol=1e-7)
+    np.testing.assert_allclose(
+        operator(3, how, nd.PLaplacian(1.5))([0, 0, 4]), [0, 2, -2], atol=1e-7
+    )
 
 
 def test_kernel_wider_than_the_grid(how):

@@ -14,13 +14,17 @@ def definition(image, sigma, sigma_range, truncate=3, spacing=1.0, guide=None, m
     steps = np.broadcast_to(spacing, values.ndim)
     reach = [round(truncate * sigma / h) for h in steps]
     inside = np.ones(values.shape, bool) if mask is None else mask
-    padded = [np.pad(np.where(inside, a, 0), [(r, r) for r in reach]) for a in (values, guide, inside)]
+    padded = [
+        np.pad(np.where(inside, a, 0), [(r, r) for r in reach]) for a in (values, guide, inside)
+    ]
     total = norm = 0
     for index in np.ndindex(*(2 * r + 1 for r in reach)):
         window = tuple(slice(i, i + n) for i, n in zip(index, values.shape, strict=True))
         value, other, present = (a[window] for a in padded)
         distance = np.linalg.norm(np.subtract(index, reach) * steps)
-        weight = present * np.exp(-((distance / sigma) ** 2 + ((other - guide) / sigma_range) ** 2) / 2)
+        weight = present * np.exp(
+            -((distance / sigma) ** 2 + ((other - guide) / sigma_range) ** 2) / 2
+        )
         total, norm = total + weight * value, norm + weight
     return np.where(inside, total / np.where(inside, norm, 1), values)
 
@@ -50,7 +54,12 @@ def hard_images():
     stars[rng.integers(0, 150, 40), rng.integers(0, 170, 40)] = rng.uniform(90, 255, 40)
     stars[:, 140:] = 250
     volume = rng.normal(0, 15, (40, 44, 48)) + 150 * (np.indices((40, 44, 48)).sum(axis=0) > 60)
-    return {"camera": CAMERA, "stars": stars, "noise": rng.uniform(0, 255, (120, 130)), "volume": volume + 50}
+    return {
+        "camera": CAMERA,
+        "stars": stars,
+        "noise": rng.uniform(0, 255, (120, 130)),
+        "volume": volume + 50,
+    }
 
 
 @pytest.mark.parametrize(("name", "image"), hard_images().items(), ids=list(hard_images()))
@@ -70,9 +79,19 @@ def test_tol_bounds_the_error_with_a_guide_and_a_mask(tol):
     rng = np.random.default_rng(2)
     image = 1e4 + rng.random(CAMERA.shape).astype(np.float64)
     options = {"guide": CAMERA, "mask": rng.random(CAMERA.shape) > 0.2}
-    error = nd.bilateral(image, 12, 20, tol=tol, **options) - nd.bilateral(image, 12, 20, tol=0, **options)
+    error = nd.bilateral(image, 12, 20, tol=tol, **options) - nd.bilateral(
+        image, 12, 20, tol=0, **options
+    )
     assert 0 < np.sqrt(np.mean(error**2)) <= tol
     assert np.abs(error).max() <= 8 * tol
+
+
+def test_a_constant_guide_gives_a_plain_blur():
+    flat = np.full(CAMERA.shape, 7, np.uint8)
+    image = CAMERA.astype(np.float32)
+    blurred = nd.bilateral(image, 9, 1e9, tol=0)
+    np.testing.assert_allclose(nd.bilateral(image, 9, 1, guide=flat), blurred, atol=0.01)
+    np.testing.assert_array_equal(nd.bilateral(flat, 9, 1), flat)
 
 
 def test_hot_pixels_in_sixteen_bits():
@@ -89,7 +108,9 @@ def test_agrees_with_opencv_away_from_the_border():
     assert np.abs(ours - cv2.bilateralFilter(image, 25, 25, 2))[12:-12, 12:-12].max() < 0.01
 
 
-@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", ">u2", "i2", "i4", "u4", "i8", "f2", "f4", "f8"])
+@pytest.mark.parametrize(
+    "dtype", ["u1", "i1", "u2", ">u2", "i2", "i4", "u4", "i8", "f2", "f4", "f8"]
+)
 def test_the_result_has_the_images_dtype(dtype):
     result = nd.bilateral(np.array([0, 10], dtype), 1e3, 10)
     assert result.dtype == dtype
@@ -98,7 +119,14 @@ def test_the_result_has_the_images_dtype(dtype):
 
 @pytest.mark.parametrize(
     ("dtype", "offset", "scale"),
-    [("i2", -32768, 1), ("u8", 2**64 - 11, 1), ("i8", -(2**63), 1), ("f4", 0, 3e37), ("f4", 0, 1e-38), ("f8", 0, 1e307)],
+    [
+        ("i2", -32768, 1),
+        ("u8", 2**64 - 11, 1),
+        ("i8", -(2**63), 1),
+        ("f4", 0, 3e37),
+        ("f4", 0, 1e-38),
+        ("f8", 0, 1e307),
+    ],
 )
 def test_the_ends_of_each_dtype(dtype, offset, scale):
     result = nd.bilateral(np.array([offset, offset + 10 * scale], dtype), 1e3, 10 * scale)
@@ -119,7 +147,9 @@ def test_channels_and_alpha(axis, guide):
 
     def filtered(channels, **options):
         image = np.moveaxis(channels, 0, axis)
-        return np.moveaxis(nd.bilateral(image, 2, 40, guide=guide, channel_axis=axis, **options), axis, 0)
+        return np.moveaxis(
+            nd.bilateral(image, 2, 40, guide=guide, channel_axis=axis, **options), axis, 0
+        )
 
     np.testing.assert_array_equal(filtered(planes[:3]), each[:3])
     np.testing.assert_array_equal(filtered(planes), [*each[:3], planes[3]])

@@ -2,9 +2,9 @@ import math
 
 import numpy as np
 import pytest
-from reference import assert_close, defining_sum
 
 import nldiff as nd
+from reference import assert_close, defining_sum
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,10 @@ def test_gaussian_is_sampled_on_each_axis():
 def test_ball_and_radial_have_the_right_second_moment(ndim):
     grid = nd.Grid((5,) * ndim, spacing=(0.05, 0.07, 0.06)[:ndim])
     cone = nd.Radial(lambda r: 1 - r, 1)
-    for kernel, moment in [(nd.Ball(1), 1 / (ndim + 2)), (cone, (ndim + 1) / (ndim + 2) / (ndim + 3))]:
+    for kernel, moment in [
+        (nd.Ball(1), 1 / (ndim + 2)),
+        (cone, (ndim + 1) / (ndim + 2) / (ndim + 3)),
+    ]:
         weights = kernel.weights(grid)
         along = weights.reshape(len(weights), -1).sum(axis=1)
         x = (np.arange(len(along)) - len(along) // 2) * 0.05
@@ -68,7 +71,9 @@ def patchy(x, y):
     def quality(p):
         return 2 + np.sin(2 * np.pi * p[0]) * np.cos(2 * np.pi * p[-1])
 
-    return quality(x) * quality(y) * np.exp(-20 * sum((a - b) ** 2 for a, b in zip(x, y, strict=True)))
+    return (
+        quality(x) * quality(y) * np.exp(-20 * sum((a - b) ** 2 for a, b in zip(x, y, strict=True)))
+    )
 
 
 @pytest.mark.parametrize("scheme", [nd.Ptw(), nd.RR(30), nd.Auto()], ids=repr)
@@ -78,7 +83,11 @@ def patchy(x, y):
 def test_pairwise_equals_its_defining_sum(shape, boundary, scheme, masked):
     rng = np.random.default_rng(0)
     u = 3 * rng.standard_normal(shape)
-    model = {"scheme": scheme, "boundary": boundary, "mask": rng.random(shape) > 0.2 if masked else None}
+    model = {
+        "scheme": scheme,
+        "boundary": boundary,
+        "mask": rng.random(shape) > 0.2 if masked else None,
+    }
     for kernel in (nd.Linear(), nd.PLaplacian(2.5), nd.RangeFunction(np.tanh)):
         problem = (nd.Grid(shape), nd.Pairwise(patchy, 0.31), kernel)
         assert_close(nd.Operator(*problem, **model)(u), defining_sum(*problem, u, **model))

@@ -11,17 +11,21 @@ import scipy.integrate
 import scipy.linalg
 import scipy.ndimage
 import scipy.sparse.linalg
-from reference import assert_close, defining_sum, two_peaks
 
 import nldiff as nd
 from nldiff._literal import literal_operator
+from reference import assert_close, defining_sum, two_peaks
 
 SCHEMES = [nd.Ptw(), nd.RR(), nd.FFT(20), nd.LowRank(), nd.Auto()]
 
 
 def test_defaults():
     op = nd.Operator(nd.Grid((4, 5)), nd.Box(0.5))
-    assert (op.scheme, op.range_kernel, op.boundary) == (nd.Auto(1e-4), nd.Linear(), ("neumann",) * 2)
+    assert (op.scheme, op.range_kernel, op.boundary) == (
+        nd.Auto(1e-4),
+        nd.Linear(),
+        ("neumann",) * 2,
+    )
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
@@ -41,7 +45,9 @@ def test_one_operator_in_several_threads(scheme, kernel):
 
     def make():
         moving = nd.Dirichlet(lambda t, x: t)
-        return nd.Operator(grid, nd.Ball(0.2), kernel, scheme=scheme, boundary=moving, mask=fields[0] < 200)
+        return nd.Operator(
+            grid, nd.Ball(0.2), kernel, scheme=scheme, boundary=moving, mask=fields[0] < 200
+        )
 
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(make(), fields, range(8)))
@@ -89,18 +95,24 @@ def test_subnormal_numbers_still_work_after_an_evaluation():
 
 def test_stable_dt_in_closed_form():
     def stable_dt(kernel, u, **model):
-        return nd.Operator(nd.Grid(len(u), spacing=1), nd.Stencil([1, 5, 1]), kernel, **model).stable_dt(u)
+        return nd.Operator(
+            nd.Grid(len(u), spacing=1), nd.Stencil([1, 5, 1]), kernel, **model
+        ).stable_dt(u)
 
     assert stable_dt(nd.Linear(), [0, 1, 0]) == pytest.approx(0.5)
     assert stable_dt(nd.Linear(), [0, 1], rate=4) == pytest.approx(0.25)
     assert stable_dt(nd.PLaplacian(3), [0, 5, 0]) == pytest.approx(1 / 20)
     assert stable_dt(nd.PLaplacian(3), [0, 0], boundary=nd.Dirichlet(5)) == pytest.approx(1 / 20)
-    assert stable_dt(nd.RangeFunction(np.sinh), [0, 2, 0]) == pytest.approx(0.5 / math.cosh(2), rel=2e-3)
+    assert stable_dt(nd.RangeFunction(np.sinh), [0, 2, 0]) == pytest.approx(
+        0.5 / math.cosh(2), rel=2e-3
+    )
     assert stable_dt(nd.PLaplacian(1.5), [0, 1, 0]) == 0
     assert stable_dt(nd.PLaplacian(3), [2, 2, 2]) == math.inf
 
 
-@pytest.mark.parametrize("kernel", [nd.Linear(), nd.PLaplacian(3), nd.RangeFunction(np.sinh)], ids=repr)
+@pytest.mark.parametrize(
+    "kernel", [nd.Linear(), nd.PLaplacian(3), nd.RangeFunction(np.sinh)], ids=repr
+)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_stable_step_keeps_the_order_of_two_fields(kernel, seed):
     rng = np.random.default_rng(seed)
@@ -113,9 +125,15 @@ def test_a_stable_step_keeps_the_order_of_two_fields(kernel, seed):
 
 @pytest.mark.parametrize(
     ("boundary", "mode"),
-    [("neumann", {"mode": "constant"}), ("periodic", {"mode": "wrap"}), (nd.Dirichlet(2), {"mode": "constant", "cval": 2})],
+    [
+        ("neumann", {"mode": "constant"}),
+        ("periodic", {"mode": "wrap"}),
+        (nd.Dirichlet(2), {"mode": "constant", "cval": 2}),
+    ],
 )
-@pytest.mark.parametrize("spatial", [nd.Gaussian(0.05), nd.Box(0.3), nd.Ball(0.05), nd.Ball(0.4)], ids=repr)
+@pytest.mark.parametrize(
+    "spatial", [nd.Gaussian(0.05), nd.Box(0.3), nd.Ball(0.05), nd.Ball(0.4)], ids=repr
+)
 def test_convolution_agrees_with_scipy(spatial, boundary, mode):
     grid = nd.Grid((45, 52))
     u = np.random.default_rng(0).random(grid.shape)
@@ -145,7 +163,9 @@ def test_principal_eigenvalue_of_a_patch():
 def test_the_literal_baseline_equals_the_defining_sum(scheme, kernel):
     problem = (nd.Grid((14, 17)), nd.Gaussian(0.06), kernel)
     u = two_peaks(problem[0]) + np.random.default_rng(0).random((14, 17))
-    assert_close(literal_operator(*problem, scheme)(u), defining_sum(*problem, u, scheme=scheme), 1e-7)
+    assert_close(
+        literal_operator(*problem, scheme)(u), defining_sum(*problem, u, scheme=scheme), 1e-7
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ import numba
 import numpy as np
 import pytest
 import scipy
-from reference import assert_close, defining_sum, range_function
 
 import nldiff as nd
+from reference import assert_close, defining_sum, range_function
 
 GRID = nd.Grid((17, 21))
 U = np.random.default_rng(0).standard_normal(GRID.shape)
@@ -38,10 +38,19 @@ def libm_tanh():
 
 @pytest.mark.parametrize("scheme", [nd.Ptw(), nd.RR(60), nd.FFT(20), nd.LowRank(1e-10)], ids=repr)
 def test_variable_exponent_p_laplacian(scheme):
-    expected = defining_sum(GRID, nd.Box(0.2), nd.RangeFunction(variable_exponent), U, scheme=scheme)
+    expected = defining_sum(
+        GRID, nd.Box(0.2), nd.RangeFunction(variable_exponent), U, scheme=scheme
+    )
     compiled = numba.cfunc("float64(float64)")(variable_exponent)
-    for func in (variable_exponent, compiled, compiled.ctypes, scipy.LowLevelCallable(compiled.ctypes)):
-        assert_close(nd.Operator(GRID, nd.Box(0.2), nd.RangeFunction(func), scheme=scheme)(U), expected, 1e-9)
+    for func in (
+        variable_exponent,
+        compiled,
+        compiled.ctypes,
+        scipy.LowLevelCallable(compiled.ctypes),
+    ):
+        assert_close(
+            nd.Operator(GRID, nd.Box(0.2), nd.RangeFunction(func), scheme=scheme)(U), expected, 1e-9
+        )
 
 
 def test_a_function_from_a_c_library():

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from reference import assert_close, defining_sum, two_peaks
 
 import nldiff as nd
+from reference import assert_close, defining_sum, two_peaks
 
 SHAPES = [(1,), (37,), (211,), (1, 19), (23, 1), (13, 29), (5, 1, 7), (7, 6, 11)]
 RANGES = [

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from reference import two_peaks
 
 import nldiff as nd
+from reference import two_peaks
 
 GRID = nd.Grid((128, 160))
 
@@ -108,7 +108,9 @@ def test_fisher_front_moves_as_under_the_exact_sum(kernel):
     u0 = grid.sample(lambda x: x[0] < 20)
 
     def speed(scheme):
-        op = nd.Operator(grid, nd.Gaussian(8), kernel, scheme=scheme, boundary=("neumann", "periodic"))
+        op = nd.Operator(
+            grid, nd.Gaussian(8), kernel, scheme=scheme, boundary=("neumann", "periodic")
+        )
         solution = nd.solve(op, u0, 36, reaction=lambda t, x, u: u * (1 - u), save_at=[24, 36])
         assert solution.frames.min() > -1e-4
         return np.diff(solution.frames[-2:].sum(axis=(1, 2)))

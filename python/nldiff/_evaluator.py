@@ -56,7 +56,11 @@ class Evaluator:
             self._offsets = half_offsets(settings.spatial, grid, settings.boundary)
             self._bare = self._build(core.Pairwise(self._offsets, None))
         else:
-            self._bare = self._build(settings.spatial._native(grid))
+            stencil = settings.spatial._native(grid)
+            if isinstance(settings.scheme, RR) and settings.scheme.kernel_levels:
+                what = f"rounding the weights of {settings.spatial!r}"
+                require_memory(32 * stencil.size, what, "narrow it, or leave out kernel_levels")
+            self._bare = self._build(stencil)
         self.input_rows = self._bare.input_rows
         self.input_shape = (self.input_rows[1] - self.input_rows[0], *grid.shape[1:])
 

@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import os
+import sys
 from typing import TYPE_CHECKING
 
 from . import _checks, _cpu
@@ -29,7 +30,13 @@ def _choose_level() -> str:
     return usable[-1]
 
 
-cpu_level = _choose_level()
+try:
+    cpu_level = _choose_level()
+except ImportError as error:
+    # The command imports the package before it can catch anything.
+    if os.path.basename(sys.argv[0]) == "nldiff" or sys.orig_argv[1:3] == ["-m", "nldiff"]:
+        sys.exit(f"nldiff: error: {error}")
+    raise
 
 if TYPE_CHECKING:
     from . import _core as core

@@ -1,5 +1,7 @@
 """The nonlocal operator, and the plain convolution."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,6 +22,11 @@ if TYPE_CHECKING:
 
 _LINEAR = Linear()
 _AUTO = Auto()
+
+# While a reaction runs on one rank's slab, this convolves such slabs.
+slab_convolver: ContextVar[Callable[["Convolution", ArrayLike, float], Field] | None] = ContextVar(
+    "slab_convolver", default=None
+)
 
 
 def _require_instance(name: str, value: object, kinds: Any, example: str) -> None:
@@ -201,6 +208,7 @@ class Convolution(_OnGrid):
     """The callable J∗u, exact to round-off, for nonlocal reactions.
 
     `boundary`, `mask` and `threads` are as in `Operator`; nothing is renormalised near an edge.
+    In a reaction under `nldiff.mpi.solve` it takes and gives the rank's slab.
     """
 
     def __init__(
@@ -227,7 +235,8 @@ class Convolution(_OnGrid):
 
     def __call__(self, u: ArrayLike, t: float = 0.0) -> Field:
         """J∗u as a new array: float32 for float32, else float64."""
-        return self._evaluator.convolve(u, t)
+        on_slab = slab_convolver.get()
+        return self._evaluator.convolve(u, t) if on_slab is None else on_slab(self, u, t)
 
     def __repr__(self) -> str:
         return f"Convolution({self.grid!r}, {self.spatial!r}, boundary={self.boundary!r})"

@@ -110,19 +110,18 @@ def a_field_goes_flat():
 
 @check
 def a_front_with_a_nonlocal_reaction():
-    crowding = nd.mpi.Convolution(GRID, nd.Gaussian(0.2), boundary="periodic")
+    crowding = nd.Convolution(GRID, nd.Gaussian(0.2), boundary="periodic")
     compare(
         operator(), lambda x: x[0] < -0.2, 1, reaction=lambda t, x, u: u * (2 + x[0] - crowding(u))
     )
 
 
 @check
-def a_whole_field_convolution_is_refused_with_the_remedy():
-    crowding = nd.Convolution(GRID, nd.Gaussian(0.2))
+def a_whole_field_in_the_reaction_is_refused_with_the_remedy():
     if comm.size == 1:
-        return compare(operator(), reaction=lambda t, x, u: -crowding(u))
-    with pytest.raises(ValueError, match=r"use nldiff\.mpi\.Convolution"):
-        nd.mpi.solve(operator(), U0, 1, reaction=lambda t, x, u: -crowding(u))
+        return compare(operator(), reaction=lambda t, x, u: -U0 * u)
+    with pytest.raises(ValueError, match="make its arrays from x"):
+        nd.mpi.solve(operator(), U0, 1, reaction=lambda t, x, u: -U0 * u)
     return None
 
 
@@ -210,7 +209,7 @@ def bad_arguments_are_refused_on_all():
         nd.mpi.solve(operator(), U0.astype("f4" if comm.rank else "f8"), 1)
     with pytest.raises(ValueError, match="use fewer ranks"):
         nd.mpi.solve(operator(grid=nd.Grid((1, 9))), 0, 1)
-    crowding = nd.mpi.Convolution(GRID, nd.Box(0.3))
+    crowding = nd.Convolution(GRID, nd.Box(0.3))
     with pytest.raises(RuntimeError, match="same Convolution calls"):
         nd.mpi.solve(operator(), U0, 1, reaction=lambda t, x, u: crowding(u) if comm.rank else 0)
 

@@ -139,6 +139,7 @@ def _run(arguments: argparse.Namespace) -> None:
         channel_axis=0,
         tol=arguments.tol,
         threads=arguments.threads,
+        alpha=False,
     )
     write_image(target, dataclasses.replace(picture, pixels=picture.stored(pixels)))
     print(f"Wrote {target}: {' × '.join(map(str, pixels.shape))}, {pixels.dtype}")

@@ -7,8 +7,8 @@ import numpy as np
 from .._evaluator import Evaluator
 from ..io.case import Case
 from ..io.case_table import CaseError
-from ..operator import Operator
-from ._slab import Convolution, SlabSystem, own_rows
+from ..operator import Convolution, Operator
+from ._slab import SlabSystem, own_rows
 from ._team import MpiTeam
 
 _OnGrid = TypeVar("_OnGrid", Operator, Convolution)

@@ -1,7 +1,6 @@
 """The equation on one rank's rows of the grid."""
 
 import math
-from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +16,6 @@ from ..kernels import Pairwise
 from ..schemes import RR
 from ._halo import Halo
 from ._team import MpiTeam
-
-# The slab whose reaction is running.
-_REACTING: ContextVar["SlabSystem | None"] = ContextVar("reacting", default=None)
 
 
 def own_rows(team: MpiTeam, grid: Grid) -> slice:
@@ -65,7 +61,7 @@ class SlabSystem(System):
         self.x = (self.x[0][self.rows], *self.x[1:])
         self.mask = None if op.mask is None else op.mask[self.rows]
         self._operator = _Part(team, op._settings)
-        self._convolutions: dict[Convolution, _Part] = {}
+        self._convolutions: dict[operator.Convolution, _Part] = {}
 
     @property
     def grid(self) -> Grid:
@@ -86,7 +82,7 @@ class SlabSystem(System):
             return np.full_like(u, np.nan)
 
     def react(self, t: float, u: Field) -> Any:
-        token = _REACTING.set(self)
+        token = operator.slab_convolver.set(self.convolve)
         try:
             return super().react(t, u)
         except ValueError as error:
@@ -94,10 +90,10 @@ class SlabSystem(System):
                 raise
             raise ValueError(
                 f"{str(error).strip()}; under MPI the reaction gets a slab of shape {u.shape}, so "
-                "make its arrays from x, and use nldiff.mpi.Convolution for nldiff.Convolution"
+                "make its arrays from x"
             ) from error
         finally:
-            _REACTING.reset(token)
+            operator.slab_convolver.reset(token)
 
     def stable_dt(self, t: float, u: Field) -> float:
         _, value_range = self._extend(t, u)
@@ -106,7 +102,7 @@ class SlabSystem(System):
     def exchange_rate(self) -> float:
         return self.op.rate * self.team.max(self._operator.evaluator._neighbour_mass)
 
-    def convolve(self, convolution: "Convolution", u: ArrayLike, t: float) -> Field:
+    def convolve(self, convolution: operator.Convolution, u: ArrayLike, t: float) -> Field:
         part = self._convolutions.get(convolution)
         if part is None:
             if convolution.grid != self.op.grid:
@@ -130,15 +126,3 @@ class SlabSystem(System):
         if max(highs) - min(lows) == math.inf:
             raise NotFiniteError
         return extended, (min(lows), max(highs))
-
-
-class Convolution(operator.Convolution):
-    """`nldiff.Convolution` for a reaction under `nldiff.mpi.solve`.
-
-    Make it on the whole grid. Inside the reaction it takes and gives this rank's slab, and every
-    rank must call it. Anywhere else it acts on a whole field.
-    """
-
-    def __call__(self, u: ArrayLike, t: float = 0.0) -> Field:
-        slab = _REACTING.get()
-        return super().__call__(u, t) if slab is None else slab.convolve(self, u, t)

@@ -29,8 +29,8 @@ class LowRankBilateral {
 
         const double width =
             image_.sigma_range * std::pow(std::min(tol_, 1e-2) / 64 / cubic_error, 0.25);
-        const double count = std::ceil(range.width() / width);
-        if (!(count >= 1 && count < 60000 && range.width() > 1e-290)) return false;
+        const double count = std::floor(range.width() / width) + 1;
+        if (!(count >= 1 && count < 60000 && width > 1e-280)) return false;
         std::vector<double> cuts(static_cast<std::size_t>(count) - 1);
         for (std::size_t k = 0; k < cuts.size(); ++k)
             cuts[k] = range.lo + static_cast<double>(k + 1) * width;

@@ -20,7 +20,7 @@ class Pieces {
         : ids_(size) {
         // Most values find their piece in a table; the rest walk on from there.
         constexpr Index bins = 4096;
-        const double scale = (bins - 1) / range.width();
+        const double scale = range.width() > 1e-290 ? (bins - 1) / range.width() : 0;
         const auto bin_of = [&](double u) { return static_cast<Index>((u - range.lo) * scale); };
         std::vector<Id> first(bins + 1, 0);
         for (const double cut : cuts) ++first[std::clamp<Index>(bin_of(cut) + 1, 0, bins)];

@@ -23,7 +23,7 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     const double error = std::max(2e-4 * tol, 1.2e-8);
     const ConvolutionPlan plan = plan_convolution<double>(stencil, field, 1, error);
     if (plan.error == 0 || error > 0.01 * tol) return std::nullopt;
-    const double passes = 4 * static_cast<double>(volume(field.shape));
+    const double passes = 10 * static_cast<double>(volume(field.shape));
     if (plan.cycles + passes > plan_convolution<double>(stencil, field, 1).cycles)
         return std::nullopt;
     linear_sum(problem, field, plan, Unchanged{}, Unchanged{}, out, executor);

@@ -1,0 +1,69 @@
+"""How often LowRank and Auto exceed their tolerance, on random fields and kernels."""
+
+import argparse
+
+import numpy as np
+import scipy.ndimage
+
+import nldiff as nd
+from harness import describe_machine
+from peers import Array
+
+
+def random_field(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Smoothed noise, made hard by a random choice of distortions."""
+    u = scipy.ndimage.gaussian_filter(
+        rng.standard_normal(shape), rng.choice([0, 1, 4, 15]), mode="wrap"
+    )
+    u = (u - u.mean()) / u.std()
+    distortions = [
+        lambda v: np.exp(rng.uniform(1, 4) * v / np.abs(v).max() * 3),
+        lambda v: np.floor(2 * v),
+        lambda v: np.maximum(v, np.quantile(v, rng.choice([0.5, 0.98]))),
+        lambda v: v + 30 * nd.Grid(shape).coords[0],
+        lambda v: (
+            v + 10 ** rng.uniform(0, 5) * (rng.random(shape) < 2e-4) * rng.standard_normal(shape)
+        ),
+        lambda v: v + 1e-3 * rng.standard_cauchy(shape),
+        lambda v: v + 1e6,
+    ]
+    for index in rng.choice(len(distortions), rng.integers(0, 3), replace=False):
+        u = distortions[index](u)
+    return u
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=1000)
+    cases = parser.parse_args().cases
+    describe_machine()
+    shares = []
+    for seed in range(cases):
+        rng = np.random.default_rng(seed)
+        shape = [(12000,), (130, 150), (180, 200), (26, 28, 30)][rng.integers(4)]
+        u = random_field(rng, shape)
+        width = rng.uniform(0.02, 0.08) * (2 if len(shape) == 3 else 1)
+        spatial = [nd.Gaussian(width), nd.Box(3 * width), nd.Ball(3 * width)][rng.integers(3)]
+        gaussian = nd.GaussianRange((u.std() or 1) * rng.uniform(0.1, 2))
+        kernel = [nd.PLaplacian(3), nd.PLaplacian(rng.uniform(1, 5)), gaussian][rng.integers(3)]
+        model = (nd.Grid(shape), spatial, kernel)
+        boundary = str(rng.choice(["neumann", "periodic"]))
+        exact = nd.Operator(*model, scheme=nd.Ptw(), boundary=boundary)(u)
+        for scheme in (nd.LowRank, nd.Auto):
+            tol = 10 ** rng.uniform(-5.5, -2)
+            op = nd.Operator(*model, scheme=scheme(tol), boundary=boundary)
+            error = np.abs(op(u) - exact).sum()
+            shares.append(error and error / (tol * np.abs(exact).sum()))
+            if shares[-1] > 1:
+                print(
+                    f"seed {seed}: {shares[-1]:.2f} tol with {spatial}, {kernel}; {op.explain(u)}",
+                    flush=True,
+                )
+    over = sum(share > 1 for share in shares)
+    print(
+        f"{len(shares)} evaluations: {over} above tol; the largest error is {max(shares):.2f} tol"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""Every snippet of the README and the docs runs, and every link leads somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import nldiff as nd
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def commands(page):
+    """The lines that run nldiff, without the installation that may precede them."""
+    lines = "".join(blocks(page, "sh")).replace("pip install . && ", "").splitlines()
+    return [line for line in lines if line.startswith("nldiff ")]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
+)
+def test_snippets_run(page, tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    steps = [["bash", "-c", line] for line in commands(page)]
+    steps.append(
+        [sys.executable, "-W", "error::UserWarning", "-c", "".join(blocks(page, "python"))]
+    )
+    for step in steps:
+        run = subprocess.run(
+            step, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+        )
+        assert run.returncode == 0, f"{step[-1]}\n{run.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text())
+    assert [t for t in targets if "://" not in t and not (page.parent / t).exists()] == []
+
+
+def test_the_cpp_snippet_is_the_example_that_is_compiled():
+    example = ROOT / "tests" / "cpp" / "consumer" / "example.cpp"
+    assert blocks(ROOT / "docs" / "cpp.md", "cpp") == [example.read_text()]
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in nd.__all__ if f"`{name}" not in reference] == []
