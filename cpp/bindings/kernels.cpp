@@ -42,10 +42,11 @@ void bind_kernels(py::module_& module) {
                            {weights.data(), weights.data() + weights.size()});
         }))
         .def_static("separable", &Stencil::separable)
- .def_property_readonly("size", [](const Stencil& stencil) {
-   const Index3 n = stencil.shape();
-   return static_cast<double>(n[0]) * static_cast<double>(n[1]) * static_cast<double>(n[2]);
- });
+        .def_property_readonly("size", [](const Stencil& stencil) {
+            const Index3 n = stencil.shape();
+            return static_cast<double>(n[0]) * static_cast<double>(n[1]) *
+                   static_cast<double>(n[2]);
+        });
     py::class_<Pairwise>(module, "Pairwise")
         .def(py::init([](std::vector<std::vector<Index>> offsets,
                          const std::optional<Array<double>>& weights) {

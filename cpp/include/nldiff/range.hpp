@@ -53,6 +53,7 @@ class RangeKernel {
     bool is_linear() const { return is_power() && parameter_ == 2; }
     bool is_power() const { return kind_ != Kind::gaussian && parameter_ >= 1; }
     bool is_degenerate() const { return is_power() && parameter_ > 2; }
+    bool is_smooth() const { return kind_ == Kind::gaussian; }
     bool is_vectorised() const { return kind_ != Kind::function; }
 
     /// Replaces each value by A of it.

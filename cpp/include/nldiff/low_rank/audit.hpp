@@ -12,6 +12,11 @@ inline double golden(Index i) {
     return turns - std::floor(turns);
 }
 
+// The i-th of a sequence of indices that is spread evenly over [0, size).
+inline Index scattered(Index i, Index size) {
+    return static_cast<Index>(golden(i) * static_cast<double>(size));
+}
+
 // An estimate of |out - exact|_1 / |exact|_1, raised by two standard errors. An error can hide in
 // few cells, so they are drawn in three ways: evenly, by the size of the result, and by how rare
 // their value is. Each counts in inverse proportion to its chance.

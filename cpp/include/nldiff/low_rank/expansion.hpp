@@ -2,65 +2,13 @@
 // Each term costs two convolutions, and is antisymmetric, so it conserves mass.
 #pragma once
 
-#include <queue>
-
+#include "nldiff/low_rank/cuts.hpp"
 #include "nldiff/low_rank/forecast.hpp"
 #include "nldiff/low_rank/limiter.hpp"
 #include "nldiff/low_rank/residual.hpp"
 #include "nldiff/low_rank/table.hpp"
 
 namespace nldiff::detail {
-
-// Halves the piece that is widest for the number of values in it, until `count` hold values.
-inline std::vector<double> choose_cuts(const Field& field, const LocalRanges& ranges, Index count) {
-    const Index size = volume(field.shape);
-    std::vector<double> sample{field.range.lo, field.range.hi};
-    for (Index k = 0; k < 12 * count; ++k) {
-        const double u = field.values[static_cast<Index>(golden(k) * static_cast<double>(size))];
-        if (!std::isnan(u)) sample.push_back(u);
-    }
-    // A sample misses the tails; the most extreme blocks do not.
-    for (const double sign : {-1.0, 1.0}) {
-        std::vector<double> ends;
-        for (const Interval& block : ranges.blocks()) {
-            if (block.width() >= 0) ends.push_back(sign < 0 ? block.lo : -block.hi);
-        }
-        const auto last = ends.begin() + std::min(ssize(ends), count / 2);
-        std::partial_sort(ends.begin(), last, ends.end());
-        for (auto end = ends.begin(); end != last; ++end) sample.push_back(-sign * *end);
-    }
-    std::sort(sample.begin(), sample.end());
-
-    struct Part {
-        double need;
-        Interval range;
-        const double* first;
-        const double* last;
-        bool operator<(const Part& other) const { return need < other.need; }
-    };
-    std::priority_queue<Part> parts;
-    Index occupied = 0;
-    const auto add = [&](const Interval& range, const double* first, const double* last) {
-        if (first == last) return;
-        ++occupied;
-        const double values = *first == *(last - 1) ? 0.01 : static_cast<double>(last - first);
-        parts.push({std::sqrt(values) * range.width(), range, first, last});
-    };
-    add(field.range, sample.data(), sample.data() + sample.size());
-    std::vector<double> cuts;
-    while (occupied < count && ssize(cuts) < 4 * count) {
-        const Part part = parts.top();
-        parts.pop();
-        --occupied;
-        const double cut = part.range.lo + part.range.width() / 2;
-        const double* middle = std::lower_bound(part.first, part.last, cut);
-        cuts.push_back(cut);
-        add({part.range.lo, cut}, part.first, middle);
-        add({cut, part.range.hi}, middle, part.last);
-    }
-    std::sort(cuts.begin(), cuts.end());
-    return cuts;
-}
 
 class Expansion {
   public:
@@ -74,7 +22,7 @@ class Expansion {
         : problem_(&problem),
           field_(&field),
           pieces_(field.values, volume(field.shape), field.range,
-                  choose_cuts(field, ranges, pieces)),
+                  choose_cuts(field, ranges, pieces, problem.range.is_smooth())),
           forecast_(problem, field, pieces_, neighbours),
           residual_(node_weights(), [nodes = pieces_.nodes()](Index i, double* row) {
               for (const double node : nodes) *row++ = node - nodes[i];

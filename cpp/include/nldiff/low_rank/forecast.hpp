@@ -124,7 +124,7 @@ class Forecast {
         const Index most = pieces.count() > 64 ? 1 : 2;
         std::vector<Index> taken(pieces.count());
         for (Index k = 0; k < std::min<Index>(size, 2048); ++k) {
-            const auto i = static_cast<Index>(golden(k) * static_cast<double>(size));
+            const auto i = scattered(k, size);
             if (!field.is_wanted(i)) continue;
             const Index3 at = field.target_cell(i);
             const Index cell = flat_index(field.shape, at[0], at[1], at[2]);

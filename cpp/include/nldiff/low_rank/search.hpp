@@ -74,7 +74,8 @@ class LowRankSum {
             if (forecast.is_blind() ? slices >= summed + summed / 2 : forecast.error() <= goal)
                 return true;
             least_slices_ = slices;
-            if (slices >= 24 && forecast.error() > 0.9 * before && pieces < finest) return false;
+            if (forecast.error() > (slices == 16 ? 0.7 : 0.9) * before && pieces < finest)
+                return false;
         }
     }
 
@@ -115,7 +116,8 @@ class LowRankSum {
             if (summed == 0) sums = Buffer<double>(field_->target.size(), 0);
             const Report how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
             const double cycles = sum_cycles(expansion.slices() - summed);
-            budget_ -= cycles;
+            // Spent cycles are lost either way, so they count only half against going on.
+            budget_ -= cycles / 2;
             summed = expansion.slices();
             const double norm = balance(*problem_, *field_, out);
             const double error =

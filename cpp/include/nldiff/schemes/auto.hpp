@@ -48,7 +48,7 @@ class LeanSum {
             kept = std::min(kept * std::array{1.0, 1.0, 0.79, 0.53}[axes], 1.0);
         }
         sum_cycles_ = pair_count(stencil, field) * kept * problem.range.cycles<float>() +
-                      16 * static_cast<double>(volume(field.shape));
+                      30 * static_cast<double>(volume(field.shape));
     }
 
     double cycles() const {
@@ -57,6 +57,7 @@ class LeanSum {
     }
 
     std::optional<Report> run(double* out, const Executor& executor) const {
+        if (!survives_rounding()) return std::nullopt;
         vector_pair_sum<float>(problem_->stencil(), *field_, problem_->range, rounding_, out,
                                executor);
         const double norm = balance(*problem_, *field_, out);
@@ -68,6 +69,22 @@ class LeanSum {
     }
 
   private:
+    // On a very smooth field the sum is far smaller than the values, whose rounding then swamps it.
+    bool survives_rounding() const {
+        CellSum exact(problem_->stencil(), *field_, problem_->range);
+        double norm = 0;
+        double change = 0;
+        for (Index k = 0; k < 24; ++k) {
+            const Index3 cell = field_->target_cell(scattered(k, field_->target.size()));
+            const double u = *field_->at(cell[0], cell[1], cell[2]);
+            if (std::isnan(u)) continue;
+            const double sum = exact(cell, u);
+            norm += std::abs(sum);
+            change += std::abs(exact(cell, u + 3e-8 * (u - rounding_.offset)) - sum);
+        }
+        return change <= tol_ / 4 * norm;
+    }
+
     double tol_;
     const Problem* problem_;
     const Field* field_;
@@ -90,7 +107,8 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
     const double over_levels =
         holds_whole_numbers(field) ? level_sum_cycles(problem, field) : infinity;
     const double cheapest = std::min({pointwise, lean.cycles(), over_levels});
-    if (auto done = LowRankSum(scheme.tol, problem, field, cheapest).run(out, executor)) {
+    // Low rank's cost is the less certain, and an attempt that fails is lost.
+    if (auto done = LowRankSum(scheme.tol, problem, field, 0.8 * cheapest).run(out, executor)) {
         return "low rank is cheapest: " + *done;
     }
     const std::string reason = "low rank would cost more: ";
@@ -98,7 +116,7 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
         return reason + sum_over_levels(problem, field, 1, out, executor) +
                "; exact for whole numbers";
     }
-    if (lean.cycles() < pointwise) {
+    if (lean.cycles() < 0.8 * pointwise) {
         if (auto done = lean.run(out, executor)) return reason + *done;
     }
     return reason + pointwise_sum(problem, field, out, executor);

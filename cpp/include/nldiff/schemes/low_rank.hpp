@@ -33,7 +33,7 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     const Index size = volume(field.shape);
     std::vector<double> sample{field.range.lo};
     for (Index k = 0; k < 64; ++k) {
-        const double u = field.values[static_cast<Index>(golden(k) * static_cast<double>(size))];
+        const double u = field.values[scattered(k, size)];
         if (!std::isnan(u)) sample.push_back(u);
     }
     std::sort(sample.begin(), sample.end());
