@@ -43,6 +43,13 @@ def test_is_fifth_order():
     assert 4.7 < math.log2(error(0.04) / error(0.02)) < 5.5
 
 
+@pytest.mark.parametrize("atol", [None, 1e-12])
+@pytest.mark.parametrize("u0", [np.ones(24), 1.0 * (np.arange(24) < 3)])
+def test_exponential_growth_does_not_hide_from_the_estimate(u0, atol):
+    sol = nd.solve(line(24), u0, 20, reaction=lambda t, x, u: u, stepper=nd.Adaptive(1e-4, atol))
+    assert sol.u.mean() == pytest.approx(u0.mean() * math.exp(20), rel=2e-3)
+
+
 def test_the_estimate_is_fifth_order_in_one_step():
     def estimate(dt):
         u = np.ones(1)

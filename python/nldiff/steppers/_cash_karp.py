@@ -5,6 +5,7 @@ weights are not negative, which suits range kernels with a jump, and it carries 
 step to the next, so a run can restart from a frame.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -38,6 +39,18 @@ def trial_step(
         slopes.append(slope(when, _combine(dt, weights, slopes, u)))
     # The second slope has no weight in either result, so its array can hold one.
     return _combine(dt, _FIFTH, slopes, u), _combine(dt, _ERROR, slopes, None, out=slopes[1])
+
+
+def growth_error(change: float, linear_change: float) -> float:
+    """The error of a step if its growth is exponential; 0 where the estimate needs no such help.
+
+    For u' = λu the two results agree at λ·dt = 4/3, where both are off by 7e-4, so steps would
+    settle on that length. The ratio of the step's change to Euler's, `linear_change`, tells λ·dt.
+    """
+    if not 1.3 * linear_change < change < 3.2 * linear_change:
+        return 0.0
+    z = math.sqrt(36 + 24 * math.log(change / linear_change)) - 6  # the ratio is expm1(z) / z
+    return linear_change * z**5 * (1 / 7200 + z / 5040 + z**2 / 40320)
 
 
 def _combine(

@@ -11,7 +11,7 @@ from .. import _checks
 from .._system import NotFiniteError, System
 from .._types import Field
 from ._base import Run, StepError, Stepper
-from ._cash_karp import ORDER, trial_step
+from ._cash_karp import ORDER, growth_error, trial_step
 from ._positivity import SignGuard
 from ._settling import Rest, can_rest, level
 from ._tolerance import FLATTENING_P, Tolerance, coarse, largest
@@ -188,6 +188,11 @@ class _AdaptiveRun(Run):
         scale = tolerance.scale(size, self._past.peak, magnitude, bool(self._past.flattened))
         allowed = tolerance.allowed(scale, magnitude, u) * self._rest.tightening
         error = tolerance.norm(estimate, allowed, self.u, u)
+        if system.reaction is not None:
+            change, speed = system.team.max(largest(u - self.u)), system.team.max(largest(first))
+            relative = 0.0 if tolerance.atol is None else tolerance.rtol * magnitude
+            unseen = growth_error(change, speed * (t_new - self.t))
+            error = max(error, unseen / (allowed + relative))
         if clipped:
             error, low = max(error, -low / allowed), 0.0
         elif system.keeps_sign and not system.driven and self._low >= -allowed:
