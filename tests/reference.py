@@ -19,13 +19,13 @@ def sides_of(boundary, ndim):
     return boundary if isinstance(boundary, tuple) else (boundary,) * ndim
 
 
-def neighbours(grid, u, offset, boundary, mask, t):
-    """The value of each cell's neighbour at this offset, or NaN where it has none."""
+def surroundings(grid, u, reach, boundary, mask, t):
+    """The field, `reach` cells wider on each side, with NaN where there is no cell."""
     sides = sides_of(boundary, grid.ndim)
-    cells = np.indices(grid.shape)
+    cells = np.indices(np.add(grid.shape, 2 * reach))
     index = [
-        (i + d) % n if side == "periodic" else i + d
-        for i, d, n, side in zip(cells, offset, grid.shape, sides, strict=True)
+        (i - r) % n if side == "periodic" else i - r
+        for i, r, n, side in zip(cells, reach, grid.shape, sides, strict=True)
     ]
     x = tuple(o + (i + 0.5) * h for i, o, h in zip(index, grid.origin, grid.spacing, strict=True))
 
@@ -73,32 +73,37 @@ def defining_sum(
     u = np.asarray(u, float)
     if mask is not None:
         u = np.where(mask, u, np.nan)
-    terms = [
-        (weight, neighbours(grid, u, offset, boundary, mask, t))
-        for offset, weight in links(grid, spatial, getattr(scheme, "kernel_levels", None))
-    ]
+    pairs = list(links(grid, spatial, getattr(scheme, "kernel_levels", None)))
+    reach = np.max([offset for offset, _ in pairs], axis=0)
+    seen = surroundings(grid, u, reach, boundary, mask, t)
+    windows = np.lib.stride_tricks.sliding_window_view(seen, grid.shape)
     a = range_function(kernel)
 
     def total(centre, source=lambda v: v):
-        result = sum(w * np.where(np.isnan(v), 0, a(source(v) - centre)) for w, v in terms)
+        result = np.zeros(grid.shape)
+        for offset, weight in pairs:
+            values = windows[tuple(offset + reach)]
+            np.add(result, weight * a(source(values) - centre), result, where=values == values)
         return rate * np.where(np.isnan(u), 0, result)
 
     if not isinstance(scheme, nd.RR | nd.FFT):
         return total(u)
-    seen = [v for _, v in terms]
     lo, hi = scheme.span or (np.nanmin(seen), np.nanmax(seen))
     step = (hi - lo) / (scheme.levels - 1) or 1
 
+    def level(number):
+        return np.where(number == scheme.levels - 1, hi, lo + number * step)
+
     def nearest(v):
-        return lo + np.rint((v - lo) / step) * step
+        return level(np.rint((v - lo) / step))
 
     if isinstance(scheme, nd.RR):
         return total(nearest(u), nearest)
     if not scheme.interpolate:
         return total(nearest(u))
-    lower = lo + np.floor((u - lo) / step) * step
-    share = np.nan_to_num((u - lower) / step)
-    return (1 - share) * total(lower) + share * total(lower + step)
+    number = np.floor((u - lo) / step)
+    share = np.nan_to_num((u - level(number)) / step)
+    return (1 - share) * total(level(number)) + share * total(level(number + 1))
 
 
 def two_peaks(grid):

@@ -94,6 +94,14 @@ def test_a_constant_guide_gives_a_plain_blur():
     np.testing.assert_array_equal(nd.bilateral(flat, 9, 1), flat)
 
 
+@pytest.mark.parametrize("marker", [-3.4e38, 9.97e36])
+def test_a_no_data_marker_leaves_far_pixels_alone(marker):
+    image = CAMERA[:40, :40].astype(np.float32) / 255
+    expected = definition(image, 2, 0.1)
+    image[0, 0] = marker
+    np.testing.assert_allclose(nd.bilateral(image, 2, 0.1)[7:], expected[7:], rtol=1e-6)
+
+
 def test_hot_pixels_in_sixteen_bits():
     image = CAMERA.astype(np.uint16) * 8
     image[::37, ::41] = 65535

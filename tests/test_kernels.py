@@ -37,6 +37,15 @@ def test_ball_and_radial_have_the_right_second_moment(ndim):
         assert along @ x**2 == pytest.approx(moment + 0.05**2 / 12, rel=2e-3)
 
 
+def test_kernels_that_fall_to_zero_at_the_rim_up_to_round_off():
+    grid = nd.Grid((20, 20))
+    assert nd.Radial(lambda r: 1 - r * r / 0.01, 0.1).weights(grid).min() == 0
+    cone = nd.Pairwise(lambda x, y: 1 - np.hypot(x[0] - y[0], x[1] - y[1]) / 0.1, 0.1)
+    u = np.random.default_rng(0).random(grid.shape)
+    expected = defining_sum(grid, cone, nd.Linear(), u, boundary="periodic")
+    assert_close(nd.Operator(grid, cone, boundary="periodic")(u), expected)
+
+
 def test_radial_takes_a_pole_at_the_centre():
     assert np.isfinite(nd.Radial(lambda r: 1 / r, 0.3).weights(nd.Grid((20, 20)))).all()
 

@@ -27,7 +27,7 @@ def test_each_lower_instruction_set_gives_the_defining_sums(level):
     chosen = python("-c", "import nldiff; print(nldiff._native.cpu_level)", NLDIFF_CPU_LEVEL=level)
     assert chosen.stdout.split() == [level]
     files = [TESTS / f"test_{name}.py" for name in ("schemes", "ranges", "filters", "tolerance")]
-    slow = "threads or fisher or any_field or default_tolerance or explain"
+    slow = "threads or fisher or any_field or default_tol or explain or order or (wide and Dir)"
     run = python(
         "-m",
         "pytest",

@@ -106,6 +106,8 @@ def test_stable_dt_in_closed_form():
     assert stable_dt(nd.RangeFunction(np.sinh), [0, 2, 0]) == pytest.approx(
         0.5 / math.cosh(2), rel=2e-3
     )
+    assert stable_dt(nd.RangeFunction(np.tanh), [0, 1e10, 3e10]) == pytest.approx(0.5, rel=2e-3)
+    assert stable_dt(nd.RangeFunction(np.cbrt), [0, 1, 0]) == 0
     assert stable_dt(nd.PLaplacian(1.5), [0, 1, 0]) == 0
     assert stable_dt(nd.PLaplacian(3), [2, 2, 2]) == math.inf
 
@@ -185,6 +187,12 @@ def test_the_literal_baseline_equals_the_defining_sum(scheme, kernel):
 def test_bad_arguments(options, error, words):
     with pytest.raises(error, match=words):
         nd.Operator(nd.Grid((4, 5)), nd.Box(0.5), **options)(np.ones((4, 5)))
+
+
+@pytest.mark.parametrize("scheme", [nd.RR(), nd.FFT(), nd.RR(span=(0, 1e-200))], ids=repr)
+def test_a_range_too_wide_for_levels(scheme):
+    with pytest.raises(ValueError, match="too many levels apart"):
+        nd.Operator(nd.Grid(3), nd.Box(0.5), nd.PLaplacian(1), scheme=scheme)([-1e308, 0, 1e308])
 
 
 def test_bad_fields():

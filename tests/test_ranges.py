@@ -61,6 +61,11 @@ def test_a_formula_that_is_undefined_at_zero():
     assert_close(nd.RangeFunction(lambda s: np.abs(s) ** -0.5 * s)([-4, 0, 9]), [-2, 0, 3])
 
 
+def test_odd_functions_that_overflow_far_out():
+    assert_close(nd.RangeFunction(lambda s: np.expm1(2 * s) / (np.exp(2 * s) + 1))(U), np.tanh(U))
+    assert_close(nd.RangeFunction(np.vectorize(math.sinh))(U), np.sinh(U))
+
+
 def test_python_is_called_for_many_pairs_at_a_time():
     sizes = []
     kernel = nd.RangeFunction(lambda s: sizes.append(s.size) or np.tanh(s))

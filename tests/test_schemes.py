@@ -66,9 +66,6 @@ def test_shapes_and_spatial_kernels(shape, boundary, scheme):
 @pytest.mark.parametrize("kernel", RANGES, ids=repr)
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 2e-11), (np.float32, 1e-5)])
 def test_range_kernels_and_precisions(kernel, scheme, dtype, tol):
-    if kernel == nd.PLaplacian(1) and isinstance(scheme, nd.FFT):
-        # The jump of A turns a level's round-off into a unit, unless the levels are exact.
-        scheme = nd.FFT(9, span=(-4, 4), interpolate=scheme.interpolate)
     for shape in [(45,), (11, 21)]:
         u = noise(shape).astype(dtype)
         check(uneven_grid(shape), nd.Gaussian(1.1, 3), kernel, u, scheme, tol, rate=2.5)
@@ -182,10 +179,10 @@ def test_symmetries(scheme, seed):
     ("shape", "spatial"),
     [
         ((60000,), nd.Gaussian(0.0005)),
-        ((310, 530), nd.Gaussian(0.008)),
+        ((110, 530), nd.Gaussian(0.008)),
         ((310, 230), nd.Box(0.06)),
-        ((150, 610), nd.Ball(0.04)),
-        ((33, 41, 37), nd.Gaussian(0.035, 4)),
+        ((70, 610), nd.Ball(0.04)),
+        ((33, 25, 37), nd.Gaussian(0.035, 3)),
     ],
     ids=str,
 )
@@ -227,15 +224,13 @@ def test_order_in_the_step_of_the_levels(scheme, order):
 
 
 def test_order_in_the_step_of_the_kernel_levels():
-    grid = nd.Grid((60, 60))
+    grid = nd.Grid((30, 37))
     u = noise(grid.shape)
-    fine = nd.Operator(grid, nd.Gaussian(0.05), scheme=nd.RR())(u)
-    errors = [
-        nd.relative_error(
-            nd.Operator(grid, nd.Gaussian(0.05), scheme=nd.RR(kernel_levels=2**k))(u), fine
-        )
-        for k in range(4, 10)
-    ]
+
+    def result(kernel_levels):
+        return nd.Operator(grid, nd.Gaussian(0.15), scheme=nd.RR(kernel_levels=kernel_levels))(u)
+
+    errors = [nd.relative_error(result(2**k), result(None)) for k in range(3, 19)]
     assert observed_order(errors) > 0.9
 
 

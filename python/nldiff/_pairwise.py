@@ -20,7 +20,6 @@ _SMALLER = (
 
 def half_offsets(kernel: Pairwise, grid: Grid, sides: tuple[Side, ...]) -> list[list[int]]:
     """One of each two opposite offsets within the radius."""
-    kernel._check_against(grid)
     radius = kernel.radius * (1 + 1e-12)
     reaches = [
         min(radius / h, n - 1 if side == "neumann" else math.inf)
@@ -55,14 +54,17 @@ def pair_weights(
         tuple(slice(*np.searchsorted(i, b)) for i, b in zip(cells.indices, bounds, strict=True))
     ] = True
     weights = np.zeros((len(offsets), *cells.shape))
-    for k, offset in enumerate(offsets):
+    largest = 0.0
+    # Nearest first, so that round-off at the rim is judged by the weights in the middle.
+    for k, offset in sorted(enumerate(offsets), key=lambda pair: math.hypot(*pair[1])):
         axes = list(zip(offset, cells.shape, strict=True))
         here = tuple(slice(max(-d, 0), max(n - max(d, 0), 0)) for d, n in axes)
         there = tuple(slice(max(d, 0), max(n - max(-d, 0), 0)) for d, n in axes)
         used = present[here] & present[there] & (own[here] | own[there])
         if used.any():
             first = [index[part] for index, part in zip(cells.indices, here, strict=True)]
-            weights[k][here] = _checked_values(kernel, cells, first, offset, used)
+            weights[k][here] = _checked_values(kernel, cells, first, offset, used, largest)
+            largest = max(largest, weights[k].max())
     if kernel_levels is not None and weights.any():
         centres = grid._centres(cells.indices)
         diagonal = _values(kernel, centres, centres, own & present)
@@ -81,7 +83,12 @@ def _values(kernel: Pairwise, x: Coords, y: Coords, used: Mask) -> Float64:
 
 
 def _checked_values(
-    kernel: Pairwise, cells: Surroundings, first: list[NDArray[Any]], offset: list[int], used: Mask
+    kernel: Pairwise,
+    cells: Surroundings,
+    first: list[NDArray[Any]],
+    offset: list[int],
+    used: Mask,
+    largest: float,
 ) -> Float64:
     grid = cells.grid
 
@@ -92,6 +99,8 @@ def _checked_values(
     x, y = ends(first)
     values = _values(kernel, x, y, used)
 
+    noise = 1e-9 * values.max(initial=largest, where=np.isfinite(values))
+
     def require(holds: Mask, problem: str, other: Float64 | None = None) -> None:
         if holds.all():
             return
@@ -101,9 +110,9 @@ def _checked_values(
         raise ValueError(found + problem.format(other=None if other is None else other[index]))
 
     def require_equal(other: Float64, problem: str) -> None:
-        require(np.abs(values - other) <= 1e-9 * values.max(), problem, other)
+        require(np.abs(values - other) <= noise, problem, other)
 
-    require(np.isfinite(values) & (values >= 0), "; a kernel must be finite and non-negative")
+    require(np.isfinite(values) & (values >= -noise), "; a kernel must be finite and non-negative")
     require_equal(
         _values(kernel, y, x, used),
         ", but {other:g} with the two swapped; J must be symmetric, as (J(x, y) + J(y, x)) / 2 is",
@@ -112,6 +121,7 @@ def _checked_values(
         axes = zip(first, grid.shape, cells.sides, strict=True)
         require_equal(
             _values(kernel, *ends([i % n if s == "periodic" else i for i, n, s in axes]), used),
-            ", but {other:g} with both a period away; on a periodic axis J must be periodic",
+            ", but {other:g} with both a period away; on a periodic axis J must be periodic, and "
+            "must not jump at exactly a whole number of cells (let radius cut it off instead)",
         )
-    return values
+    return np.maximum(values, 0)

@@ -1,6 +1,5 @@
 """Cell averages of a radial function on a ball."""
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -13,7 +12,8 @@ from ._types import Float64
 
 # Sub-cells per axis. Even, so that a function with a pole is never asked for distance 0.
 _MOST_SUBCELLS = {1: 256, 2: 24, 3: 8}
-_MOST_SAMPLES = 2e7
+_MOST_SAMPLES = 4e6
+_SAMPLES_AT_ONCE = 2**15
 
 
 def radial_weights(
@@ -31,14 +31,21 @@ def radial_weights(
     count = min(max(count, 2), _MOST_SUBCELLS[ndim])
     # Along an axis where the ball lies within one cell, only its own extent is sampled.
     sizes = [min(h, 2 * radius) for h in spacing]
+    points = [
+        ((np.arange(n * count) + 0.5) / count - 0.5) * h for n, h in zip(shape, sizes, strict=True)
+    ]
     corner = np.zeros(shape)
-    for shift in itertools.product((np.arange(count) + 0.5) / count - 0.5, repeat=ndim):
-        x = np.ix_(*((np.arange(n) + s) * h for n, s, h in zip(shape, shift, sizes, strict=True)))
+    rows = max(_SAMPLES_AT_ONCE // math.prod(map(len, points[1:])), 1)
+    for start in range(0, len(points[0]), rows):
+        x = np.ix_(points[0][start : start + rows], *points[1:])
         distance = np.sqrt(sum(axis**2 for axis in x))
         # A sub-cell on the rim counts by the share of its depth that lies inside.
         depth = np.sqrt(sum((axis / distance * h) ** 2 for axis, h in zip(x, sizes, strict=True)))
         inside = np.clip(0.5 + (radius - distance) * count / depth, 0, 1)
-        corner += inside * _evaluate(func, np.minimum(distance, radius))
+        values = inside * _evaluate(func, np.minimum(distance, radius * (1 - 1e-12)))
+        for axis in range(1, ndim):
+            values = np.add.reduceat(values, np.arange(shape[axis]) * count, axis=axis)
+        np.add.at(corner, (start + np.arange(len(values))) // count, values)
     weights = np.pad(corner, [(n - 1, 0) for n in shape], mode="reflect")
     total = weights.sum()
     if not 0 < total < math.inf:

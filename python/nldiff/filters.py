@@ -77,7 +77,7 @@ def bilateral(
         return result
 
     sources = [array] if guiding is None else [array, guiding]
-    single = tol >= _SINGLE_PRECISION_TOL and all(np.can_cast(s.dtype, np.float32) for s in sources)
+    single = tol >= _SINGLE_PRECISION_TOL and all(map(_suits_single_precision, sources))
     work = np.float32 if single else np.float64
     shared = None if guiding is None else _Scaled("guide", guiding, inside, work)
     for number, channel in enumerate(channels[: len(channels) - _has_alpha(alpha, axis, channels)]):
@@ -102,6 +102,14 @@ def _channel_axis(channel_axis: int | None, ndim: int) -> int | None:
     if channel_axis is None or ndim == 0:
         return None
     return _checks.integer("channel_axis", channel_axis, -ndim, ndim - 1) % ndim
+
+
+def _suits_single_precision(values: NDArray[Any]) -> bool:
+    """Not with huge values, such as no-data markers: scaled for them, the rest would underflow."""
+    if not np.can_cast(values.dtype, np.float32):
+        return False
+    ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    return not any(abs(float(end)) > 1e15 for end in ends)
 
 
 def _has_alpha(alpha: bool | None, axis: int | None, channels: NDArray[Any]) -> bool:

@@ -55,6 +55,8 @@ class _OnGrid:
         return self._settings
 
     def __setstate__(self, settings: Settings) -> None:
+        if settings.mask is not None:
+            settings.mask.flags.writeable = False  # pickling forgets this
         self._settings = settings
         self._evaluator = Evaluator(settings)
 
@@ -129,6 +131,7 @@ class Operator(_OnGrid):
             shortcuts=_checks.flag("shortcuts", shortcuts),
         )
         if isinstance(spatial, Pairwise):
+            spatial._check_against(grid)
             # One row is cheap, and shows most mistakes in the function where they were made.
             Evaluator(self._settings, rows=(0, 1)).check_kernel()
 

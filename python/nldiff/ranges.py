@@ -108,10 +108,19 @@ class RangeFunction(RangeKernel):
             values = _checks.broadcast("the result of func(s)", self.func(s), s.shape)
         return np.where(zero, 0.0, values).astype(np.float64, copy=False)
 
+    def _probe(self, s: Float64) -> Float64:
+        """A at sizes that the field may never reach, so NaN where it overflows."""
+        try:
+            return self(s)
+        except ArithmeticError:
+            if s.size == 1:
+                return np.full(1, np.nan)
+            return np.concatenate([self._probe(half) for half in np.array_split(s, 2)])
+
     def _check_odd(self) -> None:
         s = np.concatenate([np.geomspace(1, 1e6, 241), np.geomspace(1, 1e-9, 181)])
         try:
-            forward, backward = self(s), self(-s)
+            forward, backward = self._probe(s), self._probe(-s)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"func must map an array of differences to an array of real numbers, but {error}; "
@@ -120,6 +129,8 @@ class RangeFunction(RangeKernel):
         # Formulas that cancel near 0 are odd only up to the round-off of their terms.
         noise = 1e-14 * abs(forward[0]) if math.isfinite(forward[0]) else 0.0
         uneven = ~np.isclose(forward, -backward, rtol=1e-9, atol=noise, equal_nan=True)
+        # Far out, one side of a formula may overflow before the other.
+        uneven &= (s <= 10) | (np.isfinite(forward) & np.isfinite(backward))
         if uneven.any():
             (i,) = _checks.first_index(uneven)
             raise ValueError(
@@ -133,8 +144,13 @@ class RangeFunction(RangeKernel):
     def _steepest(self, width: float) -> float:
         if not 0 < width < math.inf:
             return width
-        s = width * np.concatenate([[0], np.geomspace(1e-9, 1e-3, 200), np.linspace(2e-3, 1, 2000)])
+        width = max(width, 1e-290)
+        near_zero = np.geomspace(1e-9 * min(width, 1), 1e-3 * width, 1000)
+        s = np.concatenate([[0], near_zero, width * np.linspace(2e-3, 1, 2000)])
         with np.errstate(all="ignore"):
-            steepest = float(np.max(np.abs(np.diff(self(s)) / np.diff(s))))
+            slopes = np.abs(np.diff(self._probe(s)) / np.diff(s))
+        if slopes[0] > 1.1 * slopes[1]:
+            return math.inf  # still steepening, as at a cusp
+        steepest = float(slopes.max())
         # Chords are a little less steep than the function.
         return 1.001 * steepest if math.isfinite(steepest) else math.inf

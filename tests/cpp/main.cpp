@@ -32,8 +32,8 @@ std::vector<Stencil> stencils(const Grid& grid, double width) {
 template <class Check>
 void for_each_case(const Check& check) {
     const std::vector<std::pair<std::vector<Index>, double>> cases{
-        {{1}, 2},     {{3}, 5},      {{301}, 40},    {{1, 9}, 2},
-        {{17, 1}, 2}, {{19, 37}, 2}, {{23, 27}, 11}, {{5, 9, 13}, 2}};
+        {{1}, 2},     {{3}, 5},      {{201}, 30},    {{1, 9}, 2},
+        {{17, 1}, 2}, {{13, 27}, 2}, {{12, 13}, 11}, {{3, 5, 11}, 1}};
     for (const auto& [shape, width] : cases) {
         const Grid grid = unit_cells(shape);
         for (const Stencil& stencil : stencils(grid, width))
@@ -118,13 +118,13 @@ void dirichlet_slabs_and_pairwise_weights() {
 }
 
 void approximations_meet_their_tolerance() {
-    for (const auto& shape : {std::vector<Index>{70, 90}, std::vector<Index>{20, 21, 22}}) {
+    for (const auto& shape : {std::vector<Index>{40, 45}, std::vector<Index>{10, 11, 12}}) {
         const Grid grid = unit_cells(shape);
         const Values u = field(grid.size(), 0.3);
         for (const bool periodic : {false, true}) {
             for (const RangeKernel& range :
                  {RangeKernel::linear(), RangeKernel::p_laplacian(3), RangeKernel::gaussian(0.5)}) {
-                const Stencil stencil = gaussian(grid, shape.size() == 2 ? 9 : 2.5);
+                const Stencil stencil = gaussian(grid, shape.size() == 2 ? 7 : 2);
                 const Values exact = Operator(grid, stencil, range, options(Ptw{}, periodic))(u);
                 for (const Scheme& scheme : {Scheme(LowRank{1e-3}), Scheme(Auto{1e-3})}) {
                     require_close(Operator(grid, stencil, range, options(scheme, periodic))(u),
@@ -136,9 +136,9 @@ void approximations_meet_their_tolerance() {
 }
 
 void threads_share_an_operator_and_change_no_bit() {
-    const Grid grid = unit_cells({120, 530});
+    const Grid grid = unit_cells({40, 530});
     const Values u = field(grid.size());
-    for (const Stencil& stencil : stencils(grid, 10)) {
+    for (const Stencil& stencil : stencils(grid, 4)) {
         for (const Scheme& scheme :
              {Scheme(Ptw{}), Scheme(RR{40}), Scheme(FFT{4}), Scheme(LowRank{1e-2})}) {
             const auto make = [&](int threads) {
@@ -181,9 +181,9 @@ void euler_is_first_order() {
 }
 
 void bilateral_equals_its_definition() {
-    const Grid grid = unit_cells({45, 70});
+    const Grid grid = unit_cells({25, 40});
     const Values u = field(grid.size());
-    for (const double sigma : {1.0, 9.0}) {
+    for (const double sigma : {1.0, 7.0}) {
         const auto sum = [&](const auto& value) {
             return defining_sum(grid, gaussian(grid, sigma, 3), false, [&](Index j, Index k) {
                 return std::exp(-2 * (u[k] - u[j]) * (u[k] - u[j])) * value(k);

@@ -46,12 +46,12 @@ class Adaptive(Stepper):
     max_dt: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rtol", _checks.positive("rtol", self.rtol))
+        _checks.settle(self, rtol=_checks.positive)
         if self.rtol >= 1:
             raise ValueError(f"rtol must be less than 1, got {self.rtol:g}; the default is 1e-4")
         for name in ("atol", "max_dt"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _checks.positive(name, getattr(self, name)))
+                _checks.settle(self, **{name: _checks.positive})
 
     def _start(self, system: System, t: float, u: Field, t_end: float) -> Run:
         return _AdaptiveRun(self, system, t, u, t_end)

@@ -28,7 +28,7 @@ class Euler(Stepper):
     reaction_time: str = "start"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "dt", _checks.positive("dt", self.dt))
+        _checks.settle(self, dt=_checks.positive)
         _checks.choice("reaction_time", self.reaction_time, tuple(_REACTION_TIMES))
 
     def _start(self, system: System, t: float, u: Field, t_end: float) -> Run:

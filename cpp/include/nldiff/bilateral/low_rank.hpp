@@ -60,7 +60,7 @@ class LowRankBilateral {
         const double unavoidable = cubic_error * std::pow(width / image_.sigma_range, 4) +
                                    20 * std::numeric_limits<T>::epsilon();
         const double per_pixel = 3 * exact / cells;
-        for (double spent = 0; spent < 1.5 * exact; spent += per_term * terms) {
+        for (Index rank = 0; per_term * static_cast<double>(rank) < 1.5 * exact; rank += terms) {
             std::array<std::vector<double>, terms> functions;
             double left = 1;
             for (std::vector<double>& f : functions) {

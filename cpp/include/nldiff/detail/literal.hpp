@@ -57,7 +57,7 @@ class LiteralOperator {
     template <class Quantising>
     static Ladder ladder_for(const Quantising& scheme, const Values& u) {
         Field field;
-        field.agreed_range = survey(u.data(), ssize(u)).range;
+        field.range = field.agreed_range = survey(u.data(), ssize(u)).range;
         return Ladder::over(scheme.span, field, scheme.levels).value_or(Ladder{u[0], 1});
     }
 

@@ -24,7 +24,7 @@ inline double multiply_add_peak() {
         }
         Vec<double> total(0);
         for (const auto& sum : sums) total += sum;
-        seed = xsimd::reduce_add(total) / (2 * chains * lanes<double>);
+        seed = xsimd::reduce_add(total) / (2.0 * chains * lanes<double>);
         const std::chrono::duration<double> time = std::chrono::steady_clock::now() - start;
         best = std::max(best, chains * rounds * lanes<double> / time.count());
     }

@@ -24,9 +24,15 @@
 
 #include "nldiff/grid.hpp"
 
-// Register blocking only works where the compiler inlines and unrolls all of a block.
+// Register blocking only works where the compiler inlines and unrolls all of a block. Under a
+// sanitizer, that would only multiply the build time.
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#define NLDIFF_INLINE
+#define NLDIFF_UNROLL
+#else
 #define NLDIFF_INLINE __attribute__((always_inline))
 #define NLDIFF_UNROLL _Pragma("GCC unroll 32")
+#endif
 
 namespace nldiff::detail {
 

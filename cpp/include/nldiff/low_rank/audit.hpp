@@ -111,7 +111,10 @@ class Audit {
                     const double chance = chances[i] + by_size * std::abs(out[first + i]);
                     if (chance >= 1) {
                         samples.push_back({first + i, 1});
-                    } else if ((gap -= chance) < 0) {
+                        continue;
+                    }
+                    gap -= chance;
+                    if (gap < 0) {
                         samples.push_back({first + i, chance});
                         gap += 1 + golden(points + 1) - golden(points);
                         ++points;
