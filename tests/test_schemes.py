@@ -123,7 +123,7 @@ def test_wide_kernels_and_several_tiles(shape, spatial, boundary, scheme):
 @pytest.mark.parametrize(
     ("shape", "spatial"),
     [
-        ((700,), nd.Box(150.5)),
+        ((700,), nd.Box(300.5)),
         ((40, 75), nd.Box(9)),
         ((40, 75), nd.Box(8.3)),
         ((40, 75), nd.Stencil(np.ones((17, 21)))),

@@ -23,7 +23,10 @@ class SeparableConvolution {
         auto cells = static_cast<double>(layout_.target.size() * channels_);
         double total = 0;
         for (int a = 0; a < 3; ++a) {
-            if (!filters_[a].is_identity()) total += cells * filters_[a].cycles() / lanes<T>;
+            // A box's sums wait on memory, and several channels no longer fit the nearest cache.
+            const double stalls = filters_[a].is_box() && channels_ > 1 ? 1.8 : 1;
+            if (!filters_[a].is_identity())
+                total += cells * stalls * filters_[a].cycles() / lanes<T>;
             cells *= static_cast<double>(std::min(tile[a] + 2 * radius_[a], layout_.shape[a])) /
                      static_cast<double>(std::min(tile[a], layout_.shape[a]));
         }
@@ -53,7 +56,7 @@ class SeparableConvolution {
             const bool must = bytes > most_bytes && tile[1] * tile[2] > 1024;
             const bool cut_y = tile[1] >= std::max<Index>(12 * radius_[1], 2);
             const bool cut_x = tile[2] >= 2 * least_x;
-            if (!must && (bytes <= (4 << 20) || (!cut_y && !cut_x))) break;
+            if (!must && (bytes <= (planes > 2 ? 4 << 20 : 256 << 10) || (!cut_y && !cut_x))) break;
             const int axis = cut_x || (!cut_y && tile[2] >= tile[1]) ? 2 : 1;
             tile[axis] = ceil_div(tile[axis], 2);
         }
@@ -75,16 +78,20 @@ class SeparableConvolution {
         std::vector<const T*> rows;
     };
 
+    void filter_row(Work& work, Index z, Index y, const Signal<T>& signal, T* out) const {
+        const Region& tile = work.tile;
+        produce_padded(signal, layout_.shape, z, y, tile.lo[2] - radius_[2],
+                       tile.hi[2] + radius_[2], work.line.data());
+        filters_[2].along(work.line.data(), tile.extent(2), channels_, out, work.scratch.data());
+    }
+
     // The x and y passes over plane z.
     void filter_plane(Work& work, Index z, const Signal<T>& signal, T* out) const {
         const Region& tile = work.tile;
         const Region& source = work.source;
         T* along_x = filters_[1].is_identity() ? out : work.plane.data();
         for (Index y = source.lo[1]; y < source.hi[1]; ++y) {
-            produce_padded(signal, layout_.shape, z, y, tile.lo[2] - radius_[2],
-                           tile.hi[2] + radius_[2], work.line.data());
-            filters_[2].along(work.line.data(), tile.extent(2), channels_,
-                              along_x + (y - source.lo[1]) * work.pitch, work.scratch.data());
+            filter_row(work, z, y, signal, along_x + (y - source.lo[1]) * work.pitch);
         }
         if (filters_[1].is_identity()) return;
         filter_across(work, 1, tile.lo[1], tile.extent(1), out,
@@ -113,11 +120,20 @@ class SeparableConvolution {
         work.pitch = padded_pitch<T>(work.values + slack);
         work.line = Buffer<T>(work.values + 2 * radius_[2] * channels_ + slack, 0);
         work.plane = Buffer<T>(work.source.extent(1) * work.pitch);
-        work.zeros = Buffer<T>(work.pitch, 0);
         Index scratch = 0;
         for (const auto& f : filters_) scratch = std::max(scratch, f.scratch_size(tile.extent(2)));
         work.scratch = Buffer<T>(scratch);
 
+        if (filters_[0].is_identity() && filters_[1].is_identity()) {
+            tile.for_each_row([&](Index z, Index y) {
+                filter_row(work, z, y, signal, work.plane.data());
+                signal.consume({z, y, tile.lo[2], tile.extent(2)}, work.plane.data(), 0);
+                executor.checkpoint();
+            });
+            return;
+        }
+
+        work.zeros = Buffer<T>(work.pitch, 0);
         const Index slots = std::min(ring_planes(), work.source.extent(0));
         const Index plane_size = padded_pitch<T>(tile.extent(1) * work.pitch);
         Buffer<T> ring(slots * plane_size);

@@ -79,8 +79,9 @@ class LeanSum {
             const double u = *field_->at(cell[0], cell[1], cell[2]);
             if (std::isnan(u)) continue;
             const double sum = exact(cell, u);
+            const double rounded = rounding_.offset + static_cast<float>(u - rounding_.offset);
             norm += std::abs(sum);
-            change += std::abs(exact(cell, u + 3e-8 * (u - rounding_.offset)) - sum);
+            change += std::abs(exact(cell, rounded) - sum);
         }
         return change <= tol_ / 4 * norm;
     }
@@ -112,12 +113,12 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
         return "low rank is cheapest: " + *done;
     }
     const std::string reason = "low rank would cost more: ";
-    if (over_levels == cheapest) {
+    if (lean.cycles() < 0.8 * std::min(pointwise, over_levels)) {
+        if (auto done = lean.run(out, executor)) return reason + *done;
+    }
+    if (over_levels < pointwise) {
         return reason + sum_over_levels(problem, field, 1, out, executor) +
                "; exact for whole numbers";
-    }
-    if (lean.cycles() < 0.8 * pointwise) {
-        if (auto done = lean.run(out, executor)) return reason + *done;
     }
     return reason + pointwise_sum(problem, field, out, executor);
 }
