@@ -57,7 +57,8 @@ class AxisFilter {
         if (box_) {
             for (Index x = 0; x < values; x += lanes<T>) {
                 box_column(
-                    *box_, count, scratch, [=](Index i) NLDIFF_INLINE { return load(rows[i] + x); },
+                    *box_, count, scratch,
+                    [=](Index i) NLDIFF_INLINE { return load_and_prefetch(rows[i] + x); },
                     [=](Index i) NLDIFF_INLINE { return out + i * pitch + x; });
             }
             return;
@@ -68,10 +69,8 @@ class AxisFilter {
                 const Index from = std::max<Index>(first - row - (tap_block - 1), 0);
                 const Index to = std::min(last - row, taps());
                 TapSums<T> sums = zero_sums<T>();
-                const auto input = [start = rows + row + from, x](Index i) NLDIFF_INLINE {
-                    __builtin_prefetch(start[i] + x + 64 / sizeof(T));
-                    return load(start[i] + x);
-                };
+                const auto input = [start = rows + row + from, x](Index i)
+                                       NLDIFF_INLINE { return load_and_prefetch(start[i] + x); };
                 add_taps(sums, input, weights_.data() + from, 1, to - from);
                 NLDIFF_UNROLL
                 for (int i = 0; i < tap_block; ++i) {
@@ -84,6 +83,12 @@ class AxisFilter {
   private:
     // Below this, plain taps are faster.
     static constexpr Index narrowest_box = 21;
+
+    // A walk down a column is no stream that the processor can see, so ask for the next column.
+    NLDIFF_INLINE static Vec<T> load_and_prefetch(const T* from) {
+        __builtin_prefetch(from + 64 / sizeof(T));
+        return load(from);
+    }
 
     template <class Input>
     NLDIFF_INLINE Vec<T> with_edges(const BoxProfile& box, const Vec<T>& flat_sum,
@@ -115,18 +120,23 @@ class AxisFilter {
         const Index vectors = ceil_div(cells, run);
         const T* flat = line + box.edges;
         T* run_sums = scratch + runs * run;
-        for (Index x = 0; x < (vectors + runs - 1) * run; x += run) {
-            Vec<T> sum = load(flat + x);
+        // What is left of the window after its whole runs is the start of the next; `out` holds it.
+        const Index rest = box.width - runs * run;
+        for (Index i = 0; i < vectors + runs; ++i) {
+            Vec<T> sum(0);
             NLDIFF_UNROLL
-            for (Index k = 1; k < run; ++k) sum += load(flat + x + k);
-            store(run_sums + x, sum);
+            for (Index k = 0; k < run; ++k) {
+                if (k == rest && i >= runs) store(out + (i - runs) * run, sum);
+                sum += load(flat + i * run + k);
+            }
+            store(run_sums + i * run, sum);
         }
         window_sums(
             runs, vectors, scratch, [=](Index i) NLDIFF_INLINE { return load(run_sums + i * run); },
-            [&](Index i, Vec<T> sum) NLDIFF_INLINE {
+            [&](Index i, const Vec<T>& sum) NLDIFF_INLINE {
                 const Index x = i * run;
-                for (Index k = runs * run; k < box.width; ++k) sum += load(flat + x + k);
-                store(out + x, with_edges(box, sum, [=](Index k) { return load(line + x + k); }));
+                store(out + x, with_edges(box, sum + load(out + x),
+                                          [=](Index k) { return load(line + x + k); }));
             });
     }
 
