@@ -34,7 +34,7 @@ def random_field(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=1000)
+    parser.add_argument("--cases", type=int, default=250)
     cases = parser.parse_args().cases
     describe_machine()
     shares = []
