@@ -85,6 +85,7 @@ PYBIND11_MODULE(NLDIFF_MODULE, module) {
     py::register_exception<nldiff::NonFiniteField>(module, "NonFiniteField", PyExc_ValueError);
     bind_kernels(module);
     bind_operator(module);
+    bind_stepping(module);
     bind_yardsticks(module);
     bind_filters(module);
 }

@@ -81,6 +81,9 @@ class Operator:
     @property
     def extended_start(self) -> list[int]: ...
 
+def combine(
+    out: Field, start: Field | None, factors: Sequence[float], terms: Sequence[Field]
+) -> None: ...
 def multiply_add_peak() -> float: ...
 def literal(
     grid: Grid,

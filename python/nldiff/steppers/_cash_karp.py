@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._native import core
 from .._types import Field
 
 ORDER = 5
@@ -24,8 +25,6 @@ _STAGES = (
 _FIFTH = (37 / 378, 0.0, 250 / 621, 125 / 594, 0.0, 512 / 1771)
 _FOURTH = (2825 / 27648, 0.0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
 _ERROR = tuple(a - b for a, b in zip(_FIFTH, _FOURTH, strict=True))
-# Cells that are combined at a time, so that partial sums stay in the cache.
-_BLOCK = 24576
 
 
 def trial_step(
@@ -60,21 +59,8 @@ def _combine(
     start: Field | None,
     out: Field | None = None,
 ) -> Field:
-    """start + dt Σ weight · slope.
-
-    This is as fast as a matrix product. Unlike one it wakes no BLAS threads, and it rounds every
-    cell alike, so a flat field stays flat and slabs get the bits of the whole.
-    """
+    """start + dt Σ weight · slope. A flat field stays flat, and slabs get the bits of the whole."""
     result = np.empty_like(slopes[0]) if out is None else out
-    terms = [(dt * w, k.reshape(-1)) for w, k in zip(weights, slopes, strict=True) if w]
-    cells = result.reshape(-1)
-    scratch = np.empty_like(cells[:_BLOCK])
-    for begin in range(0, cells.size, _BLOCK):
-        block = slice(begin, begin + _BLOCK)
-        total = np.multiply(terms[0][1][block], terms[0][0], out=cells[block])
-        product = scratch[: total.size]
-        for factor, values in terms[1:]:
-            total += np.multiply(values[block], factor, out=product)
-        if start is not None:
-            total += start.reshape(-1)[block]
+    used = [i for i, weight in enumerate(weights) if weight]
+    core.combine(result, start, [dt * weights[i] for i in used], [slopes[i] for i in used])
     return result

@@ -32,20 +32,29 @@ class Band {
 
     // out = matrix * in, where rows are `pitch` apart and `values` (whole vectors) of each count.
     void apply(const T* in, T* out, Index pitch, Index values) const {
-        for (Index b = 0; b < ssize(blocks_); ++b) {
-            const Index rows = std::min(height, rows_ - b * height);
-            const T* from = in + blocks_[b].first * pitch;
-            T* to = out + b * height * pitch;
-            for (Index x = 0; x < values;) {
-                const Index left = (values - x) / lanes<T>;
-                if (left == 1) {
-                    x += multiply<1>(blocks_[b], from + x, to + x, pitch, rows);
-                } else if (left == 2 || left == 4) {
-                    x += multiply<2>(blocks_[b], from + x, to + x, pitch, rows);
-                } else {
-                    x += multiply<3>(blocks_[b], from + x, to + x, pitch, rows);
-                }
-            }
+        apply_rows(0, rows_, in, out, pitch, values);
+    }
+
+    // The same for the rows [lo, hi) of the result. `out` starts at lo, a multiple of `height`.
+    void apply_rows(Index lo, Index hi, const T* in, T* out, Index pitch, Index values) const {
+        for (Index top = lo; top < hi; top += height) {
+            const Block& block = blocks_[top / height];
+            multiply_block(block, in + block.first * pitch, out + (top - lo) * pitch, pitch, values,
+                           std::min(height, hi - top), false);
+        }
+    }
+
+    // Adds to `out` what the columns [lo, hi) give. `in` starts at lo.
+    void add_columns(Index lo, Index hi, const T* in, T* out, Index pitch, Index values) const {
+        auto block = std::partition_point(blocks_.begin(), blocks_.end(),
+                                          [=](const Block& b) { return b.first + b.count <= lo; });
+        for (; block != blocks_.end() && block->first < hi; ++block) {
+            const Index top = (block - blocks_.begin()) * height;
+            const Index first = std::max(block->first, lo);
+            const Block part{first, std::min(block->first + block->count, hi) - first,
+                             block->first_weight + (first - block->first) * height};
+            multiply_block(part, in + (first - lo) * pitch, out + top * pitch, pitch, values,
+                           std::min(height, rows_ - top), true);
         }
     }
 
@@ -56,9 +65,23 @@ class Band {
         Index first_weight;
     };
 
+    void multiply_block(const Block& block, const T* in, T* out, Index pitch, Index values,
+                        Index rows, bool adds) const {
+        for (Index x = 0; x < values;) {
+            const Index left = (values - x) / lanes<T>;
+            if (left == 1) {
+                x += multiply<1>(block, in + x, out + x, pitch, rows, adds);
+            } else if (left == 2 || left == 4) {
+                x += multiply<2>(block, in + x, out + x, pitch, rows, adds);
+            } else {
+                x += multiply<3>(block, in + x, out + x, pitch, rows, adds);
+            }
+        }
+    }
+
     template <int width>
-    NLDIFF_INLINE Index multiply(const Block& block, const T* in, T* out, Index pitch,
-                                 Index rows) const {
+    NLDIFF_INLINE Index multiply(const Block& block, const T* in, T* out, Index pitch, Index rows,
+                                 bool adds) const {
         std::array<Vec<T>, height * width> sums;
         NLDIFF_UNROLL
         for (auto& sum : sums) sum = Vec<T>(0);
@@ -76,9 +99,11 @@ class Band {
         }
         NLDIFF_UNROLL
         for (int i = 0; i < height; ++i) {
+            if (i >= rows) break;
             NLDIFF_UNROLL
             for (int v = 0; v < width; ++v) {
-                if (i < rows) store(out + i * pitch + v * lanes<T>, sums[i * width + v]);
+                T* to = out + i * pitch + v * lanes<T>;
+                store(to, adds ? sums[i * width + v] + load(to) : sums[i * width + v]);
             }
         }
         return width * lanes<T>;

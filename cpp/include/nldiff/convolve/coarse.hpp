@@ -20,128 +20,201 @@ class CoarseConvolution {
         for (int a = 0; a < 3; ++a) {
             const GaussianProfile& profile = (*gaussian)[a];
             if (radius[a] == 0) continue;
-            if (profile.sigma < 1) return std::nullopt;
             error -= std::erfc((profile.reach + 0.5) / (profile.sigma * std::sqrt(2.0)));
         }
         if (error < 4 * std::numeric_limits<T>::epsilon()) return std::nullopt;
         const double share = std::min(error / (radius[1] == 0 ? 2 : 3), 1e-3);
-        const auto nodes = [&](int a) {
-            return CoarseNodes(stencil, (*gaussian)[a], layout, a, share);
-        };
-        return CoarseConvolution({nodes(0), nodes(1), nodes(2)}, layout.target, channels);
+        std::optional<CoarseConvolution> best;
+        for (const Spline& spline : splines) {
+            const auto nodes = [&](int a) {
+                return CoarseNodes(stencil, (*gaussian)[a], layout, a, spline, share);
+            };
+            const CoarseConvolution other({nodes(0), nodes(1), nodes(2)}, layout.target, channels);
+            if (!best || other.cycles() < best->cycles()) best = other;
+        }
+        return best;
     }
 
     double cycles() const {
         auto cells = static_cast<double>(source_.size() + target_.size());
         double total = 0;
         double setup = 0;
+        double each_node = channels_ == 1 ? 24 : 0;
         for (int a = 2; a >= 0; --a) {
-            const double taps = nodes_[a].nodes_per_cell();
+            if (a == 1 && is_flat()) continue;
+            const auto taps = static_cast<double>(nodes_[a].order() + 1);
             const auto extent = static_cast<double>(source_.extent(a));
-            const double ratio = nodes_[a].approximate_count() / extent;
+            const double ratio = static_cast<double>(nodes_[a].count()) / extent;
             const bool transposes = a == 2 && channels_ == 1;
             total +=
                 cells * (transposes ? 12 + 1.2 * taps + 12 * ratio : 2 + 0.9 * taps + 4 * ratio);
-            setup += 80 * extent * taps;
+            setup += 25 * extent * taps;
             cells *= ratio;
+            each_node += 8 + 1.8 * static_cast<double>(nodes_[a].reach());
         }
+        total += each_node * static_cast<double>(all_nodes().size());
         return total * static_cast<double>(channels_) / lanes<T> + setup;
     }
 
+    // Only the nodes are stored whole. Cells pass through a few planes at a time, in the cache.
     void run(const Signal<T>& signal, const Executor& executor) const {
-        const CoarseAxis<T> along_z(nodes_[0]);
-        const CoarseAxis<T> along_y(nodes_[1]);
-        const CoarseAxis<T> along_x(nodes_[2]);
-        const Index row_values = round_up(nodes_[2].count() * channels_, lanes<T>);
-        const Index plane_values = nodes_[1].count() * row_values;
-        const Index plane_pitch = padded_pitch<T>(plane_values);
-        const bool flat = nodes_[1].count() == 1 && nodes_[1].weight(0, 0) == 1;
-        Buffer<T> planes(source_.extent(0) * plane_pitch);
+        const CoarseAxis<T, 4> along_z(nodes_[0]);
+        const CoarseAxis<T, 4> along_y(nodes_[1]);
+        const AxisX along_x(nodes_[2]);
+        const Index row_values = round_up(along_x.count * channels_, lanes<T>);
+        const Index plane_values = along_y.count * row_values;
+        const Index pitch = padded_pitch<T>(plane_values);
+        const Index strip = round_up(ceil_div(plane_values, 16), 12 * lanes<T>);
+        const bool flat = is_flat();
 
-        // task(cells, plane): a plane of the region, or a few if each is a single row.
-        const auto for_each_slice = [&](const Region& region, const auto& task) {
-            const Tiling slices(region,
-                                {flat ? 2 * lanes<T> : 1, region.extent(1), region.extent(2)});
-            executor.for_each(slices.size(), [&](Index i) {
-                task(slices[i], &planes[(slices[i].lo[0] - region.lo[0]) * plane_pitch]);
+        // task(i, cells, z, planes): the i-th few planes of the region, from its z-th on, with room
+        // for their nodes along y and x.
+        const auto for_each_slab = [&](const Region& region, const auto& task) {
+            const Tiling slabs(region, {flat ? 16 : 4, region.extent(1), region.extent(2)});
+            executor.for_each(slabs.size(), [&](Index i) {
+                Buffer<T> planes(slabs[i].extent(0) * pitch);
+                task(i, slabs[i], slabs[i].lo[0] - region.lo[0], planes.data());
             });
         };
+        // visit(cells, z, rows): the z-th plane of a slab, with room for its nodes along x.
+        const auto for_each_plane = [&](const Region& slab, const auto& visit) {
+            Buffer<T> rows(slab.extent(1) * row_values);
+            const Tiling planes(slab, {1, slab.extent(1), slab.extent(2)});
+            for (Index z = 0; z < planes.size(); ++z) {
+                executor.checkpoint();
+                visit(planes[z], z, rows.data());
+            }
+        };
 
-        for_each_slice(source_, [&](const Region& cells, T* plane) {
-            if (flat) return rows_down(along_x, cells, signal, plane, plane_pitch);
-            Buffer<T> rows(cells.extent(1) * row_values);
-            rows_down(along_x, cells, signal, rows.data(), row_values);
-            along_y.down(rows.data(), plane, row_values, row_values);
-            along_y.fold(plane, row_values);
+        Buffer<T> gathered(along_z.count * pitch, 0);
+        // Slabs add to each strip of the nodes in a fixed order.
+        std::vector<std::atomic<Index>> turns(ceil_div(plane_values, strip));
+        for_each_slab(source_, [&](Index i, const Region& slab, Index first, T* planes) {
+            if (flat) {
+                rows_down(along_x, slab, signal, planes, pitch);
+            } else {
+                for_each_plane(slab, [&](const Region& cells, Index z, T* rows) {
+                    rows_down(along_x, cells, signal, rows, row_values);
+                    along_y.down.apply(rows, planes + z * pitch, row_values, row_values);
+                    along_y.fold(planes + z * pitch, row_values);
+                });
+            }
+            for (Index x = 0; x < plane_values; x += strip) {
+                executor.wait_for_turn(turns[x / strip], i);
+                along_z.down.add_columns(first, first + slab.extent(0), planes + x, &gathered[x],
+                                         pitch, std::min(strip, plane_values - x));
+                ++turns[x / strip];
+            }
+        });
+        along_z.fold(gathered.data(), pitch);
+
+        Buffer<T> filtered(gathered.size());
+        for_each_slab(all_nodes(), [&](Index, const Region& slab, Index first, T* planes) {
+            along_z.across.apply_rows(first, first + slab.extent(0), gathered.data(), planes, pitch,
+                                      plane_values);
+            T* out = &filtered[first * pitch];
+            if (flat) return rows_across(along_x, slab.extent(0), planes, out, pitch);
+            for_each_plane(slab, [&](const Region&, Index z, T* rows) {
+                along_y.across.apply(planes + z * pitch, rows, row_values, row_values);
+                rows_across(along_x, along_y.count, rows, out + z * pitch, row_values);
+            });
         });
 
-        Buffer<T> coarse(nodes_[0].count() * plane_pitch, 0);
-        const auto for_each_strip = [&](const auto& task) {
-            constexpr Index strip = 12 * lanes<T>;
-            executor.for_each(ceil_div(plane_values, strip), [&](Index i) {
-                task(i * strip, std::min(strip, plane_values - i * strip));
+        for_each_slab(target_, [&](Index, const Region& slab, Index first, T* planes) {
+            along_z.up.apply_rows(first, first + slab.extent(0), filtered.data(), planes, pitch,
+                                  plane_values);
+            if (flat) return rows_up(along_x, slab, signal, planes, pitch);
+            for_each_plane(slab, [&](const Region& cells, Index z, T* rows) {
+                along_y.up.apply(planes + z * pitch, rows, row_values, row_values);
+                rows_up(along_x, cells, signal, rows, row_values);
             });
-        };
-        for_each_strip(
-            [&](Index x, Index n) { along_z.down(&planes[x], &coarse[x], plane_pitch, n); });
-        along_z.fold(coarse.data(), plane_pitch);
-        for_each_strip(
-            [&](Index x, Index n) { along_z.up(&coarse[x], &planes[x], plane_pitch, n); });
-
-        for_each_slice(target_, [&](const Region& cells, T* plane) {
-            if (flat) return rows_up(along_x, cells, signal, plane, plane_pitch);
-            Buffer<T> rows(cells.extent(1) * row_values);
-            along_y.up(plane, rows.data(), row_values, row_values);
-            rows_up(along_x, cells, signal, rows.data(), row_values);
         });
     }
 
   private:
-    static Segment row_of(const Region& cells, Index i) {
-        return {cells.lo[0] + i / cells.extent(1), cells.lo[1] + i % cells.extent(1), cells.lo[2],
-                cells.extent(2)};
+    // Along x a row is only a few vectors, so it takes more rows to fill the registers.
+    using AxisX = CoarseAxis<T, many_registers ? 8 : 4>;
+    // Cells that are produced or consumed at a time, so that their channels stay in the first
+    // cache.
+    static constexpr Index stretch = 64;
+
+    // Whether there is nothing to do along y, as on a grid of two axes.
+    bool is_flat() const { return nodes_[1].count() == 1 && nodes_[1].is_identity(); }
+
+    Region all_nodes() const {
+        return whole({nodes_[0].count(), nodes_[1].count(), nodes_[2].count()});
+    }
+
+    // Of row i, the cells from x on, but no more than `most`.
+    static Segment row_of(const Region& cells, Index i, Index x = 0,
+                          Index most = std::numeric_limits<Index>::max()) {
+        return {cells.lo[0] + i / cells.extent(1), cells.lo[1] + i % cells.extent(1),
+                cells.lo[2] + x, std::min(most, cells.extent(2) - x)};
     }
 
     // A single channel cannot fill a vector along x, so then a group of rows does, transposed.
-    void rows_down(const CoarseAxis<T>& axis, const Region& cells, const Signal<T>& signal, T* out,
+    void rows_down(const AxisX& axis, const Region& cells, const Signal<T>& signal, T* out,
                    Index pitch) const {
         const Index rows = cells.extent(0) * cells.extent(1);
         if (channels_ > 1) {
-            Buffer<T> line(cells.extent(2) * channels_);
-            for (Index i = 0; i < rows; ++i) {
-                signal.produce(row_of(cells, i), line.data());
-                axis.down(line.data(), out + i * pitch, channels_, channels_);
-                axis.fold(out + i * pitch, channels_);
+            Buffer<T> line(stretch * channels_);
+            for (Index i = 0; i < rows; ++i, out += pitch) {
+                std::fill_n(out, axis.count * channels_, T(0));
+                for (Index x = 0; x < cells.extent(2); x += stretch) {
+                    const Segment part = row_of(cells, i, x, stretch);
+                    signal.produce(part, line.data());
+                    axis.down.add_columns(x, x + part.count, line.data(), out, channels_,
+                                          channels_);
+                }
+                axis.fold(out, channels_);
             }
             return;
         }
-        RowGroup group(cells.extent(2), nodes_[2].count());
+        RowGroup group(cells.extent(2), axis.count);
         for (Index first = 0; first < rows; first += lanes<T>) {
             const Index live = std::min(lanes<T>, rows - first);
             for (Index l = 0; l < live; ++l) signal.produce(row_of(cells, first + l), group.row(l));
             rows_to_lanes(group.row(0), group.pitch, live, cells.extent(2), group.fine.data());
-            axis.down(group.fine.data(), group.coarse.data(), lanes<T>, lanes<T>);
+            axis.down.apply(group.fine.data(), group.coarse.data(), lanes<T>, lanes<T>);
             axis.fold(group.coarse.data(), lanes<T>);
-            lanes_to_rows(group.coarse.data(), nodes_[2].count(), live, out + first * pitch, pitch);
+            lanes_to_rows(group.coarse.data(), axis.count, live, out + first * pitch, pitch);
         }
     }
 
-    void rows_up(const CoarseAxis<T>& axis, const Region& cells, const Signal<T>& signal,
-                 const T* in, Index pitch) const {
+    void rows_across(const AxisX& axis, Index rows, const T* in, T* out, Index pitch) const {
+        if (channels_ > 1) {
+            for (Index i = 0; i < rows; ++i)
+                axis.across.apply(in + i * pitch, out + i * pitch, channels_, channels_);
+            return;
+        }
+        RowGroup group(axis.count, axis.count);
+        for (Index first = 0; first < rows; first += lanes<T>) {
+            const Index live = std::min(lanes<T>, rows - first);
+            rows_to_lanes(in + first * pitch, pitch, live, axis.count, group.fine.data());
+            axis.across.apply(group.fine.data(), group.coarse.data(), lanes<T>, lanes<T>);
+            lanes_to_rows(group.coarse.data(), axis.count, live, out + first * pitch, pitch);
+        }
+    }
+
+    void rows_up(const AxisX& axis, const Region& cells, const Signal<T>& signal, const T* in,
+                 Index pitch) const {
         const Index rows = cells.extent(0) * cells.extent(1);
         if (channels_ > 1) {
-            Buffer<T> line(cells.extent(2) * channels_);
-            for (Index i = 0; i < rows; ++i) {
-                axis.up(in + i * pitch, line.data(), channels_, channels_);
-                signal.consume(row_of(cells, i), line.data(), 0);
+            Buffer<T> line(stretch * channels_);
+            for (Index i = 0; i < rows; ++i, in += pitch) {
+                for (Index x = 0; x < cells.extent(2); x += stretch) {
+                    const Segment part = row_of(cells, i, x, stretch);
+                    axis.up.apply_rows(x, x + part.count, in, line.data(), channels_, channels_);
+                    signal.consume(part, line.data(), 0);
+                }
             }
             return;
         }
-        RowGroup group(cells.extent(2), nodes_[2].count());
+        RowGroup group(cells.extent(2), axis.count);
         for (Index first = 0; first < rows; first += lanes<T>) {
             const Index live = std::min(lanes<T>, rows - first);
-            rows_to_lanes(in + first * pitch, pitch, live, nodes_[2].count(), group.coarse.data());
-            axis.up(group.coarse.data(), group.fine.data(), lanes<T>, lanes<T>);
+            rows_to_lanes(in + first * pitch, pitch, live, axis.count, group.coarse.data());
+            axis.up.apply(group.coarse.data(), group.fine.data(), lanes<T>, lanes<T>);
             lanes_to_rows(group.fine.data(), cells.extent(2), live, group.row(0), group.pitch);
             for (Index l = 0; l < live; ++l)
                 signal.consume(row_of(cells, first + l), group.row(l), 0);

@@ -1,13 +1,10 @@
-// A Gaussian along one axis, as two narrower ones that meet on a coarse grid:
-//
-//     exp(-(x - y)^2 / 2 sigma^2) = c * sum over nodes t of p(x - t) p(y - t),
-//
-// with p(d) = exp(-d^2 / sigma^2). The nodes are about sigma / 2 apart, so the work per cell does
-// not depend on sigma. Unlike a truncated Fourier series this is non-negative and local, and its
-// error is relative to each weight: it puts nothing ahead of a front.
+// A Gaussian along one axis, in three passes: down from the cells to a coarse grid of nodes, across
+// the nodes, and up to the cells. The nodes are about sigma / 2 apart, so the work per cell does
+// not depend on sigma.
 #pragma once
 
 #include "nldiff/convolve/band.hpp"
+#include "nldiff/convolve/spline.hpp"
 #include "nldiff/detail/field.hpp"
 #include "nldiff/stencil.hpp"
 
@@ -15,115 +12,139 @@ namespace nldiff::detail {
 
 class CoarseNodes {
   public:
+    using Span = std::pair<Index, Index>;
+
     // `error` bounds the sum of the errors of the weights, as a share of their sum.
     CoarseNodes(const Stencil& stencil, const GaussianProfile& profile, const Layout& layout,
-                int axis, double error)
+                int axis, const Spline& spline, double error)
         : target_{layout.target.lo[axis], layout.target.hi[axis]},
           source_{0, layout.shape[axis]},
-          sigma_(profile.sigma) {
-        if (stencil.radius()[axis] == 0) {
-            // One node on each cell.
-            scale_ = std::sqrt(stencil.factor(axis)[0]);
-            sigma_ = 1;
-            count_ = static_cast<double>(layout.shape[axis]);
+          profile_(profile) {
+        const double spacing = profile.sigma * spline.spacing(0.9 * error);
+        if (stencil.radius()[axis] == 0 || spacing <= 1) {
+            // One node on each cell, and the stencil's own weights between them.
+            own_weights_ = stencil.factor(axis).data() + stencil.radius()[axis];
+            reach_ = stencil.radius()[axis];
+            count_ = layout.shape[axis];
             return;
         }
-        const double pi = std::acos(-1.0);
-        spacing_ = pi * sigma_ / std::sqrt(2 * std::log(4 / error));
-        // Far neighbours differ most, so cutting off the tails does more harm than its weight.
-        reach_ = sigma_ * std::sqrt(std::log(20 / error));
+        spline_ = spline;
+        spacing_ = spacing;
         if (layout.wraps[axis]) {
             source_ = target_;
             const auto cells = static_cast<double>(target_.second - target_.first);
-            period_ = std::ceil(cells / spacing_);
-            spacing_ = cells / period_;
+            period_ = static_cast<Index>(std::ceil(cells / spacing_));
+            spacing_ = cells / static_cast<double>(period_);
         }
-        scale_ = std::sqrt(profile.peak * spacing_ / (sigma_ * std::sqrt(pi / 2)));
-        first_ = static_cast<double>(source_.first) - reach_;
-        count_ =
-            std::floor((static_cast<double>(source_.second - 1) + reach_ - first_) / spacing_) + 1;
+        // Far neighbours differ most, so cutting off the tails does more harm than its weight.
+        const double variance = spline.filter_variance(profile.sigma / spacing_);
+        tail_ = std::ceil(std::sqrt(2 * variance * std::log(3 / error)));
+        count_ = static_cast<Index>(position(source_.second - 1)) + spline.order;
+        reach_ = static_cast<Index>(std::min(tail_, static_cast<double>(count_ - 1)));
+        if (period_ > 0) {
+            margin_ = reach_ = std::min(reach_, period_ / 2);
+            count_ += 2 * margin_;
+        }
     }
 
-    using Span = std::pair<Index, Index>;
-
-    double approximate_count() const { return count_; }
-    Index count() const { return static_cast<Index>(count_); }
-    Index period() const { return static_cast<Index>(period_); }  // in nodes; 0 if there is none
+    Index count() const { return count_; }
+    Index period() const { return period_; }  // in nodes; 0 if there is none
+    Index reach() const { return reach_; }    // of the filter across the nodes
+    Index order() const { return spline_.order; }
+    bool is_identity() const {
+        return own_weights_ != nullptr && reach_ == 0 && *own_weights_ == 1;
+    }
     const Span& source() const { return source_; }
     const Span& target() const { return target_; }
-    double nodes_per_cell() const { return 2 * reach_ / spacing_ + 1; }
 
-    Span cells_near(Index node, const Span& among) const {
-        return between(position(node) - reach_, position(node) + reach_, among);
+    // Writes the weights of a cell's `order` nodes, and returns the first of those.
+    Index weights(Index cell, double* out) const {
+        const double whole = std::floor(position(cell));
+        spline_.weights(position(cell) - whole, out);
+        return margin_ + static_cast<Index>(whole);
     }
 
-    Span nodes_near(Index cell) const {
-        const double at = static_cast<double>(cell) - first_;
-        return between((at - reach_) / spacing_, (at + reach_) / spacing_, {0, count()});
-    }
-
-    double weight(Index node, Index cell) const {
-        const double distance = (static_cast<double>(cell) - position(node)) / sigma_;
-        return scale_ * std::exp(-distance * distance);
+    // The weight between two nodes, by their distance from 0 to reach().
+    std::vector<double> filter() const {
+        if (own_weights_ != nullptr) return {own_weights_, own_weights_ + reach_ + 1};
+        const double sigma = profile_.sigma / spacing_;
+        std::vector<double> taps =
+            spline_.filter(sigma, period_ > 0 ? static_cast<Index>(tail_) : reach_);
+        for (double& tap : taps) tap *= profile_.peak * sigma * std::sqrt(2 * std::acos(-1.0));
+        if (period_ == 0) return taps;
+        std::vector<double> wrapped(period_);
+        for (Index j = 1 - ssize(taps); j < ssize(taps); ++j)
+            wrapped[(j % period_ + period_) % period_] += taps[std::abs(j)];
+        // The node half a period away is met on both sides.
+        if (period_ % 2 == 0) wrapped[period_ / 2] /= 2;
+        wrapped.resize(reach_ + 1);
+        return wrapped;
     }
 
   private:
-    double position(Index node) const { return first_ + static_cast<double>(node) * spacing_; }
-
-    static Span between(double lo, double hi, const Span& among) {
-        return {std::clamp(static_cast<Index>(std::ceil(lo)), among.first, among.second),
-                std::clamp(static_cast<Index>(std::floor(hi)) + 1, among.first, among.second)};
+    double position(Index cell) const {
+        return static_cast<double>(cell - source_.first) / spacing_;
     }
 
     Span target_;
     Span source_;
-    double sigma_;
-    double scale_ = 1;
+    GaussianProfile profile_;
+    Spline spline_{1, 0, 0};
+    const double* own_weights_ = nullptr;
     double spacing_ = 1;
-    double reach_ = 0;
-    double first_ = 0;
-    double count_ = 0;
-    double period_ = 0;
+    double tail_ = 0;  // the filter's reach before it is wrapped or clipped
+    Index reach_ = 0;
+    Index count_ = 0;
+    Index period_ = 0;
+    Index margin_ = 0;  // periodic copies before the first node and after the last
 };
 
-// The matrices from the source's cells down to the nodes, and from those up to the target's cells.
-template <class T>
-class CoarseAxis {
-  public:
-    explicit CoarseAxis(const CoarseNodes& nodes)
-        : nodes_(nodes),
-          down_(
-              nodes.count(),
-              [&](Index m) {
-                  const auto [first, last] = nodes.cells_near(m, nodes.source());
-                  return std::pair{first - nodes.source().first, last - nodes.source().first};
-              },
-              [&](Index m, Index x) { return nodes.weight(m, x + nodes.source().first); }),
-          up_(
-              nodes.target().second - nodes.target().first,
-              [&](Index x) { return nodes.nodes_near(x + nodes.target().first); },
-              [&](Index x, Index m) { return nodes.weight(m, x + nodes.target().first); }) {}
+// The matrices of the three passes.
+template <class T, Index up_height>
+struct CoarseAxis {
+    explicit CoarseAxis(const CoarseNodes& nodes) : count(nodes.count()), period(nodes.period()) {
+        const Index order = nodes.order();
+        const Index cells = nodes.source().second - nodes.source().first;
+        std::vector<Index> first(cells);
+        std::vector<double> weights(cells * order);
+        for (Index x = 0; x < cells; ++x)
+            first[x] = nodes.weights(nodes.source().first + x, &weights[x * order]);
+        const auto weight = [&](Index m, Index x) { return weights[x * order + m - first[x]]; };
+        const auto cells_before = [&](Index m) -> Index {
+            return std::lower_bound(first.begin(), first.end(), m) - first.begin();
+        };
+        down = {
+            count,
+            [&](Index m) { return std::pair{cells_before(m - order + 1), cells_before(m + 1)}; },
+            weight};
 
-    void down(const T* in, T* out, Index pitch, Index values) const {
-        down_.apply(in, out, pitch, values);
-    }
-    void up(const T* in, T* out, Index pitch, Index values) const {
-        up_.apply(in, out, pitch, values);
+        const std::vector<double> filter = nodes.filter();
+        across = {count,
+                  [&](Index m) {
+                      return std::pair{std::max<Index>(m - nodes.reach(), 0),
+                                       std::min(m + nodes.reach() + 1, count)};
+                  },
+                  [&](Index m, Index n) { return filter[std::abs(m - n)]; }};
+
+        const Index skipped = nodes.target().first - nodes.source().first;
+        up = {nodes.target().second - nodes.target().first,
+              [&](Index x) { return std::pair{first[skipped + x], first[skipped + x] + order}; },
+              [&](Index x, Index m) { return weight(m, skipped + x); }};
     }
 
     // Gives all the nodes that are one point of a periodic axis their common sum.
     void fold(T* rows, Index pitch) const {
-        const Index period = nodes_.period() * pitch;
-        if (period == 0) return;
-        const Index size = nodes_.count() * pitch;
-        for (Index i = size - 1; i >= period; --i) rows[i - period] += rows[i];
-        for (Index i = period; i < size; ++i) rows[i] = rows[i - period];
+        const Index shift = period * pitch;
+        if (shift == 0) return;
+        for (Index i = count * pitch - 1; i >= shift; --i) rows[i - shift] += rows[i];
+        for (Index i = shift; i < count * pitch; ++i) rows[i] = rows[i - shift];
     }
 
-  private:
-    CoarseNodes nodes_;
-    Band<T, 4> down_;
-    Band<T, many_registers ? 8 : 4> up_;
+    Index count;
+    Index period;
+    Band<T, 4> down;
+    Band<T, 4> across;
+    Band<T, up_height> up;
 };
 
 }  // namespace nldiff::detail

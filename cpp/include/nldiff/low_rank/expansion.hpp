@@ -41,8 +41,9 @@ class Expansion {
     // A transform spreads that of the largest values everywhere.
     std::vector<double> round_off(bool by_transform) const {
         const auto largest = [](const std::vector<double>& f, Index first, Index count) {
-            const Interval range = survey(&f[first], count).range;
-            return std::max(-range.lo, range.hi);
+            double most = 0;
+            for (Index i = first; i < first + count; ++i) most = std::max(most, std::abs(f[i]));
+            return most;
         };
         const double unit = scale_ * problem_->stencil().total() * (by_transform ? 16 : 4);
         std::vector<double> noise(pieces_.count() + 1);

@@ -126,8 +126,11 @@ class Forecast {
         for (Index k = 0; k < std::min<Index>(size, 2048); ++k) {
             const auto i = scattered(k, size);
             if (!field.is_wanted(i)) continue;
-            const Index3 at = field.target_cell(i);
-            const Index cell = flat_index(field.shape, at[0], at[1], at[2]);
+            Index cell = i;
+            if (size < volume(field.shape)) {
+                const Index3 at = field.target_cell(i);
+                cell = flat_index(field.shape, at[0], at[1], at[2]);
+            }
             const Index piece = pieces.ids()[cell];
             if (taken[piece] == most) continue;
             ++taken[piece];

@@ -32,11 +32,11 @@ class Pieces {
         constexpr Index ways = 4;
         std::vector<Tally> tallies(limits.size() * ways);
         Id* ids = ids_.data();
-        for (Index i = 0; i < size; ++i) {
+        const auto sort_in = [&](Index i) {
             const double u = values[i];
             if (std::isnan(u)) {
                 ids[i] = static_cast<Id>(limits.size());
-                continue;
+                return;
             }
             Index k = first[bin_of(u)];
             while (u >= limits[k]) ++k;
@@ -44,6 +44,20 @@ class Pieces {
             Tally& tally = tallies[k * ways + (i & (ways - 1))];
             tally.range.include({u, u});
             ++tally.cells;
+        };
+        for (Index start = 0; start < size; start += run) {
+            const Index end = std::min(start + run, size);
+            sort_in(start);
+            // In a smooth field, most runs lie within what one piece has held so far.
+            if (const Id k = ids[start]; end - start == run && k < ssize(limits)) {
+                Tally& tally = tallies[k * ways];
+                if (all_within(values + start, tally.range)) {
+                    std::fill_n(ids + start, run, k);
+                    tally.cells += run - 1;
+                    continue;
+                }
+            }
+            for (Index i = start + 1; i < end; ++i) sort_in(i);
         }
         std::vector<Id> numbers;
         for (Index k = 0; k < ssize(limits); ++k) {
@@ -108,6 +122,20 @@ class Pieces {
     }
 
   private:
+    static constexpr Index run = 16;
+
+    template <class T>
+    static bool all_within(const T* values, const Interval& range) {
+        const Vec<T> lo(static_cast<T>(range.lo));
+        const Vec<T> hi(static_cast<T>(range.hi));
+        xsimd::batch_bool<T> within(true);
+        for (Index i = 0; i < run; i += lanes<T>) {
+            const Vec<T> u = load(values + i);
+            within = within && u >= lo && u <= hi;
+        }
+        return xsimd::all(within);
+    }
+
     struct Tally {
         Interval range;
         Index cells = 0;

@@ -13,7 +13,8 @@ struct LowRank {
 
 namespace detail {
 
-// With a linear A, one convolution on a coarse grid, where that is cheaper and provably within tol.
+// With a linear A, one convolution on a coarse grid, where that is cheaper and its bound within
+// tol.
 inline std::optional<Report> coarse_linear_sum(double tol, const Problem& problem,
                                                const Field& field, double* out,
                                                const Executor& executor) {
