@@ -13,8 +13,7 @@ struct LowRank {
 
 namespace detail {
 
-// With a linear A, one convolution on a coarse grid, where that is cheaper and its bound within
-// tol.
+// With a linear A, one convolution on a coarse grid, where that is cheaper and bounded by tol.
 inline std::optional<Report> coarse_linear_sum(double tol, const Problem& problem,
                                                const Field& field, double* out,
                                                const Executor& executor) {
