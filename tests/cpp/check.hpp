@@ -39,7 +39,7 @@ void require_throws(const Action& action, const std::string& what) {
 
 // A smooth field with some noise.
 inline Values field(Index size, double noise = 1) {
-    std::mt19937 random(7);
+    std::mt19937 random(7);  // NOLINT(bugprone-random-generator-seed): tests must repeat
     std::uniform_real_distribution<double> uniform(-noise, noise);
     Values u(size);
     for (Index j = 0; j < size; ++j) {

@@ -86,7 +86,7 @@ class AxisFilter {
 
     // A walk down a column is no stream that the processor can see, so ask for the next column.
     NLDIFF_INLINE static Vec<T> load_and_prefetch(const T* from) {
-        __builtin_prefetch(from + 64 / sizeof(T));
+        __builtin_prefetch(from + cache_line<T>);
         return load(from);
     }
 

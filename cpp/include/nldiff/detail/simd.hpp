@@ -42,6 +42,9 @@ using Vec = xsimd::batch<T>;
 template <class T>
 inline constexpr Index lanes = static_cast<Index>(Vec<T>::size);
 
+template <class T>
+inline constexpr Index cache_line = 64 / sizeof(T);
+
 #if defined(__AVX512F__) || defined(__aarch64__)
 inline constexpr bool many_registers = true;
 #else
@@ -133,8 +136,7 @@ NLDIFF_INLINE inline void add_scaled(T* to, T factor, const T* from, Index count
 // A row length of an odd number of cache lines, so that a column does not fall in one cache set.
 template <class T>
 constexpr Index padded_pitch(Index count) {
-    constexpr Index line = 64 / sizeof(T);
-    return (ceil_div(count, line) | 1) * line;
+    return (ceil_div(count, cache_line<T>) | 1) * cache_line<T>;
 }
 
 // An aligned array, not initialised unless a value is given.

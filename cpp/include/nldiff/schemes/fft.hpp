@@ -105,8 +105,8 @@ class SliceSum {
         for (const auto& [number, slice] : used)
             slices.push_back({number, slice.cells, slice.readers});
         // Threads finish together if the largest go first.
-        std::stable_sort(slices.begin(), slices.end(), [](const Slice& a, const Slice& b) {
-            return a.cells.size() > b.cells.size();
+        std::sort(slices.begin(), slices.end(), [](const Slice& a, const Slice& b) {
+            return std::pair(-a.cells.size(), a.number) < std::pair(-b.cells.size(), b.number);
         });
         return slices;
     }
