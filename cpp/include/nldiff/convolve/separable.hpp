@@ -24,7 +24,7 @@ class SeparableConvolution {
         double total = 0;
         for (int a = 0; a < 3; ++a) {
             // A box's sums wait on memory, and several channels no longer fit the nearest cache.
-            const double stalls = filters_[a].is_box() && channels_ > 1 ? 1.8 : 1;
+            const double stalls = filters_[a].is_box() && channels_ > 1 ? 1.5 : 1;
             if (!filters_[a].is_identity())
                 total += cells * stalls * filters_[a].cycles() / lanes<T>;
             cells *= static_cast<double>(std::min(tile[a] + 2 * radius_[a], layout_.shape[a])) /

@@ -8,6 +8,7 @@
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <system_error>
 #include <thread>
 #include <vector>
@@ -64,6 +65,26 @@ class Executor {
         }
     }
 
+    // take(make(i)) for each i < count, with the calls of `take` one at a time and in order. A
+    // thread may run a little ahead, so that a slow core does not set the pace of all.
+    template <class Make, class Take>
+    void for_each_in_order(Index count, const Make& make, const Take& take) const {
+        const Index window = 2 * Index{threads_};
+        std::vector<std::optional<decltype(make(count))>> waiting(window);
+        std::atomic<Index> turn{0};
+        std::mutex mutex;
+        for_each(count, [&](Index i) {
+            wait_for_turn(turn, i - window + 1);
+            auto result = make(i);
+            const std::scoped_lock lock(mutex);
+            waiting[i % window] = std::move(result);
+            for (; auto& next = waiting[turn % window]; ++turn) {
+                take(*next);
+                next.reset();
+            }
+        });
+    }
+
     // task(z, y) for each row of a region.
     template <class Task>
     void for_each_row(const Region& region, const Task& task) const {
@@ -78,7 +99,7 @@ class Executor {
 
     // Blocks a task until `turn` reaches its number.
     void wait_for_turn(const std::atomic<Index>& turn, Index mine) const {
-        while (turn.load(std::memory_order_acquire) != mine) {
+        while (turn.load(std::memory_order_acquire) < mine) {
             checkpoint();
             std::this_thread::yield();
         }

@@ -28,10 +28,15 @@ struct HalfStencil {
             }
             return;
         }
-        for (Index dy = -r[1]; dy <= r[1]; ++dy) {
-            for (Index dx = dy < 0 ? 1 : 0; dx <= r[2]; ++dx) {
-                add_run(dy, dx, dy == 0 && dx == 0 ? 1 : -r[0], r[0], negligible,
-                        [&](Index dz) { return stencil.at(dz, dy, dx); });
+        // Runs at neighbouring dx read the same lines, which short runs find in the first cache.
+        const Index longest = even_part(2 * r[0] + 1, 50);
+        for (Index first = -r[0]; first <= r[0]; first += longest) {
+            const Index last = std::min(first + longest - 1, r[0]);
+            for (Index dy = -r[1]; dy <= r[1]; ++dy) {
+                for (Index dx = dy < 0 ? 1 : 0; dx <= r[2]; ++dx) {
+                    add_run(dy, dx, dy == 0 && dx == 0 ? std::max<Index>(first, 1) : first, last,
+                            negligible, [&](Index dz) { return stencil.at(dz, dy, dx); });
+                }
             }
         }
     }

@@ -36,19 +36,18 @@ class TiledPairSum {
         Region cells = whole(layout_.shape);
         cells.hi[2] = layout_.target.hi[2];
         const Tiling tiles(cells, tile_shape(cells.shape()));
-        std::atomic<Index> turn{0};
-        executor.for_each(tiles.size(), [&](Index i) {
+        const auto sum = [&](Index i) {
             Scratch scratch = gather(tiles[i], rows);
             sum_tile(tiles[i], scratch, executor);
-            executor.wait_for_turn(turn, i);
+            return scratch;
+        };
+        executor.for_each_in_order(tiles.size(), sum, [&](Scratch& scratch) {
             const Region part = scratch.region.within(layout_.target);
-            if (!part.empty()) {
-                part.for_each_row([&](Index z, Index y) {
-                    rows.add({z, y, part.lo[2], part.extent(2)},
-                             scratch.at(z, y, part.lo[2]) + arrays * scratch.pitch, scratch.pitch);
-                });
-            }
-            turn.store(i + 1, std::memory_order_release);
+            if (part.empty()) return;
+            part.for_each_row([&](Index z, Index y) {
+                rows.add({z, y, part.lo[2], part.extent(2)},
+                         scratch.at(z, y, part.lo[2]) + arrays * scratch.pitch, scratch.pitch);
+            });
         });
     }
 

@@ -109,7 +109,7 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
         holds_whole_numbers(field) ? level_sum_cycles(problem, field) : infinity;
     const double cheapest = std::min({pointwise, lean.cycles(), over_levels});
     // Low rank's cost is the less certain, and an attempt that fails is lost.
-    if (auto done = LowRankSum(scheme.tol, problem, field, 0.8 * cheapest).run(out, executor)) {
+    if (auto done = LowRankSum(scheme.tol, problem, field, 0.9 * cheapest).run(out, executor)) {
         return "low rank is cheapest: " + *done;
     }
     const std::string reason = "low rank would cost more: ";
