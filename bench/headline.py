@@ -14,7 +14,7 @@ import scipy.integrate
 from matplotlib.figure import Figure
 
 import nldiff as nd
-from harness import describe_machine, duration, heading, race, row, timed, verdict
+from harness import describe_machine, duration, heading, row, timed, verdict
 from nldiff import paper
 from peers import Array, numba_sum
 
@@ -64,17 +64,23 @@ class Experiment:
 
 def measure(n: int, sigma: float) -> Points:
     experiment = Experiment(n, sigma)
-    op = experiment.operator(threads=1)
-    defaults = partial(nd.solve, op, experiment.u0, 1.0)
     peer = numba_sum(3, experiment.weights, experiment.u0)
     settings = sorted(experiment.peer_settings())
     _, _, rtol, atol = next(s for s in settings if s[1] <= GOAL)
 
-    # Ours is timed before and after the peer, so that both see the same machine.
-    (before,) = race(defaults, rounds=5)
-    (u, evaluations), theirs = timed(lambda: experiment.rk45(peer, rtol, atol))
-    (after,) = race(defaults, rounds=5)
-    seconds, solution = (before + after) / 2, defaults()
+    def defaults() -> nd.Solution:
+        return nd.solve(experiment.operator(threads=1), experiment.u0, 1.0)
+
+    # A whole run of ours follows each of the peer's evaluations, so both see the same machine.
+    ours: list[float] = []
+
+    def peer_then_ours(u: Array) -> Array:
+        result = peer(u)
+        ours.append(timed(defaults)[1])
+        return result
+
+    (u, evaluations), both = timed(lambda: experiment.rk45(peer_then_ours, rtol, atol))
+    theirs, seconds, solution = both - sum(ours), float(np.mean(ours)), defaults()
     error, ratio = experiment.error(solution.u), theirs / seconds
     heading(f"{n}², σ = {sigma}", ["Method", "Evaluations", "Time", "Error", "Speed-up"])
     row(
