@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+
+import nldiff as nd
 
 UNDER_A_LIMIT = """
 import resource, numpy as np, nldiff as nd
@@ -41,3 +44,17 @@ def test_refused_with_the_estimate_and_the_limit(request_):
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert "needs about" in run.stdout, run.stderr
     assert "(what ulimit -v leaves)" in run.stdout
+
+
+@pytest.mark.parametrize(
+    ("u0", "estimate"),
+    [
+        (1, "float64 needs about 8 TB"),
+        (np.ones(10**6, np.uint8), "float64 needs about 8 TB"),
+        (np.ones(10**6, np.float32), "float32 needs about 4 TB"),
+    ],
+)
+def test_the_estimate_for_frames_follows_the_dtype(u0, estimate):
+    op = nd.Operator(nd.Grid(10**6), nd.Box(0.01))
+    with pytest.raises(nd.MemoryLimitError, match=estimate):
+        nd.solve(op, u0, 1, save_at=np.linspace(0, 1, 10**6))

@@ -46,11 +46,19 @@ def solve(
     return solution
 
 
+def least_itemsize(u0: ArrayLike | SpaceFunction) -> int:
+    """The bytes of a value in a run from `u0`; those of float32 where only sampling can tell."""
+    dtype = getattr(u0, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        return 4 if dtype.type is np.float32 else 8
+    return 8 if isinstance(u0, int | float) else 4
+
+
 def require_frames(count: int, working: int, shape: tuple[int, ...], itemsize: int) -> None:
     """Refuse `count` frames that do not fit beside the `working` fields."""
     require_memory(
         (count + working) * math.prod(shape) * itemsize,
-        f"a run with {count} frames of shape {shape}",
+        f"a run with {count} frames of shape {shape} in float{8 * itemsize}",
         "save fewer frames, use fewer cells, or let `nldiff run` write the frames to disk",
     )
 
@@ -73,8 +81,7 @@ def record(
         _checks.function("callback", callback, "callback(t, u)")
     progress = _checks.flag("progress", progress)
     times = save_times(save_at, t_end)
-    # First as float32, since the dtype is known only once the data are sampled.
-    require_frames(len(times), stepper._fields(), system.shape, 4)
+    require_frames(len(times), stepper._fields(), system.shape, least_itemsize(u0))
     u = initial_field(system, u0)
     require_frames(len(times), stepper._fields(), u.shape, u.itemsize)
     frames = np.empty((len(times), *u.shape), u.dtype)

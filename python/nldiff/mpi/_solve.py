@@ -12,7 +12,7 @@ from .._types import Field, Reaction, SpaceFunction
 from ..errors import DivergenceError
 from ..operator import Operator
 from ..solution import Solution
-from ..solve import DEFAULT_STEPPER, record, require_frames
+from ..solve import DEFAULT_STEPPER, least_itemsize, record, require_frames
 from ..steppers import Stepper
 from ._halo import Halo
 from ._slab import SlabSystem
@@ -56,8 +56,7 @@ def solve(
         if team.any(callback is not None) and callback is None:
             callback = _go_on
         if gather and team.rank == 0:
-            itemsize = 4 if callable(u0) or getattr(u0, "dtype", None) == np.float32 else 8
-            require_frames(len(times), 2, op.grid.shape, itemsize)
+            require_frames(len(times), 2, op.grid.shape, least_itemsize(u0))
         own = _own_data(system, u0)
         slab, failure = record(
             system, system.grid, own, t_end, stepper, save_at, callback, progress
