@@ -4,7 +4,7 @@
 #include <iostream>
 
 #include "flags.hpp"
-#include "nldiff/detail/literal.hpp"
+#include "nldiff/literal.hpp"
 #include "problems.hpp"
 
 namespace bench {

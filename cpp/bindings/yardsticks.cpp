@@ -1,7 +1,7 @@
 // The yardsticks: the paper's literal schemes, and the core's peak speed.
 #include "bindings.hpp"
-#include "nldiff/detail/literal.hpp"
 #include "nldiff/detail/peak.hpp"
+#include "nldiff/literal.hpp"
 
 namespace nldiff::bindings {
 

@@ -2,7 +2,7 @@
 #include <future>
 
 #include "check.hpp"
-#include "nldiff/detail/literal.hpp"
+#include "nldiff/literal.hpp"
 
 namespace test {
 

@@ -47,6 +47,14 @@ struct Field : Layout {
     bool is_wanted(Index i) const { return wanted == nullptr || wanted[i] != 0; }
 };
 
+// A difference of two terms of size `scale`, or zero if it is no more than their round-off. Left
+// in, round-off would seed unstable states where the field is flat.
+NLDIFF_INLINE inline Vec<double> above_round_off(const Vec<double>& value, const Vec<double>& scale,
+                                                 const Vec<double>& noise) {
+    const Vec<double> floor = xsimd::fma(xsimd::abs(scale), Vec<double>(12 * epsilon), noise);
+    return xsimd::select(xsimd::abs(value) <= floor, Vec<double>(0), value);
+}
+
 struct Survey {
     Interval range;  // of the values that are not NaN
     bool finite = true;

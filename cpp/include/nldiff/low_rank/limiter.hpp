@@ -2,7 +2,7 @@
 #pragma once
 
 #include "nldiff/low_rank/pieces.hpp"
-#include "nldiff/schemes/linear.hpp"
+#include "nldiff/problem.hpp"
 
 namespace nldiff::detail {
 

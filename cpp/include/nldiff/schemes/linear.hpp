@@ -5,14 +5,6 @@
 
 namespace nldiff::detail {
 
-// A difference of two terms of size `scale`, or zero if it is no more than their round-off. Left
-// in, round-off would seed unstable states where the field is flat.
-NLDIFF_INLINE inline Vec<double> above_round_off(const Vec<double>& value, const Vec<double>& scale,
-                                                 const Vec<double>& noise) {
-    const Vec<double> floor = xsimd::fma(xsimd::abs(scale), Vec<double>(12 * epsilon), noise);
-    return xsimd::select(xsimd::abs(value) <= floor, Vec<double>(0), value);
-}
-
 // Asks for the same cells in the next plane of an array. Rows of tiles are too short for the
 // processor to see a stream in them.
 inline void prefetch_next(const double* array, const Region& covered, const Segment& cells) {

@@ -1,0 +1,61 @@
+// What an operator keeps from one evaluation to the next: its kernels, and its caches.
+#pragma once
+
+#include <sstream>
+
+#include "nldiff/convolve/convolve.hpp"
+#include "nldiff/pairs/cell.hpp"
+
+namespace nldiff {
+
+/// Which algorithm an evaluation ran, and why.
+using Report = std::string;
+
+namespace detail {
+
+template <class... Parts>
+Report report(const Parts&... parts) {
+    std::ostringstream text;
+    text.imbue(std::locale::classic());
+    text.precision(2);
+    (text << ... << parts);
+    return text.str();
+}
+
+// The sum of the weights of each target cell's neighbours.
+struct NeighbourMass {
+    Buffer<double> values;
+
+    std::size_t bytes() const { return values.size() * sizeof(double); }
+};
+
+struct Problem {
+    Problem(std::optional<Stencil> fitted, std::vector<Link> pair_links, RangeKernel range_kernel,
+            bool use_shortcuts, bool is_closed)
+        : convolution_kernel(std::move(fitted)),
+          links(std::move(pair_links)),
+          range(std::move(range_kernel)),
+          shortcuts(use_shortcuts),
+          closed(is_closed) {}
+
+    std::optional<Stencil> convolution_kernel;
+    std::vector<Link> links;  // of a pairwise kernel, which has no stencil
+    RangeKernel range;
+    bool shortcuts;
+    bool closed;  // nothing flows out of the target
+
+    mutable SpectrumCache spectra;
+    mutable Cache<double, NeighbourMass> masses;  // by the error of the convolution
+
+    bool is_convolution() const { return convolution_kernel.has_value(); }
+
+    const Stencil& stencil() const {
+        if (convolution_kernel) return *convolution_kernel;
+        throw std::invalid_argument(
+            "this needs a convolution kernel, and Pairwise is none; use Ptw, RR or Auto");
+    }
+};
+
+}  // namespace detail
+
+}  // namespace nldiff
