@@ -88,7 +88,7 @@ class RangeKernel {
     // The cost of A for one pair of cells.
     template <class T>
     double cycles() const {
-        double per_vector = 25 * detail::lanes<T>;
+        double per_vector = detail::cost::range::function_per_pair * detail::lanes<T>;
         if (is_vectorised()) visit<T>([&](const auto& a) { per_vector = a.cycles; });
         return per_vector / detail::lanes<T>;
     }

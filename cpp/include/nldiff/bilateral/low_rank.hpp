@@ -23,8 +23,8 @@ class LowRankBilateral {
     // False, with `out` undefined, if this would cost more than the `exact` filter's cycles.
     bool run(double exact, T* out, const Executor& executor) {
         const auto cells = static_cast<double>(size_);
-        const double pass = plan_.cycles + cells * 24;
-        if (pass + 40 * cells > exact) return false;
+        const double pass = plan_.cycles + cells * cost::bilateral::pass_per_cell;
+        if (pass + cost::bilateral::setup_per_cell * cells > exact) return false;
         const Interval range = survey(image_.guide, size_).range;
 
         const double width =
@@ -36,10 +36,11 @@ class LowRankBilateral {
             cuts[k] = range.lo + static_cast<double>(k + 1) * width;
         const Pieces pieces(image_.guide, size_, range, cuts);
 
-        // The rank comes to about 1.4 for each sigma_range that the values cover.
         const double per_term = Residual::cycles(pieces.node_count()) + pass / terms;
         const double covered = static_cast<double>(pieces.count()) * width / image_.sigma_range;
-        if (pieces.count() > 640 || per_term * (1.2 * covered + 2) > exact) return false;
+        const double least_rank =
+            cost::bilateral::rank_per_sigma * covered + cost::bilateral::least_rank;
+        if (pieces.count() > 640 || per_term * least_rank > exact) return false;
         const std::vector<double> nodes = pieces.nodes();
         const BellOf<double> bell(image_.sigma_range);
         // With equal weights the largest error would be at the ends of the range.
@@ -59,8 +60,9 @@ class LowRankBilateral {
         const Buffer<T> positions = pieces.positions<T>(image_.guide);
         const double unavoidable = cubic_error * std::pow(width / image_.sigma_range, 4) +
                                    20 * std::numeric_limits<T>::epsilon();
-        const double per_pixel = 3 * exact / cells;
-        for (Index rank = 0; per_term * static_cast<double>(rank) < 1.5 * exact; rank += terms) {
+        const double per_pixel = cost::bilateral::lone_pixel_factor * exact / cells;
+        const double budget = cost::bilateral::give_up_factor * exact;
+        for (Index rank = 0; per_term * static_cast<double>(rank) < budget; rank += terms) {
             std::array<std::vector<double>, terms> functions;
             double left = 1;
             for (std::vector<double>& f : functions) {
@@ -77,7 +79,8 @@ class LowRankBilateral {
             const bool is_last = left < unavoidable;
             if (doubt.pixels * per_pixel < (is_last ? exact : pass)) {
                 finish(doubt.least_norm, values, out, norms.data(),
-                       executor.for_cost(doubt.pixels * per_pixel + 4 * cells));
+                       executor.for_cost(doubt.pixels * per_pixel +
+                                         cost::bilateral::finish_per_cell * cells));
                 return true;
             }
             if (is_last) break;

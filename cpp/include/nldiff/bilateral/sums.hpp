@@ -20,7 +20,7 @@ template <class T>
 struct BilateralPair {
     static constexpr int arrays = 2;
     static constexpr int rows = many_registers ? 4 : 2;
-    static constexpr double cycles = GaussianOf<T>::cycles + 3;
+    static constexpr double cycles = GaussianOf<T>::cycles + cost::bilateral::pair_extra;
     using Values = std::array<Vec<T>, 2>;  // guide and value
 
     BellOf<T> bell;
@@ -44,7 +44,7 @@ struct BilateralPair {
 template <class T>
 double exact_bilateral_cycles(const Stencil& stencil, const Layout& layout) {
     return pair_count(stencil, layout) * BilateralPair<T>::cycles / lanes<T> +
-           10 * static_cast<double>(volume(layout.shape));
+           cost::bilateral::exact_per_cell * static_cast<double>(volume(layout.shape));
 }
 
 template <class T>

@@ -3,6 +3,7 @@
 
 #include "nldiff/convolve/box.hpp"
 #include "nldiff/convolve/taps.hpp"
+#include "nldiff/detail/costs.hpp"
 
 namespace nldiff::detail {
 
@@ -24,7 +25,10 @@ class AxisFilter {
     }
 
     // Per vector of outputs.
-    double cycles() const { return box_ ? 24 : 6 + 0.75 * static_cast<double>(taps()); }
+    double cycles() const {
+        if (box_) return cost::separable::box_pass;
+        return cost::separable::per_pass + cost::separable::per_tap * static_cast<double>(taps());
+    }
 
     // The values of scratch space needed for rows of this many cells.
     Index scratch_size(Index cells) const {

@@ -39,18 +39,19 @@ class CoarseConvolution {
         auto cells = static_cast<double>(source_.size() + target_.size());
         double total = 0;
         double setup = 0;
-        double each_node = channels_ == 1 ? 24 : 0;
+        double each_node = channels_ == 1 ? cost::coarse::transpose_per_node : 0;
         for (int a = 2; a >= 0; --a) {
             if (a == 1 && is_flat()) continue;
             const auto taps = static_cast<double>(nodes_[a].order() + 1);
             const auto extent = static_cast<double>(source_.extent(a));
             const double ratio = static_cast<double>(nodes_[a].count()) / extent;
-            const bool transposes = a == 2 && channels_ == 1;
-            total +=
-                cells * (transposes ? 12 + 1.2 * taps + 12 * ratio : 2 + 0.9 * taps + 4 * ratio);
-            setup += 25 * extent * taps;
+            const cost::coarse::Pass pass =
+                a == 2 && channels_ == 1 ? cost::coarse::transposed : cost::coarse::plain;
+            total += cells * (pass.per_cell + pass.per_tap * taps + pass.per_node * ratio);
+            setup += cost::coarse::setup_per_weight * extent * taps;
             cells *= ratio;
-            each_node += 8 + 1.8 * static_cast<double>(nodes_[a].reach());
+            each_node += cost::coarse::filter_per_node +
+                         cost::coarse::filter_per_reach * static_cast<double>(nodes_[a].reach());
         }
         total += each_node * static_cast<double>(all_nodes().size());
         return total * static_cast<double>(channels_) / lanes<T> + setup;

@@ -42,9 +42,8 @@ ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& layout, I
     } else {
         best = {Method::direct, DirectConvolution<T>(stencil, layout, channels).cycles()};
     }
-    // Plain sums keep tiny values accurate, so a transform has to be clearly faster.
     const ConvolutionPlan fourier = plan_fourier<T>(stencil, layout, channels, padding);
-    if (1.2 * fourier.cycles < best.cycles) best = fourier;
+    if (cost::fourier::handicap * fourier.cycles < best.cycles) best = fourier;
     const auto coarse = CoarseConvolution<T>::plan(stencil, layout, channels, error);
     if (coarse && coarse->cycles() < best.cycles) best = {Method::coarse, coarse->cycles(), error};
     return best;

@@ -13,8 +13,10 @@ class DirectConvolution {
         : stencil_(&stencil), layout_(layout), channels_(channels) {}
 
     double cycles() const {
+        const double per_tap =
+            channels_ == 1 ? cost::direct::per_tap_one_channel : cost::direct::per_tap;
         return static_cast<double>(layout_.target.size() * channels_) *
-               (6 + (channels_ == 1 ? 1.5 : 0.9) * static_cast<double>(stencil_->size())) /
+               (cost::direct::per_vector + per_tap * static_cast<double>(stencil_->size())) /
                lanes<T>;
     }
 

@@ -46,8 +46,11 @@ class FourierConvolution {
         const Tiling tiles = tiling();
         const Index3 n = lengths(tiles[tiles.size() / 2]);
         const auto cells = static_cast<double>(round_up(n[0] * n[1], lanes<double>) * n[2]);
+        const double stages = std::log2(static_cast<double>(volume(n)));
+        const double per_cell =
+            cost::fourier::per_cell + cost::fourier::per_stage * stages / lanes<double>;
         return static_cast<double>(tiles.size() * channels_) *
-               (1e4 + cells * (5 + 6 * std::log2(static_cast<double>(volume(n))) / lanes<double>));
+               (cost::fourier::per_tile + cells * per_cell);
     }
 
     void run(const Signal<T>& signal, SpectrumCache& cache, const Executor& executor) const {

@@ -23,14 +23,14 @@ class SeparableConvolution {
         auto cells = static_cast<double>(layout_.target.size() * channels_);
         double total = 0;
         for (int a = 0; a < 3; ++a) {
-            // A box's sums wait on memory, and several channels no longer fit the nearest cache.
-            const double stalls = filters_[a].is_box() && channels_ > 1 ? 1.5 : 1;
+            const double stalls =
+                filters_[a].is_box() && channels_ > 1 ? cost::separable::box_stall_factor : 1;
             if (!filters_[a].is_identity())
                 total += cells * stalls * filters_[a].cycles() / lanes<T>;
             cells *= static_cast<double>(std::min(tile[a] + 2 * radius_[a], layout_.shape[a])) /
                      static_cast<double>(std::min(tile[a], layout_.shape[a]));
         }
-        return total + 2 * cells / lanes<T>;
+        return total + cost::separable::per_source * cells / lanes<T>;
     }
 
     void run(const Signal<T>& signal, const Executor& executor) const {

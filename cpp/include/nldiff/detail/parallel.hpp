@@ -13,6 +13,7 @@
 #include <thread>
 #include <vector>
 
+#include "nldiff/detail/costs.hpp"
 #include "nldiff/detail/simd.hpp"
 
 namespace nldiff::detail {
@@ -31,7 +32,7 @@ class Executor {
     // The same executor with no more threads than work of this many cycles repays.
     Executor for_cost(double cycles) const {
         Executor fewer = *this;
-        fewer.threads_ = static_cast<int>(std::clamp<double>(cycles / thread_cost, 1, threads_));
+        fewer.threads_ = static_cast<int>(std::clamp<double>(cycles / cost::thread, 1, threads_));
         return fewer;
     }
 
@@ -108,7 +109,6 @@ class Executor {
   private:
     using Clock = std::chrono::steady_clock;
     static constexpr std::chrono::milliseconds poll_interval{50};
-    static constexpr double thread_cost = 4e5;
 
     // Ends a task after another has failed.
     struct Abandoned : std::exception {};

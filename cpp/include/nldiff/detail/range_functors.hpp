@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <tuple>
 
+#include "nldiff/detail/costs.hpp"
 #include "nldiff/detail/simd.hpp"
 
 namespace nldiff::detail {
@@ -96,13 +97,13 @@ class Polynomial {
 
 template <class T>
 struct IdentityOf {
-    static constexpr double cycles = 2.5;
+    static constexpr double cycles = cost::range::identity;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s; }
 };
 
 template <class T>
 struct SignOf {
-    static constexpr double cycles = 4.5;
+    static constexpr double cycles = cost::range::sign;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         return xsimd::select(s == Vec<T>(0), s, xsimd::copysign(Vec<T>(1), s));
     }
@@ -110,13 +111,13 @@ struct SignOf {
 
 template <class T>
 struct SignedSquareOf {
-    static constexpr double cycles = 3.5;
+    static constexpr double cycles = cost::range::signed_square;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return xsimd::abs(s) * s; }
 };
 
 template <class T>
 struct CubeOf {
-    static constexpr double cycles = 3.5;
+    static constexpr double cycles = cost::range::cube;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * s * s; }
 };
 
@@ -127,7 +128,7 @@ class PowerOf {
     static constexpr bool wide = sizeof(T) == sizeof(double);
 
   public:
-    static constexpr double cycles = wide ? 34 : 22;
+    static constexpr double cycles = wide ? cost::range::power_double : cost::range::power_single;
     // Beyond this the polynomial loses digits at its low end.
     static constexpr double largest_exponent = 6;
 
@@ -222,7 +223,8 @@ class BellOf {
 
 template <class T>
 struct GaussianOf {
-    static constexpr double cycles = sizeof(T) == sizeof(double) ? 19 : 13;
+    static constexpr double cycles =
+        sizeof(T) == sizeof(double) ? cost::range::gaussian_double : cost::range::gaussian_single;
     BellOf<T> bell;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * bell(s); }
 };
@@ -230,7 +232,7 @@ struct GaussianOf {
 // centre[s], for whole numbers s.
 template <class T>
 struct TableOf {
-    static constexpr double cycles = 2 * lanes<T>;
+    static constexpr double cycles = cost::range::table_per_pair * lanes<T>;
     const T* centre;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         const Vec<T> shift(rounding_shift<T>);

@@ -24,13 +24,13 @@ class Audit {
   public:
     static constexpr Index fewest_samples = 72;
 
-    // As many samples as a tenth of `cycles` pays for.
+    // It takes as many samples as a small share of `cycles` pays for.
     Audit(const Problem& problem, const Field& field, double cycles)
         : problem_(&problem),
           field_(&field),
           each_(CellSum::cycles(problem.stencil(), field, problem.range)) {
-        samples_ =
-            static_cast<Index>(std::clamp<double>(0.1 * cycles / each_, fewest_samples, 1024));
+        samples_ = static_cast<Index>(
+            std::clamp<double>(cost::choice::check_share * cycles / each_, fewest_samples, 1024));
     }
 
     double cycles() const { return each_ * static_cast<double>(samples_); }

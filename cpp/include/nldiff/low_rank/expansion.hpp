@@ -102,7 +102,9 @@ class Expansion {
         const auto cells = static_cast<double>(volume(field.shape) + field.target.size());
         return static_cast<double>(ceil_div(slices, channels)) *
                (plan<T>(problem, field, slices, error).cycles +
-                cells * (3 + 4 * static_cast<double>(channels) / lanes<T>));
+                cells *
+                    (cost::low_rank::table_per_cell +
+                     cost::low_rank::table_per_vector * static_cast<double>(channels) / lanes<T>));
     }
 
     // Adds the slices from `first` on to `sums`, which are in units of scale().

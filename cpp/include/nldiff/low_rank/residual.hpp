@@ -1,6 +1,7 @@
 // A function of two values, sampled at the nodes, from which terms of low rank are peeled.
 #pragma once
 
+#include "nldiff/detail/costs.hpp"
 #include "nldiff/detail/field.hpp"
 
 namespace nldiff::detail {
@@ -71,7 +72,10 @@ class Residual {
 
     // Of one peel, for this many nodes.
     static double cycles(Index nodes) {
-        return (nodes > 300 ? 22.0 : 14.0) * static_cast<double>(nodes * nodes) / lanes<double>;
+        using namespace cost::low_rank;
+        const double per_vector =
+            nodes > most_cached_nodes ? peel_per_vector_uncached : peel_per_vector;
+        return per_vector * static_cast<double>(nodes * nodes) / lanes<double>;
     }
 
   private:

@@ -35,9 +35,12 @@ class LowRankSum {
 
     double setup_cycles(Index pieces) const {
         const auto nodes = static_cast<double>(pieces * Pieces::order);
-        return 2e5 + 15 * static_cast<double>(volume(field_->shape)) +
-               nodes * nodes * (2 + problem_->range.cycles<double>()) +
-               40 * static_cast<double>(std::max<Index>(pieces, 100) * neighbours());
+        const Index sampled = std::max<Index>(pieces, cost::low_rank::fewest_forecast_cells);
+        return cost::low_rank::setup +
+               cost::low_rank::setup_per_cell * static_cast<double>(volume(field_->shape)) +
+               nodes * nodes *
+                   (cost::low_rank::setup_per_entry + problem_->range.cycles<double>()) +
+               cost::low_rank::forecast_per_pair * static_cast<double>(sampled * neighbours());
     }
 
     static double growth_cycles(Index pieces, Index slices) {
@@ -48,7 +51,8 @@ class LowRankSum {
         const double passes =
             single_ ? Expansion::cycles<float>(*problem_, *field_, slices, kernel_error_)
                     : Expansion::cycles<double>(*problem_, *field_, slices, kernel_error_);
-        return passes + 20 * static_cast<double>(field_->target.size()) +
+        return passes +
+               cost::low_rank::finish_per_cell * static_cast<double>(field_->target.size()) +
                Audit(*problem_, *field_, passes).cycles();
     }
 
@@ -100,7 +104,8 @@ class LowRankSum {
         std::vector<double> noise = expansion.round_off(plan.method == Method::fourier);
         for (double& value : noise) value *= precision_;
         limit(*problem_, *field_, ranges, expansion.pieces(), noise, expansion.scale(), sums, out,
-              executor.for_cost(4 * static_cast<double>(field_->target.size())));
+              executor.for_cost(cost::low_rank::limiter_per_cell *
+                                static_cast<double>(field_->target.size())));
         return report(expansion.slices(), " slices by ", plan.name(),
                       single_ ? " in single precision" : "");
     }

@@ -24,7 +24,8 @@ class CellSum {
             rows *= cells;
             cells = 2 * r + 1 - r * (r + 1) / n;
         }
-        return 200 + rows * (20 + cells * (range.cycles<double>() + 1.0 / lanes<double>));
+        const double per_pair = range.cycles<double>() + cost::cell_sum::per_vector / lanes<double>;
+        return cost::cell_sum::setup + rows * (cost::cell_sum::per_row + cells * per_pair);
     }
 
     double operator()(const Index3& cell, double value) {

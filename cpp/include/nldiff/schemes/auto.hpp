@@ -48,7 +48,7 @@ class LeanSum {
             kept = std::min(kept * std::array{1.0, 1.0, 0.79, 0.53}[axes], 1.0);
         }
         sum_cycles_ = pair_count(stencil, field) * kept * problem.range.cycles<float>() +
-                      30 * static_cast<double>(volume(field.shape));
+                      cost::pairs::single_per_cell * static_cast<double>(volume(field.shape));
     }
 
     double cycles() const {
@@ -108,12 +108,12 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
     const double over_levels =
         holds_whole_numbers(field) ? level_sum_cycles(problem, field) : infinity;
     const double cheapest = std::min({pointwise, lean.cycles(), over_levels});
-    // Low rank's cost is the less certain, and an attempt that fails is lost.
-    if (auto done = LowRankSum(scheme.tol, problem, field, 0.9 * cheapest).run(out, executor)) {
+    const double budget = cost::choice::low_rank_share * cheapest;
+    if (auto done = LowRankSum(scheme.tol, problem, field, budget).run(out, executor)) {
         return "low rank is cheapest: " + *done;
     }
     const std::string reason = "low rank would cost more: ";
-    if (lean.cycles() < 0.8 * std::min(pointwise, over_levels)) {
+    if (lean.cycles() < cost::choice::single_share * std::min(pointwise, over_levels)) {
         if (auto done = lean.run(out, executor)) return reason + *done;
     }
     if (over_levels < pointwise) {

@@ -39,7 +39,8 @@ class SliceSum {
         std::fill_n(out_, size, 0.0);
         const std::vector<Slice> slices = slices_in_use(all_threads);
         const Executor executor =
-            all_threads.for_cost(30 * static_cast<double>(size + 2000 * ssize(slices)));
+            all_threads.for_cost(cost::fft_scheme::per_cell * static_cast<double>(size) +
+                                 cost::fft_scheme::per_slice * static_cast<double>(slices.size()));
         // A cell reads one even and one odd slice, so slices of one parity never meet.
         for (const double parity : {0.0, 1.0}) {
             executor.for_each(ssize(slices), [&](Index i) {

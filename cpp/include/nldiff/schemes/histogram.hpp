@@ -30,12 +30,16 @@ class SlidingHistograms {
     }
 
     double cycles() const {
+        using namespace cost::histogram;
         const Index3& r = stencil_->radius();
-        const auto updates = static_cast<double>(r[0] > 0 ? 4 * stencil_->shape()[1] : 1);
-        const double per_chunk = 6 + (single_ ? 4.0 : 6.0) * chunk / lanes<double>;
+        const double updates =
+            r[0] > 0 ? updates_per_row * static_cast<double>(stencil_->shape()[1]) : 1;
+        const double each_chunk =
+            per_chunk + (single_ ? per_vector_single : per_vector_double) * chunk / lanes<double>;
+        const double visited = r[2] < narrow_radius ? narrow_share : 1;
         return static_cast<double>(field_.target.size()) *
-               (20 + 8 * updates +
-                static_cast<double>(chunks_) * per_chunk * (r[2] < 16 ? 0.6 : 1));
+               (per_cell + per_update * updates +
+                static_cast<double>(chunks_) * each_chunk * visited);
     }
 
     // A(i - j) is table[i - j].

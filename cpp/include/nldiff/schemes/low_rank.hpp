@@ -23,7 +23,8 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     const double error = std::max(2e-4 * tol, 1.2e-8);
     const ConvolutionPlan plan = plan_convolution<double>(stencil, field, 1, error);
     if (plan.error == 0 || error > 0.01 * tol) return std::nullopt;
-    const double passes = 10 * static_cast<double>(volume(field.shape));
+    const double passes =
+        cost::coarse::linear_checks_per_cell * static_cast<double>(volume(field.shape));
     if (plan.cycles + passes > plan_convolution<double>(stencil, field, 1).cycles)
         return std::nullopt;
     linear_sum(problem, field, plan, Unchanged{}, Unchanged{}, out, executor);
@@ -61,8 +62,9 @@ inline Report evaluate(const LowRank& scheme, const Problem& problem, const Fiel
                        double* out, const Executor& executor) {
     if (!(field.range.width() > 0)) return flat_field(field, out);
     if (auto done = approximate_linear(scheme.tol, problem, field, out, executor)) return *done;
-    // Whoever asks for low rank gets it even where the exact sum is somewhat faster.
-    const double budget = 3 * pointwise_cycles<double>(problem, field) + 1e7;
+    const double budget =
+        cost::choice::requested_low_rank_factor * pointwise_cycles<double>(problem, field) +
+        cost::choice::requested_low_rank_allowance;
     if (auto done = LowRankSum(scheme.tol, problem, field, budget).run(out, executor)) return *done;
     return pointwise_sum(problem, field, out, executor) +
            ", since low rank cannot meet tol cheaply here";

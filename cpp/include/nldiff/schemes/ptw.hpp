@@ -13,9 +13,10 @@ namespace detail {
 
 template <class T>
 double pointwise_cycles(const Problem& problem, const Field& field) {
-    const double per_pair = problem.range.cycles<T>() * (problem.range.is_vectorised() ? 1 : 2);
+    const double per_pair = problem.range.cycles<T>() *
+                            (problem.range.is_vectorised() ? 1 : cost::pairs::calls_per_pair);
     return pair_count(problem.stencil(), field) * per_pair +
-           6 * static_cast<double>(volume(field.shape));
+           cost::pairs::per_cell * static_cast<double>(volume(field.shape));
 }
 
 // The sum for any kernels, with `range` in place of the problem's.
@@ -34,7 +35,7 @@ inline void batched_sum(const Problem& problem, const Field& field, const RangeK
     };
     const Index links = problem.is_convolution() ? problem.stencil().size() : ssize(problem.links);
     const double cycles = static_cast<double>(links) * static_cast<double>(field.target.size()) *
-                          (1 + problem.range.cycles<double>());
+                          (cost::pairs::batched_per_pair + problem.range.cycles<double>());
     batched_pair_sum(for_each_link, field, range, cheap_calls, out, executor.for_cost(cycles));
 }
 

@@ -55,7 +55,7 @@ class LevelTable {
 template <class T>
 double table_cycles(const Problem& problem, const Field& levels) {
     return pair_count(problem.stencil(), levels) * TableOf<T>::cycles / lanes<T> +
-           10 * static_cast<double>(volume(levels.shape));
+           cost::pairs::table_per_cell * static_cast<double>(volume(levels.shape));
 }
 
 // The cost of sum_over_levels.

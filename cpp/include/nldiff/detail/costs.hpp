@@ -1,0 +1,151 @@
+// The cost model by which Auto and the planner of convolutions choose a method.
+//
+// Costs are in processor cycles, fitted to one core with AVX-512. Only their ratios matter. A cost
+// "per vector" is for as many values as one SIMD register holds. After tuning a loop, update its
+// constants here and run bench/auto.py.
+#pragma once
+
+namespace nldiff::detail::cost {
+
+// Starting and joining one thread, with a margin: less work than this gets no thread of its own.
+inline constexpr double thread = 4e5;
+
+// One vector of pairs in the tiled pair sum, A included, for each form of A.
+namespace range {
+inline constexpr double identity = 2.5;
+inline constexpr double sign = 4.5;
+inline constexpr double signed_square = 3.5;
+inline constexpr double cube = 3.5;
+inline constexpr double power_double = 34;
+inline constexpr double power_single = 22;
+inline constexpr double gaussian_double = 19;
+inline constexpr double gaussian_single = 13;
+inline constexpr double table_per_pair = 2;      // a look-up, which is made lane by lane
+inline constexpr double function_per_pair = 25;  // a guess at a user's function
+}  // namespace range
+
+// The pointwise sum over pairs of neighbours.
+namespace pairs {
+inline constexpr double per_cell = 6;          // copying a cell into its tile, and its sum out
+inline constexpr double table_per_cell = 10;   // the same for a field of level numbers
+inline constexpr double single_per_cell = 30;  // the same with rounding, and the checks after it
+inline constexpr double batched_per_pair = 1;  // storing a difference and adding its flux
+inline constexpr double calls_per_pair = 2;    // a user's function is called for both cells
+}  // namespace pairs
+
+// The exact sum at one cell.
+namespace cell_sum {
+inline constexpr double setup = 200;     // finding the window, and adding up the lanes
+inline constexpr double per_row = 20;    // starting a row of the window
+inline constexpr double per_vector = 1;  // loading the weights, on top of A
+}  // namespace cell_sum
+
+// RR's sliding histograms. All are per cell of the result.
+namespace histogram {
+inline constexpr double per_cell = 20;          // finding its level, and storing its sum
+inline constexpr double per_update = 8;         // adding one cell to a column's histogram
+inline constexpr double updates_per_row = 4;    // for each row of the box: two edges, in and out
+inline constexpr double per_chunk = 6;          // testing whether a chunk of levels is empty
+inline constexpr double per_vector_single = 4;  // a vector of levels, with counts in float
+inline constexpr double per_vector_double = 6;  // the same with counts in double
+inline constexpr int narrow_radius = 16;        // a narrower box finds many chunks empty,
+inline constexpr double narrow_share = 0.6;     // and visits this share of them
+}  // namespace histogram
+
+// The FFT scheme. These only decide how many threads it gets.
+namespace fft_scheme {
+inline constexpr double per_cell = 30;    // the least that a cell of the result takes
+inline constexpr double per_slice = 6e4;  // the least that a level takes
+}  // namespace fft_scheme
+
+// Convolution by the plain sum. All are per vector of results.
+namespace direct {
+inline constexpr double per_vector = 6;             // producing and consuming it
+inline constexpr double per_tap_one_channel = 1.5;  // one weight, with unaligned loads
+inline constexpr double per_tap = 0.9;              // one weight, with channels in the lanes
+}  // namespace direct
+
+// Separable convolution. All are per vector of values.
+namespace separable {
+inline constexpr double per_source = 2;  // producing it
+inline constexpr double per_pass = 6;    // loading and storing it in the pass along one axis
+inline constexpr double per_tap = 0.75;  // one weight of that pass
+inline constexpr double box_pass = 24;   // a whole pass of box sums, whatever their width
+// Box sums wait on memory, and take this much longer once several channels overflow the cache.
+inline constexpr double box_stall_factor = 1.5;
+}  // namespace separable
+
+// Convolution by Fourier transforms, for each channel.
+namespace fourier {
+inline constexpr double per_tile = 1e4;  // allocating, and finding the spectrum
+inline constexpr double per_cell = 5;    // copying a padded cell in and out
+inline constexpr double per_stage = 6;   // a vector through one of the log2(n) stages, both ways
+// Plain sums keep tiny values accurate, so a transform has to be faster by this factor.
+inline constexpr double handicap = 1.2;
+}  // namespace fourier
+
+// Convolution on a coarse grid. All but the set-up are per vector of values.
+namespace coarse {
+// The pass between cells and nodes along one axis.
+struct Pass {
+    double per_cell;  // loading or storing a cell
+    double per_tap;   // one spline weight of a cell
+    double per_node;  // loading or storing a node
+};
+inline constexpr Pass plain{2, 0.9, 4};
+inline constexpr Pass transposed{12, 1.2, 12};    // along x with one channel
+inline constexpr double setup_per_weight = 25;    // computing one spline weight
+inline constexpr double filter_per_node = 8;      // a node in the filter along one axis
+inline constexpr double filter_per_reach = 1.8;   // the two taps at one distance in that filter
+inline constexpr double transpose_per_node = 24;  // transposing for that filter, with one channel
+// The passes over the field that conserve mass and bound the error, per cell, with a linear A.
+inline constexpr double linear_checks_per_cell = 10;
+}  // namespace coarse
+
+// LowRank.
+namespace low_rank {
+inline constexpr double setup = 2e5;                    // choosing the cuts, and allocating
+inline constexpr double setup_per_cell = 15;            // sorting a cell into its piece
+inline constexpr double setup_per_entry = 2;            // an entry of the matrix of A, on top of A
+inline constexpr double forecast_per_pair = 40;         // a sampled cell with one sampled neighbour
+inline constexpr int fewest_forecast_cells = 100;       // coarse pieces have two such cells each
+inline constexpr double peel_per_vector = 14;           // a vector of the matrix, for one term
+inline constexpr double peel_per_vector_uncached = 22;  // the same if it overflows the cache,
+inline constexpr int most_cached_nodes = 300;           // as it does with more nodes than this
+inline constexpr double table_per_cell = 3;             // finding a cell's cubics in a pass
+inline constexpr double table_per_vector = 4;           // evaluating a vector of them
+inline constexpr double finish_per_cell = 20;  // limiting, balancing and sampling the result
+inline constexpr double limiter_per_cell = 4;  // the part of that which runs on threads
+}  // namespace low_rank
+
+// How costs are weighed against each other.
+namespace choice {
+// Low rank's cost is the less certain, and an attempt that fails is lost. So Auto lets it spend
+// only this share of the cheapest other method.
+inline constexpr double low_rank_share = 0.9;
+// Single precision too may fail its check, so it must cost at most this share of an exact sum.
+inline constexpr double single_share = 0.8;
+// Whoever asks for LowRank gets it until it costs this many exact sums, plus the allowance.
+inline constexpr double requested_low_rank_factor = 3;
+inline constexpr double requested_low_rank_allowance = 1e7;
+// The sampled check may cost this share of the sum that it checks.
+inline constexpr double check_share = 0.1;
+}  // namespace choice
+
+// The bilateral filter.
+namespace bilateral {
+inline constexpr double pair_extra = 3;       // a vector of pairs, on top of the Gaussian A
+inline constexpr double exact_per_cell = 10;  // copying a pixel in, and dividing its sums
+inline constexpr double setup_per_cell = 40;  // sorting a pixel into its piece, and its bound
+inline constexpr double pass_per_cell = 24;   // evaluating its cubics in one pass
+inline constexpr double finish_per_cell = 4;  // dividing its sums
+// The exact sum at a lone pixel costs this many times its share of the whole exact filter.
+inline constexpr double lone_pixel_factor = 3;
+// The rank is at least this for each sigma_range that the values cover, plus `least_rank`.
+inline constexpr double rank_per_sigma = 1.2;
+inline constexpr double least_rank = 2;
+// Low rank is given up once it has cost this many exact filters.
+inline constexpr double give_up_factor = 1.5;
+}  // namespace bilateral
+
+}  // namespace nldiff::detail::cost
