@@ -135,9 +135,28 @@ void approximations_meet_their_tolerance() {
     }
 }
 
-// A column of the coarse grid's matrix, beside the stencil's.
-void check_coarse_column(const Grid& grid, double sigma, bool periodic, double error,
-                         Index source) {
+// The result of the coarse grid in the last of `channels` channels, which all hold the field.
+Values coarse_convolution(const Stencil& stencil, const detail::Field& cells, Index channels,
+                          double error) {
+    Values result(cells.target.size());
+    detail::Signal<double> signal;
+    signal.channels = channels;
+    signal.produce = [&](const detail::Segment& row, double* values) {
+        for (Index i = 0; i < row.count * channels; ++i)
+            values[i] = *cells.at(row.z, row.y, row.x + i / channels);
+    };
+    signal.consume = [&](const detail::Segment& row, const double* sums, double) {
+        for (Index i = 0; i < row.count; ++i)
+            result[cells.target.offset(row.z, row.y, row.x + i)] = sums[(i + 1) * channels - 1];
+    };
+    const detail::ConvolutionPlan plan{detail::ConvolutionPlan::Method::coarse, 1e9, error};
+    detail::SpectrumCache spectra;
+    detail::convolve(plan, stencil, cells, signal, spectra, detail::Executor(3));
+    return result;
+}
+
+// Compares a column of the coarse grid's matrix with the stencil's, at several accuracies.
+void check_coarse_column(const Grid& grid, double sigma, bool periodic, Index source) {
     detail::Domain domain(grid, options(Ptw{}, periodic).boundary, std::nullopt);
     const Stencil stencil = domain.fit(gaussian(grid, sigma, 7));
     domain.set_reach(stencil.radius());
@@ -148,37 +167,24 @@ void check_coarse_column(const Grid& grid, double sigma, bool periodic, double e
         .convolve(impulse.data(), exact.data());
     detail::Buffer<double> extended;
     const detail::Field cells = domain.prepare(impulse.data(), nullptr, extended);
-    for (const Index channels : {Index{1}, 3 * detail::lanes<double>}) {
-        Values column(impulse.size());
-        detail::Signal<double> signal;
-        signal.channels = channels;
-        signal.produce = [&](const detail::Segment& row, double* values) {
-            for (Index i = 0; i < row.count * channels; ++i)
-                values[i] = *cells.at(row.z, row.y, row.x + i / channels);
-        };
-        signal.consume = [&](const detail::Segment& row, const double* sums, double) {
-            for (Index i = 0; i < row.count; ++i)
-                column[cells.target.offset(row.z, row.y, row.x + i)] = sums[(i + 1) * channels - 1];
-        };
-        const detail::ConvolutionPlan plan{detail::ConvolutionPlan::Method::coarse, 1e9, error};
-        detail::SpectrumCache spectra;
-        detail::convolve(plan, stencil, cells, signal, spectra, detail::Executor(3));
-        require(*std::min_element(column.begin(), column.end()) >= 0, "a negative weight");
-        // The bound is a share of the whole stencil, part of which may lie beyond the grid.
-        require_close(column, exact, error / detail::sum(exact),
-                      detail::report("sigma ", sigma, ", error ", error));
+    for (const double error : {2e-3, 2e-5, 1e-6, 1e-8}) {
+        for (const Index channels : {Index{1}, 3 * detail::lanes<double>}) {
+            const Values column = coarse_convolution(stencil, cells, channels, error);
+            require(*std::min_element(column.begin(), column.end()) >= 0, "a negative weight");
+            // The bound is a share of the whole stencil, part of which may lie beyond the grid.
+            require_close(column, exact, error / detail::sum(exact),
+                          detail::report("sigma ", sigma, ", error ", error));
+        }
     }
 }
 
 void the_coarse_grid_keeps_its_bound() {
     for (const Grid& grid : {unit_cells({37, 150}), Grid({9, 14, 21}, {3, 0.5, 1})}) {
+        Index source = 0;
         for (const bool periodic : {false, true}) {
-            Index source = 0;
             for (const double sigma : {1.5, 4.0, 11.0, 90.0}) {
-                for (const double error : {2e-3, 2e-5, 1e-6, 1e-8}) {
-                    check_coarse_column(grid, sigma, periodic, error, source);
-                    source = (source + 1234) % grid.size();
-                }
+                check_coarse_column(grid, sigma, periodic, source);
+                source = (source + 1234) % grid.size();
             }
         }
     }

@@ -153,7 +153,7 @@ class CoarseConvolution {
                 cells.lo[2] + x, std::min(most, cells.extent(2) - x)};
     }
 
-    // A single channel cannot fill a vector along x, so then a group of rows does, transposed.
+    // The three passes along x. Cells are produced and consumed a few at a time.
     void rows_down(const AxisX& axis, const Region& cells, const Signal<T>& signal, T* out,
                    Index pitch) const {
         const Index rows = cells.extent(0) * cells.extent(1);
@@ -171,14 +171,18 @@ class CoarseConvolution {
             }
             return;
         }
-        RowGroup group(cells.extent(2), axis.count);
+        TransposedPass<T> pass(cells.extent(2), axis.count);
+        const Index line_pitch = padded_pitch<T>(cells.extent(2));
+        Buffer<T> lines(lanes<T> * line_pitch);
         for (Index first = 0; first < rows; first += lanes<T>) {
             const Index live = std::min(lanes<T>, rows - first);
-            for (Index l = 0; l < live; ++l) signal.produce(row_of(cells, first + l), group.row(l));
-            rows_to_lanes(group.row(0), group.pitch, live, cells.extent(2), group.fine.data());
-            axis.down.apply(group.fine.data(), group.coarse.data(), lanes<T>, lanes<T>);
-            axis.fold(group.coarse.data(), lanes<T>);
-            lanes_to_rows(group.coarse.data(), axis.count, live, out + first * pitch, pitch);
+            for (Index l = 0; l < live; ++l)
+                signal.produce(row_of(cells, first + l), &lines[l * line_pitch]);
+            pass.apply(live, lines.data(), line_pitch, out + first * pitch, pitch,
+                       [&](const T* from, T* to) {
+                           axis.down.apply(from, to, lanes<T>, lanes<T>);
+                           axis.fold(to, lanes<T>);
+                       });
         }
     }
 
@@ -188,13 +192,9 @@ class CoarseConvolution {
                 axis.across.apply(in + i * pitch, out + i * pitch, channels_, channels_);
             return;
         }
-        RowGroup group(axis.count, axis.count);
-        for (Index first = 0; first < rows; first += lanes<T>) {
-            const Index live = std::min(lanes<T>, rows - first);
-            rows_to_lanes(in + first * pitch, pitch, live, axis.count, group.fine.data());
-            axis.across.apply(group.fine.data(), group.coarse.data(), lanes<T>, lanes<T>);
-            lanes_to_rows(group.coarse.data(), axis.count, live, out + first * pitch, pitch);
-        }
+        TransposedPass<T>(axis.count, axis.count)
+            .apply(rows, in, pitch, out, pitch,
+                   [&](const T* from, T* to) { axis.across.apply(from, to, lanes<T>, lanes<T>); });
     }
 
     void rows_up(const AxisX& axis, const Region& cells, const Signal<T>& signal, const T* in,
@@ -211,29 +211,17 @@ class CoarseConvolution {
             }
             return;
         }
-        RowGroup group(cells.extent(2), axis.count);
+        TransposedPass<T> pass(axis.count, cells.extent(2));
+        const Index line_pitch = padded_pitch<T>(cells.extent(2));
+        Buffer<T> lines(lanes<T> * line_pitch);
         for (Index first = 0; first < rows; first += lanes<T>) {
             const Index live = std::min(lanes<T>, rows - first);
-            rows_to_lanes(in + first * pitch, pitch, live, axis.count, group.coarse.data());
-            axis.up.apply(group.coarse.data(), group.fine.data(), lanes<T>, lanes<T>);
-            lanes_to_rows(group.fine.data(), cells.extent(2), live, group.row(0), group.pitch);
+            pass.apply(live, in + first * pitch, pitch, lines.data(), line_pitch,
+                       [&](const T* from, T* to) { axis.up.apply(from, to, lanes<T>, lanes<T>); });
             for (Index l = 0; l < live; ++l)
-                signal.consume(row_of(cells, first + l), group.row(l), 0);
+                signal.consume(row_of(cells, first + l), &lines[l * line_pitch], 0);
         }
     }
-
-    struct RowGroup {
-        RowGroup(Index cells, Index nodes)
-            : pitch(padded_pitch<T>(cells)),
-              rows(lanes<T> * pitch),
-              fine(lanes<T> * pitch),
-              coarse(lanes<T> * padded_pitch<T>(nodes)) {}
-
-        T* row(Index l) { return &rows[l * pitch]; }
-
-        Index pitch;
-        Buffer<T> rows, fine, coarse;
-    };
 
     CoarseConvolution(const std::array<CoarseNodes, 3>& nodes, const Region& target, Index channels)
         : nodes_(nodes), target_(target), channels_(channels) {

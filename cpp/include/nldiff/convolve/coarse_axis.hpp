@@ -70,7 +70,7 @@ class CoarseNodes {
         const double sigma = profile_.sigma / spacing_;
         std::vector<double> taps =
             spline_.filter(sigma, period_ > 0 ? static_cast<Index>(tail_) : reach_);
-        for (double& tap : taps) tap *= profile_.peak * sigma * std::sqrt(2 * std::acos(-1.0));
+        for (double& tap : taps) tap *= profile_.peak;
         if (period_ == 0) return taps;
         std::vector<double> wrapped(period_);
         for (Index j = 1 - ssize(taps); j < ssize(taps); ++j)

@@ -1,6 +1,6 @@
 // A Gaussian as B-spline * filter * B-spline, as in the particle-mesh method for long-range forces:
 //
-//     normal density(x - y) = sum over nodes m, n of B(x - m) K[m - n] B(y - n),
+//     exp(-(x - y)^2 / 2 sigma^2) = sum over nodes m, n of B(x - m) K[m - n] B(y - n),
 //
 // in units of the nodes' spacing. B and K are non-negative and local, so unlike a truncated Fourier
 // series this puts nothing ahead of a front.
@@ -67,7 +67,7 @@ struct Spline {
         std::vector<double> taps;
         for (Index j = 0; j <= reach; ++j) {
             const double t = static_cast<double>(j) / std::sqrt(variance);
-            double even = std::exp(-t * t / 2) / std::sqrt(2 * std::acos(-1.0) * variance);
+            double even = std::exp(-t * t / 2) * sigma / std::sqrt(variance);
             double odd = t * even;
             double sum = 0;
             for (Index m = 0; m < terms; ++m) {

@@ -36,4 +36,32 @@ void lanes_to_rows(const T* vectors, Index count, Index live, T* rows, Index pit
     }
 }
 
+// A single channel cannot fill a vector along a row, so a group of rows does, with a row in each
+// lane. This maps rows of `inputs` values to rows of `outputs` values in that way.
+template <class T>
+class TransposedPass {
+  public:
+    TransposedPass(Index inputs, Index outputs)
+        : inputs_(inputs),
+          outputs_(outputs),
+          before_(lanes<T> * padded_pitch<T>(inputs)),
+          after_(lanes<T> * padded_pitch<T>(outputs)) {}
+
+    // pass(from, to) maps one group, as `inputs` vectors, to `outputs` vectors.
+    template <class Pass>
+    void apply(Index rows, const T* in, Index in_pitch, T* out, Index out_pitch, const Pass& pass) {
+        for (Index first = 0; first < rows; first += lanes<T>) {
+            const Index live = std::min(lanes<T>, rows - first);
+            rows_to_lanes(in + first * in_pitch, in_pitch, live, inputs_, before_.data());
+            pass(before_.data(), after_.data());
+            lanes_to_rows(after_.data(), outputs_, live, out + first * out_pitch, out_pitch);
+        }
+    }
+
+  private:
+    Index inputs_;
+    Index outputs_;
+    Buffer<T> before_, after_;
+};
+
 }  // namespace nldiff::detail

@@ -44,6 +44,12 @@ struct Field : Layout {
         const Index3 cell = unflatten(target.shape(), i);
         return {cell[0] + target.lo[0], cell[1] + target.lo[1], cell[2] + target.lo[2]};
     }
+    // The index in `values` of the i-th cell of the target.
+    Index index_of_target(Index i) const {
+        if (target.size() == volume(shape)) return i;  // This saves the divisions.
+        const Index3 cell = target_cell(i);
+        return flat_index(shape, cell[0], cell[1], cell[2]);
+    }
     bool is_wanted(Index i) const { return wanted == nullptr || wanted[i] != 0; }
 };
 

@@ -40,6 +40,7 @@ class Expansion {
     // For each piece, the round-off of a sum where the field is flat, in units of the precision.
     // A transform spreads that of the largest values everywhere.
     std::vector<double> round_off(bool by_transform) const {
+        // A piece has only four nodes, for which a plain loop is faster than survey().
         const auto largest = [](const std::vector<double>& f, Index first, Index count) {
             double most = 0;
             for (Index i = first; i < first + count; ++i) most = std::max(most, std::abs(f[i]));

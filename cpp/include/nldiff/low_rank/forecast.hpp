@@ -126,11 +126,7 @@ class Forecast {
         for (Index k = 0; k < std::min<Index>(size, 2048); ++k) {
             const auto i = scattered(k, size);
             if (!field.is_wanted(i)) continue;
-            Index cell = i;
-            if (size < volume(field.shape)) {
-                const Index3 at = field.target_cell(i);
-                cell = flat_index(field.shape, at[0], at[1], at[2]);
-            }
+            const Index cell = field.index_of_target(i);
             const Index piece = pieces.ids()[cell];
             if (taken[piece] == most) continue;
             ++taken[piece];
