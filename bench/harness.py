@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import nldiff as nd
-from nldiff import _native
+from nldiff._support import native
 
 
 def race(*runs: Callable[[], object], rounds: int = 9, seconds: float = 6.0) -> list[float]:
@@ -58,7 +58,7 @@ def describe_machine() -> None:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.processor()
-    print(f"nldiff {nd.__version__} ({_native.cpu_level}) on {processor}")
+    print(f"nldiff {nd.__version__} ({native.cpu_level}) on {processor}")
 
 
 _MEASURE_MEMORY = """

@@ -15,7 +15,7 @@ import skimage.filters.rank
 import nldiff as nd
 from harness import describe_machine, duration, heading, in_new_process, race, row, verdict
 from nldiff import paper
-from nldiff._native import core
+from nldiff._support.native import core
 from peers import Array, numba_sum, scipy_slices
 
 GRID = nd.Grid((300, 300))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import nldiff as nd
-from nldiff._march import march
-from nldiff._system import System
-from nldiff.io.netcdf import CHECKPOINT_LENGTH
+from nldiff.io.results.netcdf import CHECKPOINT_LENGTH
+from nldiff.steppers.loop import march
+from nldiff.steppers.system import System
 
 
 def seasonal(t, x, u):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import nldiff as nd
-from nldiff import _native
+from nldiff._support import native
 
 TESTS = Path(__file__).parent
 
@@ -21,10 +21,12 @@ def python(*arguments, prefix=(), **environment):
 
 
 @pytest.mark.parametrize(
-    "level", _native.built_levels[: _native.built_levels.index(_native.cpu_level)]
+    "level", native.built_levels[: native.built_levels.index(native.cpu_level)]
 )
 def test_each_lower_instruction_set_gives_the_defining_sums(level):
-    chosen = python("-c", "import nldiff; print(nldiff._native.cpu_level)", NLDIFF_CPU_LEVEL=level)
+    chosen = python(
+        "-c", "import nldiff; print(nldiff._support.native.cpu_level)", NLDIFF_CPU_LEVEL=level
+    )
     assert chosen.stdout.split() == [level]
     files = [TESTS / f"test_{name}.py" for name in ("schemes", "ranges", "filters", "tolerance")]
     slow = "threads or fisher or any_field or default_tol or explain or order or (wide and Dir)"
@@ -44,12 +46,12 @@ def test_each_lower_instruction_set_gives_the_defining_sums(level):
 @pytest.mark.skipif(
     platform.machine() != "x86_64" or not shutil.which("qemu-x86_64"), reason="needs qemu"
 )
-@pytest.mark.skipif("baseline" not in _native.built_levels, reason="needs the baseline build")
+@pytest.mark.skipif("baseline" not in native.built_levels, reason="needs the baseline build")
 def test_a_processor_without_avx():
     code = """
 import nldiff as nd
 op = nd.Operator(nd.Grid(3), nd.Stencil([1, 0, 1]), nd.PLaplacian(3))
-print(nd._native.cpu_level, *op([0, 1, 3]))
+print(nd._support.native.cpu_level, *op([0, 1, 3]))
 """
     run = python("-c", code, prefix=["qemu-x86_64", "-cpu", "Nehalem"])
     assert run.stdout.split() == ["baseline", "1.0", "3.0", "-4.0"], run.stderr
@@ -69,10 +71,10 @@ def test_threads_follow_the_environment(monkeypatch):
     for ours, openmp, expected in [("", "", 8), ("", "3,2", 3), ("5", "3", 5), ("64", "", 8)]:
         monkeypatch.setenv("NLDIFF_NUM_THREADS", ours)
         monkeypatch.setenv("OMP_NUM_THREADS", openmp)
-        assert _native.default_threads() == expected
+        assert native.default_threads() == expected
     monkeypatch.setenv("NLDIFF_NUM_THREADS", "all")
     with pytest.raises(ValueError, match="NLDIFF_NUM_THREADS is 'all'"):
-        _native.default_threads()
+        native.default_threads()
 
 
 def test_importing_loads_only_numpy():

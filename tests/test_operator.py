@@ -13,7 +13,7 @@ import scipy.ndimage
 import scipy.sparse.linalg
 
 import nldiff as nd
-from nldiff._literal import literal_operator
+from nldiff.operator.literal import literal_operator
 from reference import assert_close, defining_sum, two_peaks
 
 SCHEMES = [nd.Ptw(), nd.RR(), nd.FFT(20), nd.LowRank(), nd.Auto()]

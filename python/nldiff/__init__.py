@@ -8,8 +8,9 @@ and the bilateral filter. The public names are those listed here, in `nldiff.pap
 
 from pathlib import Path as _Path
 
-from . import _cpu, _native
-from ._limits import MemoryLimitError
+from . import _cpu
+from ._support import native as _native
+from ._support.limits import MemoryLimitError
 from .boundary import Dirichlet
 from .errors import DivergenceError, StabilityWarning
 from .filters import bilateral

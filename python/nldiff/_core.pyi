@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from ._types import Field, Float64, Mask
+from ._support.types import Field, Float64, Mask
 
 _Span: TypeAlias = tuple[float, float] | None
 

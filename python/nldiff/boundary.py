@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks
-from ._types import Coords, Float64, Mask
+from ._support import checks
+from ._support.types import Coords, Float64, Mask
 from .grid import Grid
 
 
@@ -20,7 +20,7 @@ class Dirichlet:
 
     def __post_init__(self) -> None:
         if not callable(self.value):
-            _checks.settle(self, value=_checks.number)
+            checks.settle(self, value=checks.number)
 
 
 Side: TypeAlias = Literal["neumann", "periodic"] | Dirichlet
@@ -94,6 +94,15 @@ class Surroundings:
         self._fixed = None if self._moves else result
         return result
 
+    def moving_values(self, t: float) -> Float64:
+        """The values at time t of the cells whose Dirichlet data are a function."""
+        blocks = [
+            np.asarray(self._evaluate(side, t, part, used))[used].ravel()
+            for side, part, used in self._parts
+            if callable(side.value)
+        ]
+        return np.concatenate([np.empty(0), *blocks])
+
     def _masked_out(self) -> Mask:
         assert self._mask is not None
         axes = list(zip(self._wrapped, self.grid.shape, strict=True))
@@ -131,10 +140,10 @@ class Surroundings:
         x = self.grid._centres(indices)
         with np.errstate(all="ignore"):
             values = side.value(t, x)
-        values = _checks.broadcast("the result of g(t, x)", values, tuple(map(len, indices)))
+        values = checks.broadcast("the result of g(t, x)", values, tuple(map(len, indices)))
         bad = ~np.isfinite(values) & used
         if bad.any():
-            index = _checks.first_index(bad)
+            index = checks.first_index(bad)
             where = tuple(float(axis.flat[i]) for axis, i in zip(x, index, strict=True))
             raise ValueError(
                 f"the Dirichlet data g(t, x) is {values[index]} at t = {t:g}, x = {where}; it must "

@@ -1,6 +1,9 @@
 """What a run warns of, and how it fails."""
 
-from .solution import Solution
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .solution import Solution
 
 
 class StabilityWarning(RuntimeWarning):
@@ -10,7 +13,7 @@ class StabilityWarning(RuntimeWarning):
 class DivergenceError(ArithmeticError, RuntimeError):
     """A run cannot go on. `solution` holds everything up to its last finite step."""
 
-    def __init__(self, message: str, solution: Solution) -> None:
+    def __init__(self, message: str, solution: "Solution") -> None:
         super().__init__(message)
         self.solution = solution
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._limits import require_memory
-from ._types import Coords, Float64, SpaceFunction
+from ._support import checks
+from ._support.limits import require_memory
+from ._support.types import Coords, Float64, SpaceFunction
 
 # Sub-cells per axis in `average`, by dimension. Even, so that a jump at a centre splits a cell.
 _SUBCELLS = {1: 128, 2: 16, 3: 6}
@@ -30,23 +30,23 @@ class Grid:
         spacing: float | Sequence[float] | None = None,
         origin: float | Sequence[float] = 0.0,
     ) -> None:
-        counts: Any = shape if _checks.is_sequence(shape) else (shape,)
+        counts: Any = shape if checks.is_sequence(shape) else (shape,)
         if not 1 <= len(counts) <= 3:
             raise ValueError(f"shape must have 1 to 3 axes, got {shape!r}")
-        self._shape = tuple(_checks.integer("each entry of shape", n, 1, 2**62) for n in counts)
+        self._shape = tuple(checks.integer("each entry of shape", n, 1, 2**62) for n in counts)
         if length is not None and spacing is not None:
             raise ValueError(f"got length={length!r} and spacing={spacing!r}; give one of them")
         if spacing is not None:
-            self._spacing = _checks.per_axis("spacing", spacing, self.ndim, _checks.positive)
+            self._spacing = checks.per_axis("spacing", spacing, self.ndim, checks.positive)
         else:
             given = 1.0 if length is None else length
-            lengths = _checks.per_axis("length", given, self.ndim, _checks.positive)
+            lengths = checks.per_axis("length", given, self.ndim, checks.positive)
             self._spacing = tuple(side / n for side, n in zip(lengths, self._shape, strict=True))
         if not all(1e-90 < h < 1e90 for h in self._spacing):
             raise ValueError(
                 f"the spacing {self._spacing} is outside 1e-90 to 1e90; choose other units"
             )
-        self._origin = _checks.per_axis("origin", origin, self.ndim, _checks.number)
+        self._origin = checks.per_axis("origin", origin, self.ndim, checks.number)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,11 +112,11 @@ class Grid:
         return total
 
     def _check_sampling(self, func: SpaceFunction, copies: int) -> None:
-        _checks.function("func", func, "func(x)")
+        checks.function("func", func, "func(x)")
         require_memory(8 * copies * self.size, f"a field of shape {self._shape}", "use fewer cells")
 
     def _evaluate(self, func: SpaceFunction, x: Coords) -> Any:
-        return _checks.broadcast("the result of func(x)", func(x), self._shape)
+        return checks.broadcast("the result of func(x)", func(x), self._shape)
 
     def _key(self) -> tuple[object, ...]:
         return self._shape, self._spacing, self._origin

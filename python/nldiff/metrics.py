@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
+from ._support import checks
 
 
 def relative_error(u: ArrayLike, exact: ArrayLike) -> float:
@@ -12,8 +12,8 @@ def relative_error(u: ArrayLike, exact: ArrayLike) -> float:
     Against an `exact` of zeros it is 0 where `u` is zero too, and else infinite. A NaN in either
     gives NaN: on a masked domain, pass `u[mask]` and `exact[mask]`.
     """
-    found = _checks.real_array("u", u).astype(np.float64, copy=False)
-    wanted = _checks.real_array("exact", exact).astype(np.float64, copy=False)
+    found = checks.real_array("u", u).astype(np.float64, copy=False)
+    wanted = checks.real_array("exact", exact).astype(np.float64, copy=False)
     if found.shape != wanted.shape and found.ndim and wanted.ndim:
         raise ValueError(
             f"u has shape {found.shape}, but exact has shape {wanted.shape}; "

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._types import Float64, Mask
+from ._support.types import Float64, Mask
 from .grid import Grid
 
 if TYPE_CHECKING:

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._compiled import compiled_address
-from ._native import core
-from ._types import Float64
+from ._support import checks
+from ._support.compiled import compiled_address
+from ._support.native import core
+from ._support.types import Float64
 
 
 class RangeKernel(ABC):
     """Calling a range kernel evaluates A at an array of differences."""
 
     def __call__(self, s: ArrayLike) -> Float64:
-        differences = _checks.real_array("s", s).astype(np.float64)
+        differences = checks.real_array("s", s).astype(np.float64)
         return self._native()(differences.ravel()).reshape(differences.shape)
 
     @abstractmethod
@@ -48,7 +48,7 @@ class PLaplacian(RangeKernel):
     p: float
 
     def __post_init__(self) -> None:
-        _checks.settle(self, p=partial(_checks.at_least, minimum=1))
+        checks.settle(self, p=partial(checks.at_least, minimum=1))
 
     def _native(self) -> core.RangeKernel:
         return core.RangeKernel.p_laplacian(self.p)
@@ -67,7 +67,7 @@ class GaussianRange(RangeKernel):
     sigma: float
 
     def __post_init__(self) -> None:
-        _checks.settle(self, sigma=_checks.positive)
+        checks.settle(self, sigma=checks.positive)
 
     def _native(self) -> core.RangeKernel:
         return core.RangeKernel.gaussian(self.sigma)
@@ -89,7 +89,7 @@ class RangeFunction(RangeKernel):
 
     def __post_init__(self) -> None:
         if compiled_address(self.func) is None:
-            _checks.function("func", self.func, "func(s)")
+            checks.function("func", self.func, "func(s)")
         self._check_odd()
 
     @property
@@ -105,7 +105,7 @@ class RangeFunction(RangeKernel):
     def _on_array(self, s: Float64) -> Float64:
         zero = s == 0
         with np.errstate(all="ignore"):
-            values = _checks.broadcast("the result of func(s)", self.func(s), s.shape)
+            values = checks.broadcast("the result of func(s)", self.func(s), s.shape)
         return np.where(zero, 0.0, values).astype(np.float64, copy=False)
 
     def _probe(self, s: Float64) -> Float64:
@@ -132,7 +132,7 @@ class RangeFunction(RangeKernel):
         # Far out, one side of a formula may overflow before the other.
         uneven &= (s <= 10) | (np.isfinite(forward) & np.isfinite(backward))
         if uneven.any():
-            (i,) = _checks.first_index(uneven)
+            (i,) = checks.first_index(uneven)
             raise ValueError(
                 f"func is not odd: A({s[i]:g}) = {forward[i]:g}, but A({-s[i]:g}) = "
                 f"{backward[i]:g}. Mass is conserved only if A(-s) = -A(s); "

@@ -5,29 +5,29 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Literal
 
-from . import _checks
-from ._native import core
+from ._support import checks
+from ._support.native import core
 
 _PADDINGS = ("minimal", "pow2", "fast")
 
 
 def _levels(name: str, value: object) -> int:
-    return _checks.integer(name, value, 2, 2**40)
+    return checks.integer(name, value, 2, 2**40)
 
 
 def _span(name: str, value: Any) -> tuple[float, float] | None:
     if value is None:
         return None
-    if not _checks.is_sequence(value) or len(value) != 2:
+    if not checks.is_sequence(value) or len(value) != 2:
         raise TypeError(f"{name} must be None or a pair (lo, hi), got {value!r}")
-    lo, hi = (_checks.number(f"each end of {name}", end) for end in value)
+    lo, hi = (checks.number(f"each end of {name}", end) for end in value)
     if not 1e-290 < hi - lo < float("inf"):
         raise ValueError(f"{name} must be (lo, hi) with lo < hi, got ({lo:g}, {hi:g})")
     return lo, hi
 
 
 def _tol(name: str, value: object) -> float:
-    tol = _checks.number(name, value)
+    tol = checks.number(name, value)
     if not 0 < tol < 1:
         raise ValueError(f"{name} must lie between 0 and 1, got {tol:g}; Ptw() is the exact sum")
     return tol
@@ -62,9 +62,9 @@ class RR(Scheme):
     kernel_levels: int | None = None
 
     def __post_init__(self) -> None:
-        _checks.settle(self, levels=_levels, span=_span)
+        checks.settle(self, levels=_levels, span=_span)
         if self.kernel_levels is not None:
-            _checks.settle(self, kernel_levels=_levels)
+            checks.settle(self, kernel_levels=_levels)
 
     def _native(self) -> core.RR:
         return core.RR(self.levels, self.span, self.kernel_levels)
@@ -84,8 +84,8 @@ class FFT(Scheme):
     padding: Literal["minimal", "pow2", "fast"] = "fast"
 
     def __post_init__(self) -> None:
-        padding = partial(_checks.choice, options=_PADDINGS)
-        _checks.settle(self, levels=_levels, span=_span, interpolate=_checks.flag, padding=padding)
+        padding = partial(checks.choice, options=_PADDINGS)
+        checks.settle(self, levels=_levels, span=_span, interpolate=checks.flag, padding=padding)
 
     def _native(self) -> core.FFT:
         return core.FFT(self.levels, self.span, self.interpolate, _PADDINGS.index(self.padding))
@@ -98,7 +98,7 @@ class LowRank(Scheme):
     tol: float = 1e-4
 
     def __post_init__(self) -> None:
-        _checks.settle(self, tol=_tol)
+        checks.settle(self, tol=_tol)
 
     def _native(self) -> core.LowRank:
         return core.LowRank(self.tol)
@@ -111,7 +111,7 @@ class Auto(Scheme):
     tol: float = 1e-4
 
     def __post_init__(self) -> None:
-        _checks.settle(self, tol=_tol)
+        checks.settle(self, tol=_tol)
 
     def _native(self) -> core.Auto:
         return core.Auto(self.tol)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._limits import require_memory
-from ._types import Field, Float64, Mask
+from ._support.limits import require_memory
+from ._support.types import Field, Float64, Mask
 from .grid import Grid
-from .io.classic import Layout
-from .io.netcdf import AXES, ResultFile, result_layout
-from .io.store import Store
+from .io.results.classic import Layout
+from .io.results.netcdf import AXES, ResultFile, result_layout
+from .io.results.store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,16 +5,16 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._limits import require_memory
-from ._march import Callback, Checkpoint, initial_field, march, save_times
-from ._system import System
-from ._types import Field, Reaction, SpaceFunction
+from ._support import checks
+from ._support.limits import require_memory
+from ._support.types import Field, Reaction, SpaceFunction
 from .errors import DivergenceError
 from .grid import Grid
 from .operator import Operator
 from .solution import Solution
 from .steppers import Adaptive, Stepper
+from .steppers.loop import Callback, Checkpoint, initial_field, march, save_times
+from .steppers.system import System
 
 DEFAULT_STEPPER = Adaptive()
 
@@ -50,7 +50,7 @@ def least_itemsize(u0: ArrayLike | SpaceFunction) -> int:
     """The bytes of a value in a run from `u0`; those of float32 where only sampling can tell."""
     dtype = getattr(u0, "dtype", None)
     if isinstance(dtype, np.dtype):
-        return 4 if dtype.type is np.float32 else 8
+        return checks.field_dtype(dtype).itemsize
     return 8 if isinstance(u0, int | float) else 4
 
 
@@ -74,12 +74,12 @@ def record(
     progress: bool,
 ) -> tuple[Solution, str | None]:
     """Check the arguments and march. Gives the solution on `grid`, and why it diverged if so."""
-    t_end = _checks.at_least("t_end", t_end, 0.0)
+    t_end = checks.at_least("t_end", t_end, 0.0)
     if not isinstance(stepper, Stepper):
         raise TypeError(f"stepper must be Adaptive(...) or Euler(dt), got {stepper!r}")
     if callback is not None:
-        _checks.function("callback", callback, "callback(t, u)")
-    progress = _checks.flag("progress", progress)
+        checks.function("callback", callback, "callback(t, u)")
+    progress = checks.flag("progress", progress)
     times = save_times(save_at, t_end)
     require_frames(len(times), stepper._fields(), system.shape, least_itemsize(u0))
     u = initial_field(system, u0)

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 import nldiff as nd
-from nldiff import _native
+from nldiff._support import native
 from nldiff.cli import main
 
 COMMAND = [sys.executable, "-m", "nldiff"]
@@ -21,10 +21,10 @@ def test_help(words, capsys):
 
 
 def test_info_obeys_the_environment():
-    level = _native.built_levels[0]
+    level = native.built_levels[0]
     environment = os.environ | {"NLDIFF_NUM_THREADS": "1", "NLDIFF_CPU_LEVEL": level}
     lines = subprocess.check_output([*COMMAND, "info"], env=environment, text=True).splitlines()
-    assert lines[0].split() == ["nldiff", _native.version]
+    assert lines[0].split() == ["nldiff", native.version]
     assert lines[1].split()[:3] == ["instruction", "set", level]
     assert lines[2].split() == ["threads", "1"]
 

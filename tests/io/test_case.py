@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import nldiff as nd
-from nldiff.io.case import Case, read_case
-from nldiff.io.case_table import CaseError
+from nldiff.case.case import Case, read_case
+from nldiff.case.table import CaseError
 
 BASE = {
     "grid": {"shape": [7, 5], "spacing": 1.0},

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from nldiff.io.expression import FUNCTIONS, Expression
+from nldiff.case.expression import FUNCTIONS, Expression
 
 X = np.linspace(0.05, 0.95, 10)
 

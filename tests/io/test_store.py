@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from nldiff.grid import Grid
-from nldiff.io import classic
-from nldiff.io.netcdf import ResultFile, read_last_field, result_layout
-from nldiff.io.store import Store
+from nldiff.io.results import classic
+from nldiff.io.results.netcdf import ResultFile, read_last_field, result_layout
+from nldiff.io.results.store import Store
 
 GRID = Grid((5, 3))
 FRAMES = np.arange(45.0).reshape(3, 5, 3)

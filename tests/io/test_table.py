@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from nldiff.io.table import TableOptions, read_table
+from nldiff.io.tables.table import TableOptions, read_table
 
 CLEAN = [[1.5, 2.0, -3.0], [4.0, 1234.5, 0.006]]
 NAN = np.nan

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import _native
+from .._support import native
 from . import example, filter, info, plot, reproduce, run
 
 _COMMANDS = (run, example, plot, filter, reproduce, info)
@@ -37,7 +37,7 @@ def _parser() -> _Parser:
         description="Solve nonlocal diffusion equations on grids, and filter images.",
         epilog=_FIRST_STEPS,
     )
-    parser.add_argument("--version", action="version", version=f"nldiff {_native.version}")
+    parser.add_argument("--version", action="version", version=f"nldiff {native.version}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         command.register(subparsers)

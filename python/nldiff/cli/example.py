@@ -4,7 +4,7 @@ import argparse
 from importlib import resources
 from typing import Any
 
-from ..io.expression import suggest
+from ..case.expression import suggest
 
 
 def register(subparsers: Any) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Mask
+from .._support.types import Mask
 from ..filters import bilateral
 from ..io.fields import read_field, read_picture
-from ..io.images import check_writable, write_image
-from ..io.picture import Picture
-from ..io.store import check_destination
+from ..io.images.formats import check_writable, write_image
+from ..io.images.picture import Picture
+from ..io.results.store import check_destination
 
 
 def register(subparsers: Any) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _native
-from .._limits import format_bytes, memory_limit
+from .._support import native
+from .._support.limits import format_bytes, memory_limit
 
 
 def register(subparsers: Any) -> None:
@@ -24,9 +24,9 @@ def register(subparsers: Any) -> None:
 def _run(arguments: argparse.Namespace) -> None:
     limit, source = memory_limit()
     facts = {
-        "nldiff": _native.version,
-        "instruction set": f"{_native.cpu_level} (built: {', '.join(_native.built_levels)})",
-        "threads": _native.default_threads(),
+        "nldiff": native.version,
+        "instruction set": f"{native.cpu_level} (built: {', '.join(native.built_levels)})",
+        "threads": native.default_threads(),
         "memory limit": f"{format_bytes(limit)} ({source})",
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "NumPy": np.__version__,

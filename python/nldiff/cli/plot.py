@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Field
-from ..io.netcdf import ResultFile
-from ..io.store import check_destination
+from .._support.types import Field
+from ..io.results.netcdf import ResultFile
+from ..io.results.store import check_destination
 from ..plotting import PLOT_SUFFIXES, save_plot
 
 

@@ -10,22 +10,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .. import _checks, _native
-from .._limits import require_memory
-from .._march import Checkpoint, Outcome, march
-from .._system import System
-from .._team import Team
-from .._types import Field
-from ..io.case import Case, read_case
-from ..io.case_table import CaseError
-from ..io.netcdf import ResultFile, result_layout
-from ..io.store import Store, check_destination, require_disk
+from .._support import checks, native
+from .._support.limits import require_memory
+from .._support.team import Team
+from .._support.types import Field
+from ..case.case import Case, read_case
+from ..case.table import CaseError
+from ..io.results.netcdf import ResultFile, result_layout
+from ..io.results.store import Store, check_destination, require_disk
 from ..mpi._case import case_system
 from ..mpi._team import MpiTeam, launched_ranks, load_mpi, together
+from ..steppers.loop import Checkpoint, Outcome, march
+from ..steppers.system import System
 from .plot import check_picture, plot_result
 
 _RESULT_SUFFIXES = (".nc", ".cdf", "")
-_SOURCE = f"nldiff {_native.version}"
+_SOURCE = f"nldiff {native.version}"
 _Resume: TypeAlias = tuple[float, Checkpoint] | None
 _DESCRIPTION = """\
 Solve the problem in a case file, and write its frames to a NetCDF file as they come.
@@ -82,7 +82,7 @@ def _run_on_ranks(arguments: argparse.Namespace, launched: int) -> None:
 
 def _run_case(arguments: argparse.Namespace, team: Team) -> None:
     if arguments.threads is not None:
-        _checks.integer("--threads", arguments.threads, 1, _native.MOST_THREADS)
+        checks.integer("--threads", arguments.threads, 1, native.MOST_THREADS)
     try:
         case = read_case(arguments.case)
         if team.rank == 0:

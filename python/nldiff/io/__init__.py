@@ -1,1 +1,1 @@
-"""Reading and writing files: fields, case files and results."""
+"""Reading and writing files. Arrays go in and come out; nothing here knows of models."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks
-from .._limits import MemoryLimitError, require_memory
-from .images import FORMATS, read_image
-from .netcdf import read_last_field
-from .picture import Picture
-from .table import TableOptions, read_table
+from .._support import checks
+from .._support.limits import MemoryLimitError, require_memory
+from .images.formats import FORMATS, read_image
+from .images.picture import Picture
+from .results.netcdf import read_last_field
+from .tables.table import TableOptions, read_table
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _FOREIGN = {
@@ -90,8 +90,8 @@ def _select_channel(picture: Picture, channel: int | str | None) -> NDArray[Any]
     elif picture.colour == "rgb":
         named["grey"] = np.tensordot(_LUMA, planes[:3], 1) if channel == "grey" else None
     if isinstance(channel, str):
-        return np.asarray(named[_checks.choice("channel", channel, [*named, "all"])])
-    return np.asarray(planes[_checks.integer("channel", channel, 0, len(planes) - 1)])
+        return np.asarray(named[checks.choice("channel", channel, [*named, "all"])])
+    return np.asarray(planes[checks.integer("channel", channel, 0, len(planes) - 1)])
 
 
 def read_field(

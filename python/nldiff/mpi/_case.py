@@ -4,10 +4,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._evaluator import Evaluator
-from ..io.case import Case
-from ..io.case_table import CaseError
+from ..case.case import Case
+from ..case.table import CaseError
 from ..operator import Convolution, Operator
+from ..operator.evaluator import Evaluator
 from ._slab import SlabSystem, own_rows
 from ._team import MpiTeam
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Field
+from .._support.types import Field
 from ._team import OUT_OF_STEP, MpiTeam
 
 # MPI counts elements in 32 bits.

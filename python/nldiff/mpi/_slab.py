@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, operator
-from .._evaluator import Evaluator, Settings
-from .._system import NotFiniteError, System, is_overflow
-from .._types import Field, Reaction
+from .._support import checks
+from .._support.types import Field, Reaction
 from ..grid import Grid
 from ..kernels import Pairwise
+from ..operator import Operator
+from ..operator.base import OnGrid, reaction_host
+from ..operator.evaluator import Evaluator, Settings
 from ..schemes import RR
+from ..steppers.system import NotFiniteError, System, is_overflow
 from ._halo import Halo
 from ._team import MpiTeam
 
@@ -45,7 +47,7 @@ class SlabSystem(System):
 
     team: MpiTeam
 
-    def __init__(self, team: MpiTeam, op: operator.Operator, reaction: Reaction | None) -> None:
+    def __init__(self, team: MpiTeam, op: Operator, reaction: Reaction | None) -> None:
         super().__init__(op, reaction)
         if (
             isinstance(op.spatial, Pairwise)
@@ -61,7 +63,7 @@ class SlabSystem(System):
         self.x = (self.x[0][self.rows], *self.x[1:])
         self.mask = None if op.mask is None else op.mask[self.rows]
         self._operator = _Part(team, op._settings)
-        self._convolutions: dict[operator.Convolution, _Part] = {}
+        self._convolutions: dict[OnGrid, _Part] = {}
 
     @property
     def grid(self) -> Grid:
@@ -82,7 +84,7 @@ class SlabSystem(System):
             return np.full_like(u, np.nan)
 
     def react(self, t: float, u: Field) -> Any:
-        token = operator.slab_convolver.set(self.convolve)
+        token = reaction_host.set(self)
         try:
             return super().react(t, u)
         except ValueError as error:
@@ -93,16 +95,19 @@ class SlabSystem(System):
                 "make its arrays from x"
             ) from error
         finally:
-            operator.slab_convolver.reset(token)
+            reaction_host.reset(token)
 
     def stable_dt(self, t: float, u: Field) -> float:
         _, value_range = self._extend(t, u)
         return min(self.team.share(self._operator.evaluator.stable_dt(*value_range)))
 
     def exchange_rate(self) -> float:
-        return self.op.rate * self.team.max(self._operator.evaluator._neighbour_mass)
+        return self.op.rate * self.team.max(self._operator.evaluator.neighbour_mass)
 
-    def convolve(self, convolution: operator.Convolution, u: ArrayLike, t: float) -> Field:
+    def apply(self, term: OnGrid, u: ArrayLike, t: float) -> Field:
+        return term._evaluator(u, t)
+
+    def convolve(self, convolution: OnGrid, u: ArrayLike, t: float) -> Field:
         part = self._convolutions.get(convolution)
         if part is None:
             if convolution.grid != self.op.grid:
@@ -111,7 +116,7 @@ class SlabSystem(System):
             # A reaction that makes a new one at each call must not fill the memory.
             if len(self._convolutions) < 32:
                 self._convolutions[convolution] = part
-        return part.evaluator.convolve(part.halo.extend(_checks.field("u", u, self.shape)), t)
+        return part.evaluator.convolve(part.halo.extend(checks.field("u", u, self.shape)), t)
 
     def _extend(self, t: float, u: Field) -> tuple[Field, tuple[float, float]]:
         """The rows that the sums read, and the range of values in all ranks' sums."""

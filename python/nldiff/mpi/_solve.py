@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._march import Callback, save_times
-from .._types import Field, Reaction, SpaceFunction
+from .._support import checks
+from .._support.types import Field, Reaction, SpaceFunction
 from ..errors import DivergenceError
 from ..operator import Operator
 from ..solution import Solution
 from ..solve import DEFAULT_STEPPER, least_itemsize, record, require_frames
 from ..steppers import Stepper
+from ..steppers.loop import Callback, save_times
 from ._halo import Halo
 from ._slab import SlabSystem
 from ._team import MpiTeam, together
@@ -42,9 +42,9 @@ def solve(
     each rank returns its slab, and none holds the whole field.
     """
     with together(comm) as team:
-        gather = _checks.flag("gather", gather)
+        gather = checks.flag("gather", gather)
         system = SlabSystem(team, op, reaction)
-        times = save_times(save_at, _checks.at_least("t_end", t_end, 0.0))
+        times = save_times(save_at, checks.at_least("t_end", t_end, 0.0))
         _require_same(
             team,
             grid=op.grid,
@@ -87,7 +87,7 @@ def _require_same(team: MpiTeam, **arguments: object) -> None:
 def _own_data(system: SlabSystem, u0: ArrayLike | SpaceFunction) -> ArrayLike | SpaceFunction:
     if callable(u0):
         return u0
-    values = _checks.real_array("u0", u0)
+    values = checks.real_array("u0", u0)
     if values.shape == system.op.grid.shape:
         return values[system.rows]
     if values.ndim and values.shape != system.shape:

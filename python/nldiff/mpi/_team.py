@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from .._native import default_threads
-from .._team import Team
+from .._support.native import default_threads
+from .._support.team import Team
 
 _T = TypeVar("_T")
 

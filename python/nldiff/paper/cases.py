@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _native
-from .._types import Field
+from .._support import native
+from .._support.types import Field
 from ..errors import DivergenceError
 from ..metrics import relative_error
 from .problems import T_END
@@ -39,7 +39,7 @@ class Archive:
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
-        self._stamp = {"format": _FORMAT, "nldiff": _native.version}
+        self._stamp = {"format": _FORMAT, "nldiff": native.version}
 
     def _write(self, name: str, data: bytes) -> None:
         partial = self._folder / f"{name}.{os.getpid()}.partial"
@@ -58,7 +58,7 @@ class Archive:
 
     def field(self, key: str, compute: Callable[[], Field]) -> Field:
         """The saved field, or else the computed one, which is then saved."""
-        name = f"{key}-nldiff{_native.version}.npy"
+        name = f"{key}-nldiff{native.version}.npy"
         with contextlib.suppress(FileNotFoundError, ValueError, EOFError):
             return np.asarray(np.load(self._folder / name))
         u, buffer = compute(), io.BytesIO()

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from .. import _checks
+from .._support import checks
 from . import figures, tables
 from .cases import Archive, Case, error_case, timing_case
 from .setups import REFERENCE_DT, Setup, table_cells, time_steps, timed_setups
@@ -107,8 +107,8 @@ def reproduce(
     Without `full`, a subset on the coarser grids is run. Each finished case is saved at once
     under `cases/` and is not computed again. Returns each experiment's CSV rows, as dicts.
     """
-    chosen = sorted({_checks.integer("each experiment", k, 1, 5) for k in experiments})
-    full, progress = _checks.flag("full", full), _checks.flag("progress", progress)
+    chosen = sorted({checks.integer("each experiment", k, 1, 5) for k in experiments})
+    full, progress = checks.flag("full", full), checks.flag("progress", progress)
     folder = Path(directory)
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; give the name of a folder")

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._types import Coords, Float64, Reaction, SpaceFunction
+from .._support import checks
+from .._support.types import Coords, Float64, Reaction, SpaceFunction
 from ..grid import Grid
 from ..kernels import Box, Gaussian, Kernel
 from ..operator import Operator
@@ -66,7 +66,7 @@ class Problem:
         """The exact solution at the cell centres."""
         if self.diffusion is None:
             raise ValueError("this problem has no known solution; compare with a finer run")
-        return math.exp(-_DECAY * _checks.number("t", t)) * self._datum(grid)
+        return math.exp(-_DECAY * checks.number("t", t)) * self._datum(grid)
 
     def _datum(self, grid: Grid) -> Float64:
         if not isinstance(grid, Grid):
@@ -90,7 +90,7 @@ def box_problem(radius: float, *, power: bool = False) -> Problem:
         mass = sum(_probability(*across, *a) * _probability(*along, *b) for a, b in _TWO_BUMPS)
         return np.asarray((mass - area * two_bumps(x)) / (2 * radius) ** 2)
 
-    range_kernel = PLaplacian(2) if _checks.flag("power", power) else Linear()
+    range_kernel = PLaplacian(2) if checks.flag("power", power) else Linear()
     return Problem(box, range_kernel, two_bumps, diffusion)
 
 
@@ -114,7 +114,7 @@ def periodize(u: ArrayLike) -> Float64:
 
     This is how the paper makes data periodic for its analysis of the FFT scheme.
     """
-    result = np.array(_checks.real_array("u", u), dtype=np.float64)
+    result = np.array(checks.real_array("u", u), dtype=np.float64)
     if result.ndim == 0 or result.size == 0:
         raise ValueError(f"u has shape {result.shape}; give an array with at least one cell")
     for axis in range(result.ndim):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from .._types import Field
+from .._support.types import Field
 from ..errors import StabilityWarning
 from ..grid import Grid
 from ..schemes import FFT, RR, Ptw, Scheme

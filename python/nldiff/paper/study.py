@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._types import Field, Float64
+from .._support import checks
+from .._support.types import Field, Float64
 from ..grid import Grid
 from ..metrics import relative_error
 from ..operator import Operator
@@ -59,7 +59,7 @@ def final_field(
 def _runs(n: Any, dt: Any, levels: Any) -> tuple[list[Any], Float64]:
     """The values of n, dt and levels in each run, and the step that orders refer to."""
     given = {"n": n, "dt": dt, "levels": levels}
-    lists = {k: v for k, v in given.items() if _checks.is_sequence(v) or isinstance(v, range)}
+    lists = {k: v for k, v in given.items() if checks.is_sequence(v) or isinstance(v, range)}
     lengths = {len(values) for values in lists.values()}
     if len(lengths) != 1 or min(lengths) < 2:
         raise ValueError(
@@ -67,10 +67,10 @@ def _runs(n: Any, dt: Any, levels: Any) -> tuple[list[Any], Float64]:
             "for one of them, or lists of one length for several"
         )
     n, dt, levels = (lists.get(name, [value] * min(lengths)) for name, value in given.items())
-    n = tuple(_checks.integer("n", value, 1) for value in n)
-    dt = tuple(_checks.positive("dt", value) for value in dt)
+    n = tuple(checks.integer("n", value, 1) for value in n)
+    dt = tuple(checks.positive("dt", value) for value in dt)
     if given["levels"] is not None:
-        levels = [_checks.integer("levels", value, 2) for value in levels]
+        levels = [checks.integer("levels", value, 2) for value in levels]
     if "dt" in lists:
         steps = np.array(dt)
     else:

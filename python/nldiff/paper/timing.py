@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._literal import literal_operator
-from .._types import Field
+from .._support.types import Field
 from ..errors import DivergenceError
 from ..grid import Grid
 from ..operator import Operator
+from ..operator.literal import literal_operator
 from ..schemes import Auto
 from ..solve import solve
 from ..steppers import Adaptive

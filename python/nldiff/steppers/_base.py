@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import FrameType
 
-from .._system import System
-from .._types import Field
+from .._support.types import Field
 from ..errors import StabilityWarning
+from .system import System
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _MAX_STEPS = 1e9

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._native import core
-from .._types import Field
+from .._support.native import core
+from .._support.types import Field
 
 ORDER = 5
 _NODES = (1 / 5, 3 / 10, 3 / 5, 1.0, 7 / 8)

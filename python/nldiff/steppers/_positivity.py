@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._system import System
-from .._types import Field
+from .._support.types import Field
+from .system import System
 
 
 class SignGuard:

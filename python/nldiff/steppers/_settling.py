@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._system import System
-from .._types import Field
+from .._support.types import Field
+from .system import System
 
 _WINDOW_STEPS = 40
 _TIGHTENING = 0.01

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._system import System
-from .._types import Field
+from .._support.types import Field
+from .system import System
 
 # Up to this p, diffusion is so much faster at small differences that it wipes them out.
 FLATTENING_P = 1.75

@@ -7,14 +7,14 @@ from dataclasses import KW_ONLY, asdict, dataclass, fields
 
 import numpy as np
 
-from .. import _checks
-from .._system import NotFiniteError, System
-from .._types import Field
+from .._support import checks
+from .._support.types import Field
 from ._base import Run, StepError, Stepper
 from ._cash_karp import ORDER, growth_error, trial_step
 from ._positivity import SignGuard
 from ._settling import Rest, can_rest, level
 from ._tolerance import FLATTENING_P, Tolerance, coarse, largest
+from .system import NotFiniteError, System
 
 _MAX_GROWTH = 5.0
 _MAX_REJECTIONS = 60
@@ -46,12 +46,12 @@ class Adaptive(Stepper):
     max_dt: float | None = None
 
     def __post_init__(self) -> None:
-        _checks.settle(self, rtol=_checks.positive)
+        checks.settle(self, rtol=checks.positive)
         if self.rtol >= 1:
             raise ValueError(f"rtol must be less than 1, got {self.rtol:g}; the default is 1e-4")
         for name in ("atol", "max_dt"):
             if getattr(self, name) is not None:
-                _checks.settle(self, **{name: _checks.positive})
+                checks.settle(self, **{name: checks.positive})
 
     def _start(self, system: System, t: float, u: Field, t_end: float) -> Run:
         return _AdaptiveRun(self, system, t, u, t_end)

@@ -3,10 +3,10 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 
-from .. import _checks
-from .._system import System
-from .._types import Field
+from .._support import checks
+from .._support.types import Field
 from ._base import Run, StepError, Stepper
+from .system import System
 
 _REACTION_TIMES = {"start": 0.0, "middle": 0.5, "end": 1.0}
 # A remainder below this share of a step joins the step before it.
@@ -28,8 +28,8 @@ class Euler(Stepper):
     reaction_time: str = "start"
 
     def __post_init__(self) -> None:
-        _checks.settle(self, dt=_checks.positive)
-        _checks.choice("reaction_time", self.reaction_time, tuple(_REACTION_TIMES))
+        checks.settle(self, dt=checks.positive)
+        checks.choice("reaction_time", self.reaction_time, tuple(_REACTION_TIMES))
 
     def _start(self, system: System, t: float, u: Field, t_end: float) -> Run:
         return _EulerRun(self, system, t, u, t_end)

@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._march import save_times
-from .._types import Coords, Field, Float64, Mask, Reaction
+from .._support import checks
+from .._support.types import Coords, Field, Float64, Mask, Reaction
 from ..grid import Grid
+from ..io.tables.text import decode
 from ..operator import Convolution, Operator
 from ..steppers import Stepper
-from .case_fields import SOURCE_KEYS, Inputs, Scope
-from .case_kinds import RANGE, SCHEME, SPATIAL, STEPPER, build, build_boundary
-from .case_table import CaseError, Table, differences, parse
+from ..steppers.loop import save_times
 from .expression import Expression
-from .text import decode
+from .fields import SOURCE_KEYS, Inputs, Scope
+from .kinds import RANGE, SCHEME, SPATIAL, STEPPER, build, build_boundary
+from .table import CaseError, Table, differences, parse
 
 MAX_BYTES = 2**20
 MAX_FRAMES = 10**6
@@ -53,7 +53,7 @@ class Case:
 
         self._initial = scope.source(initial)
         with initial.blame():
-            dtype = _checks.choice("dtype", initial.get("dtype", "float64"), ("float64", "float32"))
+            dtype = checks.choice("dtype", initial.get("dtype", "float64"), ("float64", "float32"))
         self.dtype = np.dtype(dtype)
         self._mask = scope.source(mask) if "mask" in self._operator else None
         # All arguments of Operator but the grid and the mask.
@@ -64,7 +64,7 @@ class Case:
             self._read_reaction(root.table("reaction").allow(("expression", "kernels", "boundary")))
 
         with time.blame():
-            self.t_end = _checks.at_least("end", time.get("end"), 0.0)
+            self.t_end = checks.at_least("end", time.get("end"), 0.0)
             self.times = _times(time, self.t_end)
         stepper = time.get("stepper", "adaptive")
         self.stepper: Stepper = build("time.stepper", stepper, STEPPER, scope)
@@ -82,7 +82,7 @@ class Case:
         if bad.any() and (mask := self.mask(rows)) is not None:
             bad &= mask
         if bad.any():
-            local = _checks.first_index(bad)
+            local = checks.first_index(bad)
             index = (local[0] + rows.indices(self.grid.shape[0])[0], *local[1:])
             raise CaseError(
                 f"the initial field is {u[local]} at index {index}; "
@@ -199,7 +199,7 @@ def _times(table: Table, end: float) -> Float64:
     """The start, the end, and the times asked for between them."""
     times: Any = table.get("save_at", [])
     if table.one_of("save_every", "save_at", required=False) == "save_every":
-        every = _checks.positive("save_every", table.get("save_every"))
+        every = checks.positive("save_every", table.get("save_every"))
         if end / every > MAX_FRAMES:
             raise ValueError(
                 f"save_every = {every:g} gives {end / every:.3g} frames, but the limit is "

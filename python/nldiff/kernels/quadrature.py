@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._limits import require_memory
-from ._types import Float64
+from .._support import checks
+from .._support.limits import require_memory
+from .._support.types import Float64
 
 # Sub-cells per axis. Even, so that a function with a pole is never asked for distance 0.
 _MOST_SUBCELLS = {1: 256, 2: 24, 3: 8}
@@ -58,10 +58,10 @@ def radial_weights(
 
 
 def _evaluate(func: Callable[[Float64], ArrayLike], distance: Float64) -> Float64:
-    values = _checks.broadcast("the result of func(distance)", func(distance), distance.shape)
+    values = checks.broadcast("the result of func(distance)", func(distance), distance.shape)
     bad = ~((values >= 0) & np.isfinite(values))
     if bad.any():
-        index = _checks.first_index(bad)
+        index = checks.first_index(bad)
         raise ValueError(
             f"func(distance) is {values[index]:g} at distance {distance[index]:g}; "
             "a kernel must be finite and non-negative"

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from .._types import Float64
+from ..._support.types import Float64
 from .text import Row
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "null", "none", "nan"))

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._support import checks
 from ..boundary import Dirichlet
 from ..kernels import Ball, Box, Gaussian, Pairwise, Radial, Stencil
 from ..ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from ..schemes import FFT, RR, Auto, LowRank, Ptw
 from ..steppers import Adaptive, Euler
-from .case_fields import FILE_KEYS, Scope
-from .case_table import CaseError, Table
 from .expression import suggest
+from .fields import FILE_KEYS, Scope
+from .table import CaseError, Table
 
 _Kinds = Mapping[str, Callable[..., Any]]
 
@@ -114,6 +114,6 @@ def build_boundary(table: Table, default: Any, scope: Scope) -> Any:
     if not isinstance(value, list):
         return build(name, value, BOUNDARY, scope)
     with table.blame():
-        return _checks.per_axis(
+        return checks.per_axis(
             "boundary", value, scope.grid.ndim, lambda _, side: build(name, side, BOUNDARY, scope)
         )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _checks
-from .._types import Float64
+from ..._support import checks
+from ..._support.types import Float64
 from . import labels
 from .numerals import find_decimal, is_number, parse_rows
 from .text import Row, decode, split_rows
@@ -26,14 +26,14 @@ class TableOptions:
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
-            _checks.choice("delimiter", self.delimiter, (",", ";", "\t", " ", "|", ":"))
+            checks.choice("delimiter", self.delimiter, (",", ";", "\t", " ", "|", ":"))
         if self.decimal is not None:
-            _checks.choice("decimal", self.decimal, (".", ","))
+            checks.choice("decimal", self.decimal, (".", ","))
         if self.header is not None:
-            _checks.integer("header", self.header, 0)
+            checks.integer("header", self.header, 0)
         for name in ("index_column", "keep_empty"):
             if getattr(self, name) is not None:
-                _checks.flag(name, getattr(self, name))
+                checks.flag(name, getattr(self, name))
         if not isinstance(self.encoding, str | None):
             raise TypeError(f"encoding must be a name such as 'utf-8', got {self.encoding!r}")
 

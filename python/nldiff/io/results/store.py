@@ -18,9 +18,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._limits import format_bytes
-from .._types import Field
-from ..grid import Grid
+from ..._support.limits import format_bytes
+from ..._support.types import Field
+from ...grid import Grid
 from .classic import COUNT_OFFSET, Layout
 from .netcdf import AXES, CHECKPOINT_LENGTH, ResultFile
 

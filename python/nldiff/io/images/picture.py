@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._limits import require_memory
-from .._types import Mask
+from ..._support.limits import require_memory
+from ..._support.types import Mask
 
 # For each EXIF orientation: whether to swap rows with columns, and the axes to reverse after that.
 _TURNS = {

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks
-from ._team import Team
-from ._types import Field, Mask, Reaction
-from .operator import Operator
-from .ranges import PLaplacian, RangeFunction, RangeKernel
+from .._support import checks
+from .._support.team import Team
+from .._support.types import Field, Mask, Reaction
+from ..operator import Operator
+from ..ranges import PLaplacian, RangeFunction, RangeKernel
 
 _Real = TypeVar("_Real", bound=np.floating[Any])
 
@@ -52,7 +52,7 @@ class System:
         if not isinstance(op, Operator):
             raise TypeError(f"op must be an Operator, as Operator(grid, kernel) is, got {op!r}")
         if reaction is not None:
-            _checks.function("reaction", reaction, "f(t, x, u)")
+            checks.function("reaction", reaction, "f(t, x, u)")
         self.op = op
         self.reaction = reaction
         self.team = Team()
@@ -104,7 +104,7 @@ class System:
         if self.reaction is None:
             return 0.0
         result = self.reaction(t, self.x, read_only(u))
-        return _checks.broadcast("the result of reaction(t, x, u)", result, u.shape)
+        return checks.broadcast("the result of reaction(t, x, u)", result, u.shape)
 
     def slope(self, t: float, u: Field, reaction_time: float | None = None) -> Field:
         """du/dt, as a new array."""
@@ -119,7 +119,7 @@ class System:
 
     def exchange_rate(self) -> float:
         """The largest total weight of a cell's neighbours, times the operator's rate."""
-        return self.op.rate * self.op._evaluator._neighbour_mass
+        return self.op.rate * self.op._evaluator.neighbour_mass
 
     def bounds(self, u: Field) -> tuple[float, float]:
         """The least and the greatest value in the domain; both NaN unless all are finite."""

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks
-from ._limits import require_memory
-from ._types import Coords, Float64, Mask
-from .boundary import Side, Surroundings
-from .grid import Grid
-from .kernels import Pairwise
+from .._support import checks
+from .._support.limits import require_memory
+from .._support.types import Coords, Float64, Mask
+from ..boundary import Side, Surroundings
+from ..grid import Grid
+from ..kernels import Pairwise
 
 _SMALLER = (
     "use a smaller radius or fewer cells, or a convolution kernel if J depends on y - x alone"
@@ -78,7 +78,7 @@ def pair_weights(
 
 def _values(kernel: Pairwise, x: Coords, y: Coords, used: Mask) -> Float64:
     with np.errstate(all="ignore"):
-        values = _checks.broadcast("the result of func(x, y)", kernel.func(x, y), used.shape)
+        values = checks.broadcast("the result of func(x, y)", kernel.func(x, y), used.shape)
     return np.where(used, values, 0.0)
 
 
@@ -104,7 +104,7 @@ def _checked_values(
     def require(holds: Mask, problem: str, other: Float64 | None = None) -> None:
         if holds.all():
             return
-        index = _checks.first_index(~holds)
+        index = checks.first_index(~holds)
         at = [tuple(float(a.flat[i]) for a, i in zip(end, index, strict=True)) for end in (x, y)]
         found = f"func(x, y) is {values[index]:g} at x = {at[0]}, y = {at[1]}"
         raise ValueError(found + problem.format(other=None if other is None else other[index]))

@@ -1,51 +1,24 @@
-"""Spatial kernels J. Lengths are in the grid's units."""
+"""Kernels of finite mass: boxes, Gaussians, balls, and weights given as they are."""
 
 import functools
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._limits import require_memory
-from ._native import core
-from ._radial import radial_weights
-from ._types import Coords, Float64
-from .grid import Grid
+from .._support import checks
+from .._support.limits import require_memory
+from .._support.native import core
+from .._support.types import Float64
+from ..boundary import Side
+from ..grid import Grid
+from .base import Kernel, check_resolution
+from .quadrature import radial_weights
 
 _NARROWER = "narrow the kernel, or check that its size is in the grid's units"
-
-
-class ResolutionWarning(UserWarning):
-    """A kernel is too narrow for the grid's cells."""
-
-
-def _check_resolution(kernel: object, width: float, grid: Grid) -> None:
-    """Warn if `width`, the largest spacing that resolves the kernel, is below the grid's."""
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, got {grid!r}")
-    coarse = [h for n, h in zip(grid.shape, grid.spacing, strict=True) if n > 1 and h >= width]
-    if coarse:
-        _checks.warn(
-            f"the grid cannot resolve {kernel!r}: its spacing is {max(coarse):g}. Use a spacing "
-            f"below {width:g}, or check that the kernel's size is in the grid's units",
-            ResolutionWarning,
-        )
-
-
-class Kernel(ABC):
-    """A convolution kernel: J(x, y) depends on y - x alone."""
-
-    @abstractmethod
-    def weights(self, grid: Grid) -> Float64:
-        """The discrete stencil hᵈJ on this grid, with an odd size along each axis."""
-
-    def _native(self, grid: Grid) -> core.Stencil:
-        return core.Stencil(self.weights(grid))
 
 
 class _SeparableKernel(Kernel):
@@ -64,7 +37,7 @@ class _SeparableKernel(Kernel):
         require_memory(8 * math.prod(map(len, factors)), f"the stencil of {self!r}", _NARROWER)
         return functools.reduce(np.multiply.outer, factors)
 
-    def _native(self, grid: Grid) -> core.Stencil:
+    def _native(self, grid: Grid, sides: tuple[Side, ...]) -> core.Stencil:
         return core.Stencil.separable(self._factors(grid), self._sigmas(grid))
 
 
@@ -75,10 +48,10 @@ class Box(_SeparableKernel):
     radius: float
 
     def __post_init__(self) -> None:
-        _checks.settle(self, radius=_checks.length)
+        checks.settle(self, radius=checks.length)
 
     def _factors(self, grid: Grid) -> list[Float64]:
-        _check_resolution(self, 2 * self.radius, grid)
+        check_resolution(self, 2 * self.radius, grid)
         reaches = [self.radius / h for h in grid.spacing]
         self._require_fit(reaches)
         return [np.array(core.box_weights(reach)) for reach in reaches]
@@ -92,13 +65,13 @@ class Gaussian(_SeparableKernel):
     truncate: float = 6.0
 
     def __post_init__(self) -> None:
-        _checks.settle(self, sigma=_checks.length, truncate=_checks.length)
+        checks.settle(self, sigma=checks.length, truncate=checks.length)
 
     def _sigmas(self, grid: Grid) -> list[float]:
         return [self.sigma / h for h in grid.spacing]
 
     def _factors(self, grid: Grid) -> list[Float64]:
-        _check_resolution(self, min(2.5, 2 * self.truncate) * self.sigma, grid)
+        check_resolution(self, min(2.5, 2 * self.truncate) * self.sigma, grid)
         reaches = [self.truncate * self.sigma / h for h in grid.spacing]
         self._require_fit(reaches)
         pairs = zip(self._sigmas(grid), reaches, strict=True)
@@ -112,10 +85,10 @@ class Ball(Kernel):
     radius: float
 
     def __post_init__(self) -> None:
-        _checks.settle(self, radius=_checks.length)
+        checks.settle(self, radius=checks.length)
 
     def weights(self, grid: Grid) -> Float64:
-        _check_resolution(self, 2 * self.radius, grid)
+        check_resolution(self, 2 * self.radius, grid)
         return radial_weights(np.ones_like, self.radius, grid.spacing)
 
 
@@ -127,11 +100,11 @@ class Radial(Kernel):
     radius: float
 
     def __post_init__(self) -> None:
-        _checks.function("func", self.func, "func(distance)")
-        _checks.settle(self, radius=_checks.length)
+        checks.function("func", self.func, "func(distance)")
+        checks.settle(self, radius=checks.length)
 
     def weights(self, grid: Grid) -> Float64:
-        _check_resolution(self, 2 * self.radius, grid)
+        check_resolution(self, 2 * self.radius, grid)
         return radial_weights(self.func, self.radius, grid.spacing)
 
 
@@ -139,18 +112,18 @@ class Stencil(Kernel):
     """The weights hᵈJ themselves: odd sizes, non-negative, and even through the centre."""
 
     def __init__(self, weights: ArrayLike) -> None:
-        array = _checks.real_array("weights", weights).astype(np.float64, order="C")
+        array = checks.real_array("weights", weights).astype(np.float64, order="C")
         if not 1 <= array.ndim <= 3:
             raise ValueError(f"weights must have 1 to 3 axes, got shape {array.shape}")
         if any(n % 2 == 0 for n in array.shape):
             raise ValueError(
                 f"weights of shape {array.shape} have no centre; use an odd size on each axis"
             )
-        _checks.non_negative("weights", array)
+        checks.non_negative("weights", array)
         mirror = np.flip(array)
         uneven = np.abs(array - mirror) > 1e-12 * array.max()
         if uneven.any():
-            index = _checks.first_index(uneven)
+            index = checks.first_index(uneven)
             raise ValueError(
                 f"weights are not symmetric through the centre: {array[index]:g} at index {index} "
                 f"faces {mirror[index]:g}; (w + np.flip(w)) / 2 is the nearest even stencil"
@@ -158,7 +131,7 @@ class Stencil(Kernel):
         self._weights: Float64 = array / 2 + mirror / 2
 
     def weights(self, grid: Grid) -> Float64:
-        _check_resolution(self, math.inf, grid)
+        check_resolution(self, math.inf, grid)
         if grid.ndim != self._weights.ndim:
             raise ValueError(
                 f"the stencil has shape {self._weights.shape}, but the grid has {grid.ndim} axes; "
@@ -166,7 +139,7 @@ class Stencil(Kernel):
             )
         return self._weights.copy()
 
-    def _native(self, grid: Grid) -> core.Stencil:
+    def _native(self, grid: Grid, sides: tuple[Side, ...]) -> core.Stencil:
         weights = self.weights(grid)
         centre = tuple(n // 2 for n in weights.shape)
         if weights[centre] > 0:
@@ -188,22 +161,3 @@ class Stencil(Kernel):
 
     def __repr__(self) -> str:
         return f"Stencil({np.array2string(self._weights, separator=', ', threshold=25)})"
-
-
-@dataclass(frozen=True)
-class Pairwise:
-    """Any symmetric J(x, y) = `func(x, y)`, zero beyond `radius`, and not rescaled.
-
-    `x` and `y` are tuples of coordinate arrays. Beyond a periodic or Dirichlet boundary the
-    coordinates go on past the domain, so that y - x is always the true displacement.
-    """
-
-    func: Callable[[Coords, Coords], Any]
-    radius: float
-
-    def __post_init__(self) -> None:
-        _checks.function("func", self.func, "func(x, y)")
-        _checks.settle(self, radius=_checks.length)
-
-    def _check_against(self, grid: Grid) -> None:
-        _check_resolution(self, self.radius * (1 + 1e-9), grid)

@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._limits import require_memory
-from ._progress import progress_bar
-from ._system import NotFiniteError, System, read_only
-from ._types import Field, Float64, SpaceFunction
-from .solution import Stats
-from .steppers._base import StepError, Stepper
+from .._support import checks
+from .._support.limits import require_memory
+from .._support.progress import progress_bar
+from .._support.types import Field, Float64, SpaceFunction
+from ..solution import Stats
+from ._base import StepError, Stepper
+from .system import NotFiniteError, System, read_only
 
 # Finite numbers only, so JSON keeps them exactly. It has the fields of `Stats` among its keys.
 Checkpoint: TypeAlias = dict[str, float]
@@ -39,7 +39,7 @@ def save_times(save_at: ArrayLike | None, t_end: float) -> Float64:
         return np.unique([0.0, t_end])
     if isinstance(save_at, range):
         require_memory(48 * len(save_at), f"save_at={save_at}", "save fewer frames")
-    times = np.atleast_1d(_checks.real_array("save_at", save_at))
+    times = np.atleast_1d(checks.real_array("save_at", save_at))
     if times.ndim != 1 or times.dtype.kind == "b":
         raise ValueError(f"save_at must be a list of times, got {save_at!r}")
     # A time computed as k * step can overshoot the end by round-off.
@@ -57,12 +57,12 @@ def initial_field(system: System, u0: ArrayLike | SpaceFunction) -> Field:
     """`u0`, given as an array, a number or `func(x)`, on the system's cells. It may be `u0`."""
     shape = system.shape
     require_memory(16 * math.prod(shape), f"a field of shape {shape}", "use fewer cells")
-    values: Any = u0(system.x) if callable(u0) else _checks.real_array("u0", u0)
+    values: Any = u0(system.x) if callable(u0) else checks.real_array("u0", u0)
     if callable(u0) or values.ndim == 0:
-        values = _checks.broadcast("the result of u0(x)", values, shape)
-    u = _checks.field("u0", values, shape)
+        values = checks.broadcast("the result of u0(x)", values, shape)
+    u = checks.field("u0", values, shape)
     try:
-        _checks.finite("u0", u, system.mask)
+        checks.finite("u0", u, system.mask)
     except ValueError as error:
         if system.team.rank:
             raise ValueError(f"in the slab of rank {system.team.rank}, {error}") from None

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Float64
+from .._support.types import Float64
 
 MAX_LENGTH = 10_000
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks
-from ._limits import require_memory
-from ._native import core, thread_count
-from ._types import Field, Mask
-from .grid import Grid
+from .._support import checks
+from .._support.limits import require_memory
+from .._support.native import core, thread_count
+from .._support.types import Field, Mask
+from ..grid import Grid
 
 # Tighter than this, float32's own round-off would use up the tolerance.
 _SINGLE_PRECISION_TOL = 1e-4
@@ -44,7 +44,7 @@ def bilateral(
     `tol` bounds the root-mean-square error as a share of the image's range, and no pixel is off by
     more than 8·tol of it; `tol=0` is the exact sum.
     """
-    array = _checks.real_array("image", image)
+    array = checks.real_array("image", image)
     if array.dtype == np.bool_:
         raise TypeError("image is boolean; convert it to numbers, as in image.astype(np.float32)")
     axis = _channel_axis(channel_axis, array.ndim)
@@ -55,12 +55,12 @@ def bilateral(
             "If one axis holds channels, name it with channel_axis"
         )
     grid = Grid(shape, spacing=1.0 if spacing is None else spacing)
-    sigma_spatial = _checks.length("sigma_spatial", sigma_spatial)
-    sigma_range = _checks.positive("sigma_range", sigma_range)
-    truncate = _checks.length("truncate", truncate)
-    tol = _checks.at_least("tol", tol, 0)
+    sigma_spatial = checks.length("sigma_spatial", sigma_spatial)
+    sigma_range = checks.positive("sigma_range", sigma_range)
+    truncate = checks.length("truncate", truncate)
+    tol = checks.at_least("tol", tol, 0)
     threads = thread_count(threads)
-    guiding = None if guide is None else _checks.real_array("guide", guide)
+    guiding = None if guide is None else checks.real_array("guide", guide)
     if guiding is not None and guiding.shape != shape:
         raise ValueError(
             f"guide has shape {guiding.shape}; it must be one channel of the image's shape {shape}"
@@ -70,7 +70,7 @@ def bilateral(
         f"filtering an image of shape {array.shape}",
         "filter it in parts",
     )
-    inside = None if mask is None else _checks.mask(mask, shape)
+    inside = None if mask is None else checks.mask(mask, shape)
     result = np.array(array, order="C")
     channels = result[None] if axis is None else np.moveaxis(result, axis, 0)
     if inside is not None and not inside.any():
@@ -101,7 +101,7 @@ def bilateral(
 def _channel_axis(channel_axis: int | None, ndim: int) -> int | None:
     if channel_axis is None or ndim == 0:
         return None
-    return _checks.integer("channel_axis", channel_axis, -ndim, ndim - 1) % ndim
+    return checks.integer("channel_axis", channel_axis, -ndim, ndim - 1) % ndim
 
 
 def _suits_single_precision(values: NDArray[Any]) -> bool:
@@ -115,7 +115,7 @@ def _suits_single_precision(values: NDArray[Any]) -> bool:
 def _has_alpha(alpha: bool | None, axis: int | None, channels: NDArray[Any]) -> bool:
     if alpha is None:
         return len(channels) == 4
-    if _checks.flag("alpha", alpha) and axis is None:
+    if checks.flag("alpha", alpha) and axis is None:
         raise ValueError("alpha=True names the last channel; give channel_axis too")
     return bool(alpha)
 
@@ -134,7 +134,7 @@ class _Scaled:
         self._lo, self._hi = used.min().item(), used.max().item()
         del used
         if not (math.isfinite(self._lo) and math.isfinite(self._hi)):
-            _checks.finite(name, channel, inside)
+            checks.finite(name, channel, inside)
         size = max(abs(self._lo), abs(self._hi))
         # Only 64-bit integers can be too large for their own differences to survive as floats.
         self._offset = self._lo if channel.dtype.kind in "iu" and size > 2**52 else 0

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._limits import require_memory
-from .._types import Field, Float64, Mask
-from ..grid import Grid
+from ..._support.limits import require_memory
+from ..._support.types import Field, Float64, Mask
+from ...grid import Grid
 from .classic import Layout, Variable
 
 FORMAT_VERSION = 1

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._native import core
-from ._types import Float64
-from .grid import Grid
-from .kernels import Kernel
-from .ranges import GaussianRange, Linear, PLaplacian, RangeKernel
-from .schemes import Scheme
+from .._support import checks
+from .._support.native import core
+from .._support.types import Float64
+from ..boundary import Side
+from ..grid import Grid
+from ..kernels import Kernel
+from ..ranges import GaussianRange, Linear, PLaplacian, RangeKernel
+from ..schemes import Scheme
 
 
 def literal_operator(
@@ -20,17 +21,18 @@ def literal_operator(
     """Ptw, RR or FFT with a Neumann boundary. A p-Laplacian calls `pow` for every p."""
     if not isinstance(range_kernel, Linear | PLaplacian | GaussianRange):
         raise ValueError(f"{range_kernel!r} has no literal form; use a built-in range kernel")
+    closed: Side = "neumann"
     arguments = (
         core.Grid(grid.shape, grid.spacing),
-        spatial._native(grid),
+        spatial._native(grid, (closed,) * grid.ndim),
         range_kernel.p if isinstance(range_kernel, PLaplacian) else None,
         range_kernel.sigma if isinstance(range_kernel, GaussianRange) else None,
         scheme._native(),
     )
 
     def evaluate(u: ArrayLike) -> Float64:
-        field = _checks.field("u", u, grid.shape).astype(np.float64, copy=False)
-        _checks.finite("u", field)
+        field = checks.field("u", u, grid.shape).astype(np.float64, copy=False)
+        checks.finite("u", field)
         return core.literal(*arguments, field).reshape(grid.shape)
 
     return evaluate

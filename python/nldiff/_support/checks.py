@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._types import Field, Mask
+from .types import Field, Mask
 
 _T = TypeVar("_T")
 
@@ -89,7 +89,7 @@ def settle(instance: object, **checks: Callable[[str, Any], object]) -> None:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into the package."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
@@ -126,13 +126,17 @@ def real_array(name: str, value: object) -> NDArray[Any]:
     return array
 
 
+def field_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The dtype of a field made from such values: float32 for float32, else float64."""
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
+
+
 def field(name: str, value: object, shape: tuple[int, ...]) -> Field:
     """A contiguous array of this shape: float32 for float32, else float64. It may be `value`."""
     array = real_array(name, value)
     if array.shape != shape:
         raise ValueError(f"{name} has shape {array.shape}, but the grid has shape {shape}")
-    single = array.dtype.kind == "f" and array.dtype.itemsize == 4
-    return np.require(array, np.float32 if single else np.float64, ["C", "A"])
+    return np.require(array, field_dtype(array.dtype), ["C", "A"])
 
 
 def broadcast(name: str, value: object, shape: tuple[int, ...]) -> NDArray[Any]:

@@ -6,13 +6,14 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-from . import _checks, _cpu
+from .. import _cpu
+from . import checks
 
 _LEVELS = ("baseline", "v3", "v4")
 MOST_THREADS = 4096
 
 built_levels = tuple(
-    level for level in _LEVELS if importlib.util.find_spec(f"{__package__}._core_{level}")
+    level for level in _LEVELS if importlib.util.find_spec(f"nldiff._core_{level}")
 )
 
 
@@ -39,9 +40,9 @@ except ImportError as error:
     raise
 
 if TYPE_CHECKING:
-    from . import _core as core
+    from .. import _core as core
 else:
-    core = importlib.import_module(f"{__package__}._core_{cpu_level}")
+    core = importlib.import_module(f"nldiff._core_{cpu_level}")
 
 version: str = core.version
 
@@ -63,4 +64,4 @@ def thread_count(threads: int | None) -> int:
     """The number that a `threads` argument stands for."""
     if threads is None:
         return default_threads()
-    return _checks.integer("threads", threads, 1, MOST_THREADS)
+    return checks.integer("threads", threads, 1, MOST_THREADS)

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks
-from .._limits import require_memory
+from .._support import checks
+from .._support.limits import require_memory
 from ..grid import Grid
-from .case_table import CaseError, Table
+from ..io.fields import read_field
+from ..io.results.netcdf import AXES
+from ..io.results.store import row_blocks
 from .expression import FUNCTIONS, Expression
-from .fields import read_field
-from .netcdf import AXES
-from .store import row_blocks
+from .table import CaseError, Table
 
 _READ_OPTIONS = tuple(inspect.signature(read_field).parameters)[1:]
 FILE_KEYS = ("file", "as_map", *_READ_OPTIONS)
@@ -48,7 +48,7 @@ class Inputs:
                 self._arrays[request] = _map_or_read(self.paths[name], options)
         array = self._arrays[request]
         with table.blame():
-            if not _checks.flag("as_map", table.get("as_map", False)):
+            if not checks.flag("as_map", table.get("as_map", False)):
                 return array
             if array.ndim != 2:
                 raise ValueError(f"as_map needs two axes, but {name} has shape {array.shape}")
@@ -101,7 +101,7 @@ class Scope:
         for name, value in parameters.entries.items():
             self.check_new_name(parameters, name)
             with parameters.blame():
-                self._parameters[name] = _checks.number(name, value)
+                self._parameters[name] = checks.number(name, value)
         for name in fields.entries:
             self.check_new_name(fields, name)
             self._fields[name] = self.source(fields.table(name).allow(SOURCE_KEYS))
@@ -123,7 +123,7 @@ class Scope:
         text = table.get(key)
         with table.blame(key):
             if not isinstance(text, str):
-                text = repr(_checks.number("a value without quotes", text))
+                text = repr(checks.number("a value without quotes", text))
             expression = Expression(text, variables, self._parameters, operators)
             if hidden := sorted(expression.names & set(self._parameters)):
                 raise ValueError(
@@ -140,7 +140,7 @@ class Scope:
             return Source(lambda rows, values: expression(values), expression.names)
         if key == "seed":
             with table.blame():
-                seed = _checks.integer("seed", table.get("seed"), 0)
+                seed = checks.integer("seed", table.get("seed"), 0)
             return Source(lambda rows, values: _noise(seed, self.grid.shape, rows))
         array = self.inputs.read(table)
         if array.shape != self.grid.shape:

@@ -1,0 +1,1 @@
+"""Case files: whole problems written as data, and the expressions in them."""

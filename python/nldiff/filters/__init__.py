@@ -1,0 +1,5 @@
+"""Filters for images and volumes."""
+
+from .bilateral import bilateral
+
+__all__ = ["bilateral"]

@@ -1,0 +1,1 @@
+"""Images and volumes, with what their files say of them."""

@@ -1,0 +1,1 @@
+"""Result files: their content, their layout in bytes, and writing them safely."""

@@ -1,0 +1,54 @@
+"""The plain convolution J∗u."""
+
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+
+from .._support.types import Field
+from ..boundary import Boundary
+from ..grid import Grid
+from ..kernels import Kernel
+from ..ranges import Linear
+from ..schemes import Ptw
+from .base import OnGrid, reaction_host, require_instance
+
+if TYPE_CHECKING:
+    pass
+
+
+class Convolution(OnGrid):
+    """The callable J∗u, exact to round-off, for nonlocal reactions.
+
+    `boundary`, `mask` and `threads` are as in `Operator`; nothing is renormalised near an edge.
+    In a reaction under `nldiff.mpi.solve` it takes and gives the rank's slab.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        spatial: Kernel,
+        *,
+        boundary: Boundary = "neumann",
+        mask: ArrayLike | None = None,
+        threads: int | None = None,
+    ) -> None:
+        require_instance("spatial", spatial, Kernel, "Gaussian(0.05), a convolution kernel")
+        super().__init__(
+            grid,
+            spatial,
+            boundary,
+            mask,
+            range_kernel=Linear(),
+            scheme=Ptw(),
+            rate=1.0,
+            threads=threads,
+            shortcuts=True,
+        )
+
+    def __call__(self, u: ArrayLike, t: float = 0.0) -> Field:
+        """J∗u as a new array: float32 for float32, else float64."""
+        host = reaction_host.get()
+        return self._evaluator.convolve(u, t) if host is None else host.convolve(self, u, t)
+
+    def __repr__(self) -> str:
+        return f"Convolution({self.grid!r}, {self.spatial!r}, boundary={self.boundary!r})"

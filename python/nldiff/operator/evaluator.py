@@ -1,0 +1,194 @@
+"""Runs an operator's settings on the C++ core, for the whole grid or for a slab of its rows."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._support import checks
+from .._support.limits import require_memory
+from .._support.native import core, thread_count
+from .._support.types import Field, Float64, Mask
+from ..boundary import Side, Surroundings, mask_boundary, native_side
+from ..grid import Grid
+from ..kernels import Kernel, Pairwise
+from ..ranges import RangeFunction, RangeKernel
+from ..schemes import RR, Scheme
+from .pair_weights import half_offsets, pair_weights
+
+# The most float64 arrays of the extended shape that an evaluation holds, its result included.
+_WORKING_COPIES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """An operator's checked arguments."""
+
+    grid: Grid
+    spatial: Kernel | Pairwise
+    range_kernel: RangeKernel
+    scheme: Scheme
+    boundary: tuple[Side, ...]
+    mask: Mask | None
+    rate: float
+    threads: int | None
+    shortcuts: bool
+
+
+class Evaluator:
+    """Constructing one allocates nothing of the field's size; the first evaluation does.
+
+    With `rows=(start, stop)`, results cover those rows of axis 0. The field passed in must then
+    hold the rows `range(*input_rows)`, which wrap around on a periodic axis.
+    """
+
+    def __init__(self, settings: Settings, rows: tuple[int, int] | None = None) -> None:
+        grid = settings.grid
+        require_memory(8 * grid.size / 2**16, f"a share of a field on {grid}", "use fewer cells")
+        self.settings = settings
+        self.rows = rows or (0, grid.shape[0])
+        self.shape = (self.rows[1] - self.rows[0], *grid.shape[1:])
+        self._threads = thread_count(settings.threads)
+        if isinstance(kernel := settings.range_kernel, RangeFunction) and not kernel._is_compiled:
+            self._threads = 1  # it would hold the GIL, and may not be thread-safe
+        if isinstance(settings.spatial, Pairwise):
+            self._offsets = half_offsets(settings.spatial, grid, settings.boundary)
+            self._bare = self._build(core.Pairwise(self._offsets, None))
+        else:
+            stencil = settings.spatial._native(grid, settings.boundary)
+            if isinstance(settings.scheme, RR) and settings.scheme.kernel_levels:
+                what = f"rounding the weights of {settings.spatial!r}"
+                require_memory(32 * stencil.size, what, "narrow it, or leave out kernel_levels")
+            self._bare = self._build(stencil)
+        # The kernels have checked both properties of their weights.
+        self.is_even = self.is_non_negative = True
+        self.input_rows = self._bare.input_rows
+        self.input_shape = (self.input_rows[1] - self.input_rows[0], *grid.shape[1:])
+
+    def __call__(
+        self, u: object, t: float = 0.0, value_range: tuple[float, float] | None = None
+    ) -> Field:
+        """The integral term. `value_range` is that of the whole field, for a slab's levels."""
+        return self.apply(u, t, value_range)[0]
+
+    def apply(
+        self, u: object, t: float, value_range: tuple[float, float] | None = None
+    ) -> tuple[Field, str]:
+        """The integral term, and which algorithm gave it."""
+        field, out, exterior = self._arrays(u, t)
+        try:
+            return out, self._native.apply(field, out, exterior, value_range)
+        except core.NonFiniteField:
+            self._refuse_non_finite(field)
+            raise
+        except OverflowError as error:
+            raise ValueError(str(error)) from None
+
+    def convolve(self, u: object, t: float) -> Field:
+        """J∗u."""
+        field, out, exterior = self._arrays(u, t)
+        try:
+            self._native.convolve(field, out, exterior)
+        except core.NonFiniteField:
+            self._refuse_non_finite(field)
+            raise
+        return out
+
+    def value_range(self, u: object, t: float) -> tuple[float, float]:
+        """The least and greatest value that the sums see; (inf, -inf) if they see none."""
+        self._require_memory()
+        field = checks.field("u", u, self.input_shape)
+        inside = True if self._input_mask is None else self._input_mask
+        lo = float(field.min(initial=np.inf, where=inside))
+        hi = float(field.max(initial=-np.inf, where=inside))
+        if not math.isfinite(hi - lo):
+            self._refuse_non_finite(field)
+        exterior = self._surroundings.exterior(checks.number("t", t))
+        return (lo, hi) if exterior is None else (min(lo, exterior[1]), max(hi, exterior[2]))
+
+    def stable_dt(self, lo: float, hi: float) -> float:
+        """The largest Euler step that keeps the comparison principle for values in [lo, hi]."""
+        exchange = self.settings.rate * self.neighbour_mass
+        slope = self.settings.range_kernel._steepest(max(hi - lo, 0.0))
+        return 1 / (exchange * slope) if exchange > 0 and exchange * slope > 0 else math.inf
+
+    def moving_exterior_values(self, t: float) -> Float64:
+        """What the Dirichlet functions g(t, x) give where the kernel reaches, in a fixed order."""
+        return self._surroundings.moving_values(t)
+
+    def check_kernel(self) -> None:
+        """Raise now what the first evaluation would about a Pairwise kernel's values."""
+        _ = self._native
+
+    def _build(self, spatial: core.Stencil | core.Pairwise) -> core.Operator:
+        settings = self.settings
+        scheme = settings.scheme
+        if isinstance(scheme, RR) and isinstance(spatial, core.Pairwise):
+            scheme = RR(scheme.levels, span=scheme.span)  # its weights come rounded
+        return core.Operator(
+            core.Grid(settings.grid.shape, settings.grid.spacing),
+            spatial,
+            settings.range_kernel._native(),
+            scheme._native(),
+            [native_side(side) for side in settings.boundary],
+            settings.rate,
+            self._threads,
+            settings.shortcuts,
+            self.rows,
+        )
+
+    def _require_memory(self) -> None:
+        if "_native" not in self.__dict__:
+            shape = tuple(self._bare.extended_shape)
+            require_memory(
+                8 * _WORKING_COPIES * math.prod(shape),
+                f"an evaluation over {shape} cells (the grid, and as far as the kernel reaches)",
+                "use fewer cells or a narrower kernel, or share the run with nldiff.mpi",
+            )
+
+    @cached_property
+    def _native(self) -> core.Operator:
+        self._require_memory()
+        settings = self.settings
+        native = self._bare
+        if isinstance(settings.spatial, Pairwise):
+            levels = settings.scheme.kernel_levels if isinstance(settings.scheme, RR) else None
+            cells = self._surroundings
+            weights = pair_weights(settings.spatial, self._offsets, cells, self.rows, levels)
+            native = self._build(core.Pairwise(self._offsets, weights))
+        if self._input_mask is not None:
+            native = native.with_mask(self._input_mask, bool(mask_boundary(settings.boundary)))
+        return native
+
+    @cached_property
+    def _surroundings(self) -> Surroundings:
+        settings, native = self.settings, self._bare
+        return Surroundings(
+            settings.grid,
+            settings.boundary,
+            settings.mask,
+            native.extended_start,
+            native.extended_shape,
+        )
+
+    @cached_property
+    def _input_mask(self) -> Mask | None:
+        mask = self.settings.mask
+        if mask is None or self.input_rows == (0, len(mask)):
+            return mask
+        return mask.take(np.arange(*self.input_rows), axis=0, mode="wrap")
+
+    @cached_property
+    def neighbour_mass(self) -> float:
+        """The largest total weight of a cell's neighbours."""
+        return self._native.largest_neighbour_mass()
+
+    def _arrays(self, u: object, t: float) -> tuple[Field, Field, Float64 | None]:
+        self._require_memory()
+        field = checks.field("u", u, self.input_shape)
+        exterior = self._surroundings.exterior(checks.number("t", t))
+        return field, np.empty(self.shape, field.dtype), None if exterior is None else exterior[0]
+
+    def _refuse_non_finite(self, field: Field) -> None:
+        checks.finite("u", field, self._input_mask)
