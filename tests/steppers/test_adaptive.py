@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 import nldiff as nd
-from nldiff.steppers import _cash_karp, adaptive
+from nldiff.steppers import cash_karp, pace
 
 ROUGH = np.sin(np.arange(24) / 3) + (np.arange(24) > 10)
 
@@ -53,14 +53,14 @@ def test_exponential_growth_does_not_hide_from_the_estimate(u0, atol):
 def test_the_estimate_is_fifth_order_in_one_step():
     def estimate(dt):
         u = np.ones(1)
-        return _cash_karp.trial_step(lambda t, v: -v * v, 0, dt, u, -u)[1][0]
+        return cash_karp.trial_step(lambda t, v: -v * v, 0, dt, u, -u)[1][0]
 
     assert math.log2(estimate(0.01) / estimate(0.005)) == pytest.approx(5, abs=0.15)
 
 
 def test_every_cell_of_a_large_field_is_rounded_alike():
     u = np.full(60_001, 0.3)
-    new, _ = _cash_karp.trial_step(lambda t, v: -v, 0, 0.1, u, -u)
+    new, _ = cash_karp.trial_step(lambda t, v: -v, 0, 0.1, u, -u)
     assert np.ptp(new) == 0
     assert new[0] == pytest.approx(0.3 * math.exp(-0.1), rel=1e-8)
 
@@ -283,8 +283,8 @@ def test_a_crawl_is_reported(monkeypatch):
     def stiff(rate):
         return lambda t, x, u: -rate * (u - math.cos(t))
 
-    monkeypatch.setattr(adaptive, "_PATIENT_STEPS", 200)
-    monkeypatch.setattr(adaptive, "_PACE_STEPS", 100)
+    monkeypatch.setattr(pace, "PATIENT_STEPS", 200)
+    monkeypatch.setattr(pace, "PACE_STEPS", 100)
     with pytest.raises(nd.DivergenceError, match="stiff"):
         nd.solve(line(1), 1, 1, reaction=stiff(1e10))
     with pytest.warns(nd.StabilityWarning, match="crawling") as caught:

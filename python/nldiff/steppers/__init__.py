@@ -1,7 +1,7 @@
 """Methods of stepping in time."""
 
-from ._base import Stepper
 from .adaptive import Adaptive
+from .base import Stepper
 from .euler import Euler
 
 __all__ = ["Adaptive", "Euler", "Stepper"]

@@ -1,34 +1,23 @@
 """Time steps chosen to meet a tolerance."""
 
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, asdict, dataclass, fields
 
-import numpy as np
-
 from .._support import checks
 from .._support.types import Field
-from ._base import Run, StepError, Stepper
-from ._cash_karp import ORDER, growth_error, trial_step
-from ._positivity import SignGuard
-from ._settling import Rest, can_rest, level
-from ._tolerance import FLATTENING_P, Tolerance, coarse, largest
+from .base import Run, StepError, Stepper
+from .cash_karp import ORDER, growth_error, trial_step
+from .controller import Controller, landing
+from .pace import Pace
+from .positivity import SignGuard
+from .rest import Rest, can_rest, flatten
 from .system import NotFiniteError, System
+from .tolerance import Tolerance, coarse, largest
 
-_MAX_GROWTH = 5.0
 _MAX_REJECTIONS = 60
-# A step may be stretched by this factor to save a short one before a target.
-_STRETCH = 1.1
 # A reaction can switch on at any time, so a driven run takes at least this many steps.
 _MIN_DRIVEN_STEPS = 10
-
-# A crawl is judged by the pace over this many steps, once a run has used up its patience.
-_PACE_STEPS = 1000
-_PATIENT_STEPS = 20_000
-_PATIENT_SECONDS = 30.0
-_SLOW_STEPS = 1e5
-_HOPELESS_STEPS = 1e8
 
 
 @dataclass(frozen=True)
@@ -67,12 +56,8 @@ class Adaptive(Stepper):
 class _History:
     """What earlier steps have taught. Zero stands for "not known yet"."""
 
-    dt: float = 0.0
-    last_dt: float = 0.0
-    last_error: float = 0.0
     peak: float = 0.0
     flattened: float = 0
-    pace_time: float = 0.0
 
 
 class _AdaptiveRun(Run):
@@ -83,19 +68,23 @@ class _AdaptiveRun(Run):
         self._low, self._high = system.bounds(u)
         self._past = _History()
         self._rest = Rest()
-        self._began = time.perf_counter()
+        self._controller = Controller()
+        self._pace = Pace()
 
     def memory(self) -> dict[str, float]:
-        return {key: float(v) for key, v in (asdict(self._past) | asdict(self._rest)).items()}
+        parts = (self._controller, self._past, self._pace, self._rest)
+        return {key: float(v) for part in parts for key, v in asdict(part).items()}
 
     def recall(self, memory: Mapping[str, float]) -> None:
         self._past = _History(*(memory[field.name] for field in fields(_History)))
+        self._controller = Controller(*(memory[field.name] for field in fields(Controller)))
+        self._pace = Pace(memory["pace_time"])
         self._rest = Rest(*(memory[field.name] for field in fields(Rest)))
 
     def step(self, target: float) -> None:
         system, past = self.system, self._past
         if self._rest.reached:
-            self.t = self._landing(target, self._max_dt)
+            self.t = landing(self.t, target, self._max_dt, self._max_dt)
             return
         first = system.slope(self.t, self.u)
         speed = system.team.max(largest(first))
@@ -104,16 +93,15 @@ class _AdaptiveRun(Run):
                 "du/dt is NaN or infinite there; check that the reaction is finite for values "
                 f"from {self._low:g} to {self._high:g}"
             )
-        if past.dt == 0:
+        if self._controller.dt == 0:
             self._begin(speed)
         if can_rest(system) and speed > 0:
             self._rest.watch(system, self.steps, self.u, first, past.peak)
         if not system.driven and speed == 0:
             self._rest.reached = True
-            self.t = self._landing(target, self._max_dt)
+            self.t = landing(self.t, target, self._max_dt, self._max_dt)
             return
-        if self.steps and self.steps % _PACE_STEPS == 0:
-            self._check_pace()
+        self._pace.check(self, self._max_dt, self.may_stop or can_rest(system))
         self._advance(target, first)
         self._flatten()
 
@@ -126,51 +114,31 @@ class _AdaptiveRun(Run):
             dt = coarse(2.5 * self._tolerance.rtol ** (1 / ORDER) * size / speed)
         else:
             dt = 1e-3 * self.t_end
-        self._past.dt = min(max(dt, math.ulp(0.0)), self.t_end)
-        self._past.peak = min(spread or speed * self._past.dt, 1e300)
+        self._controller.dt = min(max(dt, math.ulp(0.0)), self.t_end)
+        self._past.peak = min(spread or speed * self._controller.dt, 1e300)
         self._past.flattened = spread == 0
-
-    def _landing(self, target: float, dt: float) -> float:
-        """Where a step of about `dt` ends. The last few before `target` share the way evenly."""
-        left = target - self.t
-        dt = min(dt, self._max_dt)
-        if left >= 4 * dt:
-            return self.t + dt
-        count = math.ceil(left / min(_STRETCH * dt, self._max_dt * (1 + 1e-9)))
-        return target if count <= 1 else self.t + left / count
 
     def _advance(self, target: float, first: Field) -> None:
         """Try ever shorter steps, and take the first that meets the tolerance."""
-        past = self._past
-        wish = past.dt
-        error = 0.0
+        controller, error = self._controller, 0.0
+        controller.dt = max(controller.dt, 16 * math.ulp(self.t))
         for rejections in range(_MAX_REJECTIONS):
-            if rejections == 0:
-                wish = max(wish, 16 * math.ulp(self.t))
-            elif wish < 16 * math.ulp(self.t):
+            if controller.dt < 16 * math.ulp(self.t):
                 break
-            t_new = self._landing(target, wish)
-            dt = t_new - self.t
+            t_new = landing(self.t, target, controller.dt, self._max_dt)
             u, low, high, size, error = self._try(t_new, first)
-            factor = 0.9 * max(error, 1e-10) ** (-1 / ORDER) if error < math.inf else 0.0
             if not error <= 1:
-                wish = dt * min(max(factor, 0.2), 0.85)
+                controller.reject(t_new - self.t, error, ORDER)
                 del u
                 continue
-            if past.last_error > 1e-4 and error > 1e-4:
-                # Diffusion slows as it smooths, and a blow-up speeds up: follow that trend.
-                trend = dt / past.last_dt * (past.last_error / error) ** (1 / ORDER)
-                factor *= math.sqrt(min(max(trend, 0.5), 2.0))
-            limit = dt if rejections else max(_MAX_GROWTH * dt, wish)
-            past.dt = min(dt * factor, limit, self.t_end)
-            if dt < wish / 2:  # Cut short by a target, which says little about the next step.
-                past.dt = max(past.dt, wish)
-            past.last_dt, past.last_error, past.peak = dt, error, min(max(past.peak, size), 1e300)
+            controller.accept(t_new - self.t, error, ORDER, rejections > 0)
+            controller.dt = min(controller.dt, self.t_end)
+            self._past.peak = min(max(self._past.peak, size), 1e300)
             self.t, self.u, self._low, self._high = t_new, u, low, high
             return
         cause = "is too inaccurate" if math.isfinite(error) else "gives NaN or infinity"
         raise StepError(
-            f"even a step of {wish:.2g} {cause}, with values from {self._low:.6g} to "
+            f"even a step of {controller.dt:.2g} {cause}, with values from {self._low:.6g} to "
             f"{self._high:.6g}; the solution blows up, or the reaction is not finite just beyond"
         )
 
@@ -221,37 +189,8 @@ class _AdaptiveRun(Run):
             guarded = False
 
     def _flatten(self) -> None:
-        """For small p, make a field that is flat within the tolerance exactly flat.
-
-        The equation does so in finite time, but steps would chatter on.
-        """
-        system, past = self.system, self._past
-        if system.p > FLATTENING_P or system.moving_exterior or len(system.exterior) > 1:
-            return
-        spread = system.spread(self._low, self._high)
-        size = max(past.peak, -self._low, self._high) if system.driven else past.peak
-        if past.flattened:
-            # Only a field that has been rough again: else no structure could ever grow.
-            past.flattened = spread < 0.05 * size
-        elif spread <= self._tolerance.allowed(size, max(-self._low, self._high), self.u):
-            flat = np.zeros_like(self.u)
-            np.copyto(flat, level(system, self.u), where=system.inside)
-            self.u, past.flattened = flat, True
-            self._low, self._high = system.bounds(flat)
-
-    def _check_pace(self) -> None:
-        dt = (self.t - self._past.pace_time) / _PACE_STEPS
-        self._past.pace_time = self.t
-        left = (self.t_end - self.t) / dt
-        if left < _SLOW_STEPS or dt > 0.9 * self._max_dt:
-            return
-        message = (
-            f"after {self.steps} steps, dt is {dt:.2g} and t_end={self.t_end:g} is {left:.1g} "
-            "steps away, as the problem is stiff or not smooth; use a shorter t_end, a looser "
-            "rtol or, for a stiff reaction, an implicit method of scipy.integrate.solve_ivp"
-        )
-        may_end_early = self.may_stop or can_rest(self.system)
-        if self.steps >= _PATIENT_STEPS * (50 if may_end_early else 1) and left > _HOPELESS_STEPS:
-            raise StepError(message)
-        if self.steps >= _PATIENT_STEPS or time.perf_counter() - self._began > _PATIENT_SECONDS:
-            self.warn(f"the run is crawling: {message}")
+        past, bounds = self._past, (self._low, self._high)
+        flat, past.flattened = flatten(self._tolerance, self.u, bounds, past.peak, past.flattened)
+        if flat is not None:
+            self.u = flat
+            self._low, self._high = self.system.bounds(flat)

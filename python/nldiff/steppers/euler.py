@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from .._support import checks
 from .._support.types import Field
-from ._base import Run, StepError, Stepper
+from .base import Run, StepError, Stepper
 from .system import System
 
 _REACTION_TIMES = {"start": 0.0, "middle": 0.5, "end": 1.0}

@@ -14,7 +14,7 @@ from .._support.limits import require_memory
 from .._support.progress import progress_bar
 from .._support.types import Field, Float64, SpaceFunction
 from ..solution import Stats
-from ._base import StepError, Stepper
+from .base import StepError, Stepper
 from .system import NotFiniteError, System, read_only
 
 # Finite numbers only, so JSON keeps them exactly. It has the fields of `Stats` among its keys.

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support.types import Field
 from .system import System
+from .tolerance import FLATTENING_P, Tolerance
 
 _WINDOW_STEPS = 40
 _TIGHTENING = 0.01
@@ -60,3 +61,25 @@ class Rest:
             self.looks_left = _CLOSER_LOOKS
         self.variation = min(variation, 1e300)
         self.next_step = steps + max(_WINDOW_STEPS, steps // 10)
+
+
+def flatten(
+    tolerance: Tolerance, u: Field, bounds: tuple[float, float], peak: float, flattened: float
+) -> tuple[Field | None, float]:
+    """For small p, the flat field to put in place of a nearly flat one, and the new `flattened`.
+
+    The equation flattens a field in finite time, but steps would chatter on.
+    """
+    system, (low, high) = tolerance.system, bounds
+    if system.p > FLATTENING_P or system.moving_exterior or len(system.exterior) > 1:
+        return None, flattened
+    spread = system.spread(low, high)
+    size = max(peak, -low, high) if system.driven else peak
+    if flattened:
+        # A field must be rough again first, or no structure could ever grow.
+        return None, spread < 0.05 * size
+    if spread > tolerance.allowed(size, max(-low, high), u):
+        return None, flattened
+    flat = np.zeros_like(u)
+    np.copyto(flat, level(system, u), where=system.inside)
+    return flat, True

@@ -1,0 +1,47 @@
+"""Notices a run whose steps are so short that it will hardly end."""
+
+import time
+from dataclasses import dataclass
+
+from .base import Run, StepError
+
+# The pace is the mean step over this many steps.
+PACE_STEPS = 1000
+# A slow start is common, so a run is judged only after this many steps or seconds.
+PATIENT_STEPS = 20_000
+PATIENT_SECONDS = 30.0
+# A run that a callback or a steady state may end is given this many times as many steps.
+EXTRA_PATIENCE = 50
+# With this many steps to go, a run gets a warning or is ended.
+SLOW_STEPS = 1e5
+HOPELESS_STEPS = 1e8
+
+
+@dataclass
+class Pace:
+    """`pace_time` is the time at which the pace was last taken."""
+
+    pace_time: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._began = time.perf_counter()
+
+    def check(self, run: Run, max_dt: float, may_end_early: bool) -> None:
+        """Warn of a crawl, or end a hopeless one. Call it before each step."""
+        if not run.steps or run.steps % PACE_STEPS:
+            return
+        dt = (run.t - self.pace_time) / PACE_STEPS
+        self.pace_time = run.t
+        left = (run.t_end - run.t) / dt
+        if left < SLOW_STEPS or dt > 0.9 * max_dt:
+            return
+        message = (
+            f"after {run.steps} steps, dt is {dt:.2g} and t_end={run.t_end:g} is {left:.1g} "
+            "steps away, as the problem is stiff or not smooth; use a shorter t_end, a looser "
+            "rtol or, for a stiff reaction, an implicit method of scipy.integrate.solve_ivp"
+        )
+        patience = PATIENT_STEPS * (EXTRA_PATIENCE if may_end_early else 1)
+        if run.steps >= patience and left > HOPELESS_STEPS:
+            raise StepError(message)
+        if run.steps >= PATIENT_STEPS or time.perf_counter() - self._began > PATIENT_SECONDS:
+            run.warn(f"the run is crawling: {message}")
