@@ -20,7 +20,8 @@ class LowRankBilateral {
           tol_(tol),
           plan_(plan_convolution<T>(stencil, image.layout, channels)) {}
 
-    // False, with `out` undefined, if this would cost more than the `exact` filter's cycles.
+    // Returns false, with `out` undefined, if this would cost more than the `exact` filter's
+    // cycles.
     bool run(double exact, T* out, const Executor& executor) {
         const auto cells = static_cast<double>(size_);
         const double pass = plan_.cycles + cells * cost::bilateral::pass_per_cell;
@@ -28,9 +29,10 @@ class LowRankBilateral {
         const Interval range = survey(image_.guide, size_).range;
 
         const double width =
-            image_.sigma_range * std::pow(std::min(tol_, 1e-2) / 64 / cubic_error, 0.25);
+            image_.sigma_range *
+            std::pow(cubic_share * std::min(tol_, loosest_tol) / cubic_error, 0.25);
         const double count = std::floor(range.width() / width) + 1;
-        if (!(count >= 1 && count < 60000 && width > 1e-280)) return false;
+        if (!(count >= 1 && count < most_cuts && width > narrowest_piece)) return false;
         std::vector<double> cuts(static_cast<std::size_t>(count) - 1);
         for (std::size_t k = 0; k < cuts.size(); ++k)
             cuts[k] = range.lo + static_cast<double>(k + 1) * width;
@@ -40,14 +42,14 @@ class LowRankBilateral {
         const double covered = static_cast<double>(pieces.count()) * width / image_.sigma_range;
         const double least_rank =
             cost::bilateral::rank_per_sigma * covered + cost::bilateral::least_rank;
-        if (pieces.count() > 640 || per_term * least_rank > exact) return false;
+        if (pieces.count() > most_pieces || per_term * least_rank > exact) return false;
         const std::vector<double> nodes = pieces.nodes();
         const BellOf<double> bell(image_.sigma_range);
         // With equal weights the largest error would be at the ends of the range.
         std::vector<double> weights;
         for (const double node : nodes) {
             const double from_end = std::min(node - range.lo, range.hi - node) / image_.sigma_range;
-            weights.push_back(1 + 8 / (1 + 8 * from_end));
+            weights.push_back(1 + end_weight / (1 + end_weight * from_end));
         }
         Residual residual(std::move(weights), [&](Index i, double* row) {
             map(row, ssize(nodes), [&](auto node) { return bell(node - nodes[i]); }, nodes.data());
@@ -59,27 +61,27 @@ class LowRankBilateral {
         Buffer<T> norms(size_, 0);
         const Buffer<T> positions = pieces.positions<T>(image_.guide);
         const double unavoidable = cubic_error * std::pow(width / image_.sigma_range, 4) +
-                                   20 * std::numeric_limits<T>::epsilon();
+                                   round_off * std::numeric_limits<T>::epsilon();
         const double per_pixel = cost::bilateral::lone_pixel_factor * exact / cells;
         const double budget = cost::bilateral::give_up_factor * exact;
         for (Index rank = 0; per_term * static_cast<double>(rank) < budget; rank += terms) {
             std::array<std::vector<double>, terms> functions;
-            double left = 1;
+            double residual_error = 1;
             for (std::vector<double>& f : functions) {
                 executor.checkpoint();
-                if (left < unavoidable / 100 || !residual.peel_symmetric(f))
+                if (residual_error < unavoidable / negligible_ratio ||
+                    !residual.deflate_symmetric(f))
                     f.assign(nodes.size(), 0);
-                left = residual.largest();
+                residual_error = residual.largest();
             }
             add_pass(pieces, positions, functions.data(), out, norms.data(), executor);
-            if (left > 2 * tol_) continue;
-            // What is left varies slowly beside the nodes, so it is little larger between them.
-            const Doubt doubt =
-                assess((1.25 * left + unavoidable) * stencil_->total(), norms.data());
-            const bool is_last = left < unavoidable;
-            if (doubt.pixels * per_pixel < (is_last ? exact : pass)) {
-                finish(doubt.least_norm, values, out, norms.data(),
-                       executor.for_cost(doubt.pixels * per_pixel +
+            if (residual_error > 2 * tol_) continue;
+            const Fallback fallback = plan_fallback(
+                (between_nodes * residual_error + unavoidable) * stencil_->total(), norms.data());
+            const bool is_last = residual_error < unavoidable;
+            if (fallback.pixels * per_pixel < (is_last ? exact : pass)) {
+                finish(fallback.least_norm, values, out, norms.data(),
+                       executor.for_cost(fallback.pixels * per_pixel +
                                          cost::bilateral::finish_per_cell * cells));
                 return true;
             }
@@ -91,8 +93,22 @@ class LowRankBilateral {
   private:
     static constexpr Index terms = lanes<T>;      // in a pass
     static constexpr Index channels = 2 * terms;  // f(guide) * value, then f(guide)
-    // Of cubics in both arguments of the bell, on pieces one sigma_range wide.
+    // The error of cubics in both arguments of K on pieces one sigma_range wide. It falls with the
+    // fourth power of the width, which is chosen so that it takes `cubic_share` of the tolerance.
     static constexpr double cubic_error = 5.3e-3;
+    static constexpr double cubic_share = 1.0 / 64;
+    static constexpr double loosest_tol = 1e-2;        // Wider pieces would not follow that law.
+    static constexpr double narrowest_piece = 1e-280;  // Its reciprocal must not overflow.
+    static constexpr double most_cuts = 60000;         // Pieces::Id must number them.
+    static constexpr Index most_pieces = 640;  // The matrix at their nodes then takes 52 MB.
+    static constexpr double end_weight = 8;    // the extra weight of a node at an end of the range
+    static constexpr double round_off = 20;    // of K, in machine epsilons
+    // No term is added once the residual is this many times below the unavoidable error.
+    static constexpr double negligible_ratio = 100;
+    // The residual varies slowly, so between the nodes it is at most this many times larger.
+    static constexpr double between_nodes = 1.25;
+    // One pixel may be off by this many times tol, as long as the mean square stays within tol.
+    static constexpr double most_slack = 8;
 
     void add_pass(const Pieces& pieces, const Buffer<T>& positions,
                   const std::vector<double>* functions, T* sums, T* norms,
@@ -133,22 +149,23 @@ class LowRankBilateral {
         convolve(plan_, *stencil_, image_.layout, signal, spectra_, executor);
     }
 
-    // The pixels whose normalising sum is too small for their bound.
-    struct Doubt {
+    // The pixels whose normalising sum is below `least_norm` fall back on the exact sum.
+    struct Fallback {
         T least_norm;
         double pixels;
     };
 
-    // A few pixels may be off by up to 8 tol, as long as the mean square stays within tol.
-    Doubt assess(double error, const T* norms) const {
-        for (double slack = 8;; slack /= 2) {
+    // Finds the fewest such pixels that keep the mean square within tol, if K is off by `error`.
+    Fallback plan_fallback(double error, const T* norms) const {
+        constexpr Index block = 4096;  // Longer sums in float would lose count.
+        for (double slack = most_slack;; slack /= 2) {
             const auto least = static_cast<T>(error / (slack * tol_));
             double squares = 0;
-            double doubtful = 0;
+            double inexact = 0;
             double present = 0;
-            for (Index start = 0; start < size_; start += 4096) {
+            for (Index start = 0; start < size_; start += block) {
                 std::array<Vec<T>, 3> sums{0, 0, 0};
-                for (Index i = start; i < std::min(start + 4096, size_); i += lanes<T>) {
+                for (Index i = start; i < std::min(start + block, size_); i += lanes<T>) {
                     const auto is_there =
                         !xsimd::isnan(load_first(image_.values + i, size_ - i, absent<T>));
                     const Vec<T> norm = load_first(norms + i, size_ - i);
@@ -159,10 +176,10 @@ class LowRankBilateral {
                     sums[2] += xsimd::select(is_there, Vec<T>(1), Vec<T>(0));
                 }
                 squares += xsimd::reduce_add(sums[0]);
-                doubtful += xsimd::reduce_add(sums[1]);
+                inexact += xsimd::reduce_add(sums[1]);
                 present += xsimd::reduce_add(sums[2]);
             }
-            if (slack <= 1 || squares * slack * slack <= present) return {least, doubtful};
+            if (slack <= 1 || squares * slack * slack <= present) return {least, inexact};
         }
     }
 

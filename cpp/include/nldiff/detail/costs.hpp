@@ -104,16 +104,16 @@ inline constexpr double linear_checks_per_cell = 10;
 
 // LowRank.
 namespace low_rank {
-inline constexpr double setup = 2e5;                    // choosing the cuts, and allocating
-inline constexpr double setup_per_cell = 15;            // sorting a cell into its piece
-inline constexpr double setup_per_entry = 2;            // an entry of the matrix of A, on top of A
-inline constexpr double forecast_per_pair = 40;         // a sampled cell with one sampled neighbour
-inline constexpr int fewest_forecast_cells = 100;       // coarse pieces have two such cells each
-inline constexpr double peel_per_vector = 14;           // a vector of the matrix, for one term
-inline constexpr double peel_per_vector_uncached = 22;  // the same if it overflows the cache,
-inline constexpr int most_cached_nodes = 300;           // as it does with more nodes than this
-inline constexpr double table_per_cell = 3;             // finding a cell's cubics in a pass
-inline constexpr double table_per_vector = 4;           // evaluating a vector of them
+inline constexpr double setup = 2e5;                // choosing the cuts, and allocating
+inline constexpr double setup_per_cell = 15;        // sorting a cell into its piece
+inline constexpr double setup_per_entry = 2;        // an entry of the matrix of A, on top of A
+inline constexpr double forecast_per_pair = 40;     // a sampled cell with one sampled neighbour
+inline constexpr int fewest_forecast_cells = 100;   // coarse pieces have two such cells each
+inline constexpr double deflation_per_vector = 14;  // a vector of the matrix, for one term
+inline constexpr double deflation_per_vector_uncached = 22;  // the same if it overflows the cache,
+inline constexpr int most_cached_nodes = 300;                // as it does with more nodes than this
+inline constexpr double table_per_cell = 3;                  // finding a cell's cubics in a pass
+inline constexpr double table_per_vector = 4;                // evaluating a vector of them
 inline constexpr double finish_per_cell = 20;  // limiting, balancing and sampling the result
 inline constexpr double limiter_per_cell = 4;  // the part of that which runs on threads
 }  // namespace low_rank

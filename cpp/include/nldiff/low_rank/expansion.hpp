@@ -14,6 +14,7 @@ class Expansion {
   public:
     // Slices come in groups of this many, whatever the vectors' width.
     static constexpr Index group = 8;
+    // A cell's slices in one pass fill at most four cache lines.
     template <class T>
     static constexpr Index widest_pass = 256 / sizeof(T);
 
@@ -37,8 +38,9 @@ class Expansion {
     const Forecast& forecast() const { return forecast_; }
     Index slices() const { return ssize(functions_); }
     bool is_exhausted() const { return exhausted_; }
-    // For each piece, the round-off of a sum where the field is flat, in units of the precision.
-    // A transform spreads that of the largest values everywhere.
+
+    // Returns, for each piece, the round-off of a sum where the field is flat, in machine epsilons.
+    // A transform spreads the round-off of the largest values everywhere.
     std::vector<double> round_off(bool by_transform) const {
         // A piece has only four nodes, for which a plain loop is faster than survey().
         const auto largest = [](const std::vector<double>& f, Index first, Index count) {
@@ -46,7 +48,8 @@ class Expansion {
             for (Index i = first; i < first + count; ++i) most = std::max(most, std::abs(f[i]));
             return most;
         };
-        const double unit = scale_ * problem_->stencil().total() * (by_transform ? 16 : 4);
+        const double unit = scale_ * problem_->stencil().total() *
+                            (by_transform ? transform_round_off : sum_round_off);
         std::vector<double> noise(pieces_.count() + 1);
         for (Index c = 0; c < slices(); ++c) {
             const std::vector<double>& own = functions_[c];
@@ -71,12 +74,12 @@ class Expansion {
     }
 
     // Adds a group of slices.
-    void grow(const Executor& executor) {
+    void add_terms(const Executor& executor) {
         for (Index k = 0; k < group; k += 2) {
             executor.checkpoint();
             std::vector<double> f;
             std::vector<double> g;
-            exhausted_ = exhausted_ || !residual_.peel_antisymmetric(f, g);
+            exhausted_ = exhausted_ || !residual_.deflate_antisymmetric(f, g);
             if (exhausted_) f = g = std::vector<double>(pieces_.node_count());
             forecast_.add_term(f, g, scale_);
             functions_.push_back(std::move(f));
@@ -122,6 +125,11 @@ class Expansion {
     double scale() const { return scale_; }
 
   private:
+    // The round-off of a convolution of a flat field, in machine epsilons.
+    static constexpr double sum_round_off = 4;
+    static constexpr double transform_round_off = 16;
+
+    // Nodes count by the cells in their piece, and the inner two stand for twice as much of it.
     std::vector<double> node_weights() const {
         std::vector<double> weights;
         for (Index p = 0; p < pieces_.count(); ++p) {

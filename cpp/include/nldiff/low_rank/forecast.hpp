@@ -1,11 +1,11 @@
 // A forecast of the error at each rank, before any convolution is paid for.
 #pragma once
 
-#include "nldiff/low_rank/audit.hpp"
+#include "nldiff/low_rank/sampled_error.hpp"
 
 namespace nldiff::detail {
 
-// Offsets drawn in proportion to their weights, as opposite pairs: on a smooth field the sum
+// Draws offsets in proportion to their weights, as opposite pairs: on a smooth field the sum
 // nearly cancels between the two, and a sample should too.
 inline std::vector<Index3> draw_offsets(const Stencil& stencil, Index pairs) {
     const Index3& r = stencil.radius();
@@ -33,7 +33,7 @@ inline std::vector<Index3> draw_offsets(const Stencil& stencil, Index pairs) {
             pick(rows, (static_cast<double>(i) + 0.5) / static_cast<double>(2 * pairs));
         if (!stencil.is_separable()) accumulate_row(row);
         const Index3 offset{row / shape[1] - r[0], row % shape[1] - r[1],
-                            pick(along_row, golden(i)) - r[2]};
+                            pick(along_row, golden_sequence(i)) - r[2]};
         offsets.push_back(offset);
         offsets.push_back({-offset[0], -offset[1], -offset[2]});
     }
@@ -76,11 +76,11 @@ class Forecast {
         for (Index k = 0; k < ssize(fluxes); k += ssize(offsets)) {
             Probe& probe = probes_[k / ssize(offsets)];
             for (Index i = k; i < k + ssize(offsets); ++i) {
-                probe.missing += fluxes[i];
-                gross_ += probe.stands_for * std::abs(fluxes[i]);
+                probe.residual += fluxes[i];
+                gross_ += probe.weight * std::abs(fluxes[i]);
             }
         }
-        net_ = total_missing();
+        net_ = total_residual();
         norm_ = net_ * problem.stencil().total() / static_cast<double>(offsets.size());
     }
 
@@ -96,35 +96,42 @@ class Forecast {
                        probe.position * (k[1] + probe.position * (k[2] + probe.position * k[3]));
             };
             const double* moments = &moments_[p * nodes_];
-            probe.missing -= scale * (own(cubics_f) * dot(moments, cubics_g.data(), nodes_) -
-                                      own(cubics_g) * dot(moments, cubics_f.data(), nodes_));
+            probe.residual -= scale * (own(cubics_f) * dot(moments, cubics_g.data(), nodes_) -
+                                       own(cubics_g) * dot(moments, cubics_f.data(), nodes_));
         }
     }
 
-    // Whether the sample met any flux at all; if not, it forecasts nothing.
-    bool is_blind() const { return !(net_ > 0); }
-    double error() const { return total_missing() / net_; }
-    // Of the result, in L1.
+    // A sample that met no flux forecasts nothing.
+    bool saw_no_flux() const { return !(net_ > 0); }
+    // The relative L1 error of the terms so far.
+    double error() const { return total_residual() / net_; }
+    // The L1 norm of the result.
     double norm() const { return norm_; }
     // The share of the fluxes that is left after they cancel within each sum.
-    double cancellation() const { return is_blind() ? 0.01 : net_ / gross_; }
+    double cancellation() const { return saw_no_flux() ? assumed_cancellation : net_ / gross_; }
 
   private:
+    static constexpr double assumed_cancellation = 0.01;
+    static constexpr Index most_scanned_cells = 2048;
+    // With more pieces than this, each has one probe and not two.
+    static constexpr Index most_pieces_with_two_probes = 64;
+
+    // A cell at which the sum is sampled.
     struct Probe {
         Index cell = 0;
         Index piece = 0;
         double position = 0;
-        double stands_for = 0;  // cells
-        double missing = 0;     // the sampled sum less its approximation
+        double weight = 0;    // the number of cells that it stands for
+        double residual = 0;  // the sampled sum less its approximation
     };
 
-    // Scans a thinned field in scattered order for the first cells of each piece.
+    // Scans a thinned field in quasi-random order for the first cells of each piece.
     void choose_cells(const Field& field, const Pieces& pieces) {
         const Index size = field.target.size();
-        const Index most = pieces.count() > 64 ? 1 : 2;
+        const Index most = pieces.count() > most_pieces_with_two_probes ? 1 : 2;
         std::vector<Index> taken(pieces.count());
-        for (Index k = 0; k < std::min<Index>(size, 2048); ++k) {
-            const auto i = scattered(k, size);
+        for (Index k = 0; k < std::min(size, most_scanned_cells); ++k) {
+            const auto i = quasi_random_index(k, size);
             if (!field.is_wanted(i)) continue;
             const Index cell = field.index_of_target(i);
             const Index piece = pieces.ids()[cell];
@@ -133,8 +140,8 @@ class Forecast {
             probes_.push_back({cell, piece, pieces.position(piece, field.values[cell])});
         }
         for (Probe& probe : probes_) {
-            probe.stands_for = static_cast<double>(pieces.cells_in(probe.piece)) /
-                               static_cast<double>(taken[probe.piece]);
+            probe.weight = static_cast<double>(pieces.cells_in(probe.piece)) /
+                           static_cast<double>(taken[probe.piece]);
         }
     }
 
@@ -146,9 +153,9 @@ class Forecast {
         return values;
     }
 
-    double total_missing() const {
+    double total_residual() const {
         double total = 0;
-        for (const Probe& probe : probes_) total += probe.stands_for * std::abs(probe.missing);
+        for (const Probe& probe : probes_) total += probe.weight * std::abs(probe.residual);
         return total;
     }
 

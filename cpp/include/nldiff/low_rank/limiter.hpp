@@ -13,8 +13,8 @@ class LocalRanges {
         Index3 reach{};
         for (int a = 0; a < 3; ++a) {
             const Index r = stencil.radius()[a];
-            block_[a] =
-                a == 2 ? round_up(std::max<Index>(r / 4, 16), 16) : std::max<Index>(r / 4, 4);
+            const Index side = std::max(r / blocks_per_radius, smallest_block[a]);
+            block_[a] = a == 2 ? round_up(side, smallest_block[a]) : side;
             counts_[a] = ceil_div(field.shape[a], block_[a]);
             reach[a] = ceil_div(r, block_[a]);
         }
@@ -41,7 +41,7 @@ class LocalRanges {
 
     const std::vector<Interval>& blocks() const { return own_; }
 
-    // visit(x, count, range) for the parts of the cells [lo, hi) of a row.
+    // Calls visit(x, count, range around them) for the parts of the cells [lo, hi) of a row.
     template <class Visit>
     void for_each_part(Index z, Index y, Index lo, Index hi, const Visit& visit) const {
         const Interval* row = &around_[flat_index(counts_, z / block_[0], y / block_[1], 0)];
@@ -53,6 +53,10 @@ class LocalRanges {
     }
 
   private:
+    static constexpr Index blocks_per_radius = 4;
+    static constexpr Index3 smallest_block{4, 4, 16};  // whole vectors along x
+
+    // Widens each block's range by those of the blocks within `reach` along one axis.
     void spread(int axis, Index reach) {
         const Index step = axis == 2 ? 1 : axis == 1 ? counts_[2] : counts_[1] * counts_[2];
         const std::vector<Interval> before = around_;
@@ -76,10 +80,13 @@ class FluxBound {
   public:
     FluxBound(const RangeKernel& range, double width) : range_(&range) {
         if (range.is_power()) return;
-        // Halfway between samples a smooth A stays well within twice their slope.
+        // A is sampled evenly over the range, and below the first sample in steps of sqrt(2).
+        // Between the samples, a smooth A stays well within twice their slope.
+        constexpr int even_samples = 256;
+        constexpr int finer_samples = 112;
         std::vector<double> s;
-        for (int k = 1; k <= 256; ++k) s.push_back(width * k / 256);
-        for (int k = 16; k < 128; ++k) s.push_back(width * std::exp2(-0.5 * k));
+        for (int k = 1; k <= even_samples; ++k) s.push_back(width * k / even_samples);
+        for (int k = 0; k < finer_samples; ++k) s.push_back(s[0] * std::exp2(-0.5 * k));
         std::vector<double> a = s;
         range.apply(a.data(), ssize(a));
         for (std::size_t k = 0; k < s.size(); ++k) {
@@ -115,9 +122,9 @@ class FluxBound {
     double backward_slope_ = 0;
 };
 
-// out = scale * sums, moved into the interval that the values around each cell allow. This can only
-// lower the error; it leaves flat regions exactly flat, and makes no new extremes. Sums below the
-// `noise` of their cell's piece become 0.
+// Sets out = scale * sums, moved into the interval that the values around each cell allow. This can
+// only lower the error; it leaves flat regions exactly flat, and makes no new extremes. Sums below
+// the `noise` of their cell's piece become 0.
 inline void limit(const Problem& problem, const Field& field, const LocalRanges& ranges,
                   const Pieces& pieces, const std::vector<double>& noise, double scale,
                   const double* sums, double* out, const Executor& executor) {
@@ -149,16 +156,17 @@ inline void limit(const Problem& problem, const Field& field, const LocalRanges&
 
 // Zeroes the results that are not wanted. Where nothing flows out, also makes the rest sum to
 // zero, by scaling gains against losses, which keeps every sign. Returns the L1 norm.
-inline double balance(const Problem& problem, const Field& field, double* out) {
+inline double restore_mass(const Problem& problem, const Field& field, double* out) {
     const Index size = field.target.size();
     for (Index i = 0; i < size && field.wanted != nullptr; ++i)
         out[i] = field.wanted[i] != 0 ? out[i] : 0;
     long double excess = 0;
     long double norm = 0;
-    for (Index start = 0; start < size; start += 1024) {
+    constexpr Index block = 1024;  // Longer sums in double would lose the mass's last digits.
+    for (Index start = 0; start < size; start += block) {
         Vec<double> sum(0);
         Vec<double> magnitude(0);
-        for (Index i = start; i < std::min(start + 1024, size); i += lanes<double>) {
+        for (Index i = start; i < std::min(start + block, size); i += lanes<double>) {
             const Vec<double> value = load_first(out + i, size - i);
             sum += value;
             magnitude += xsimd::abs(value);

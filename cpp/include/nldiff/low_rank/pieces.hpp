@@ -13,6 +13,8 @@ class Pieces {
   public:
     static constexpr Index order = 4;  // nodes in a piece
     using Id = std::uint16_t;
+    // The reciprocal of a smaller width could overflow.
+    static constexpr double narrowest_range = 1e-290;
 
     // Piece k holds the values in [cuts[k - 1], cuts[k]); empty pieces are dropped.
     template <class T>
@@ -20,7 +22,7 @@ class Pieces {
         : ids_(size) {
         // Most values find their piece in a table; the rest walk on from there.
         constexpr Index bins = 4096;
-        const double scale = range.width() > 1e-290 ? (bins - 1) / range.width() : 0;
+        const double scale = range.width() > narrowest_range ? (bins - 1) / range.width() : 0;
         const auto bin_of = [&](double u) { return static_cast<Index>((u - range.lo) * scale); };
         std::vector<Id> first(bins + 1, 0);
         for (const double cut : cuts) ++first[std::clamp<Index>(bin_of(cut) + 1, 0, bins)];
@@ -28,7 +30,8 @@ class Pieces {
         std::vector<double> limits = cuts;
         limits.push_back(infinity);
 
-        // Several tallies, so that a run of cells in one piece does not wait on itself.
+        // Each piece has several tallies, so that a run of cells in one piece does not wait on
+        // itself.
         constexpr Index ways = 4;
         std::vector<Tally> tallies(limits.size() * ways);
         Id* ids = ids_.data();
@@ -76,7 +79,7 @@ class Pieces {
         for (Index i = 0; i < size && count() < ssize(limits); ++i) ids[i] = numbers[ids[i]];
     }
 
-    // The piece of each cell; count() for an absent one.
+    // The piece of each cell; an absent one has count().
     const Id* ids() const { return ids_.data(); }
 
     Index count() const { return ssize(pieces_); }
@@ -88,7 +91,7 @@ class Pieces {
         return (u - pieces_[piece].centre) * pieces_[piece].scale;
     }
 
-    // The same for each cell; 0 for an absent one.
+    // The position of each cell; an absent one has 0.
     template <class T, class Value>
     Buffer<T> positions(const Value* values) const {
         Buffer<T> all(ids_.size());
@@ -122,7 +125,7 @@ class Pieces {
     }
 
   private:
-    static constexpr Index run = 16;
+    static constexpr Index run = 16;  // cells that are tested together
 
     template <class T>
     static bool all_within(const T* values, const Interval& range) {
@@ -149,7 +152,6 @@ class Pieces {
     };
 
     Buffer<Id> ids_;
-
     std::vector<Piece> pieces_;
 };
 

@@ -1,4 +1,4 @@
-// A function of two values, sampled at the nodes, from which terms of low rank are peeled.
+// A function of two values, sampled at the nodes, from which terms of low rank are deflated.
 #pragma once
 
 #include "nldiff/detail/costs.hpp"
@@ -25,27 +25,27 @@ class Residual {
 
     double* data() { return entries_.data(); }
 
-    // The largest magnitude; NaN or infinity if there is one.
+    // The largest magnitude of an entry, or infinity if one is not finite.
     double largest() const {
         const Survey found = survey(entries_.data(), entries_.size());
         return found.finite ? std::max(-found.range.lo, found.range.hi) : infinity;
     }
 
-    // Call before peeling: divides the matrix by `scale`, which keeps its squares in range.
+    // Divides the matrix by `scale`, which keeps its squares in range. Call this before deflating.
     void normalise(double scale) {
         update([&](Index) {
             return [=](const Vec<double>& entry, Index, Index) { return entry * (1 / scale); };
         });
     }
 
-    // Takes f(a) g(b) - g(a) f(b) out of an antisymmetric matrix. False if nothing is left.
-    bool peel_antisymmetric(Vector& f, Vector& g) {
+    // Takes f(a) g(b) - g(a) f(b) out of an antisymmetric matrix. Returns false if nothing is left.
+    bool deflate_antisymmetric(Vector& f, Vector& g) {
         const Vector x = leading_direction();
         f = times(x);
         const Vector y = weighted_unit(f);
         g = times(y);
         const double pivot = dot(y.data(), f.data(), size_);
-        if (!(pivot > 1e-100)) return false;
+        if (!(pivot > least_pivot)) return false;
         for (Index i = 0; i < size_; ++i) g[i] /= -pivot;
         update([&](Index i) {
             return [fs = f.data(), gs = g.data(), fi = f[i], gi = g[i]](
@@ -56,12 +56,12 @@ class Residual {
         return true;
     }
 
-    // Takes f(a) f(b) out of a positive semi-definite matrix. False if nothing is left.
-    bool peel_symmetric(Vector& f) {
+    // Takes f(a) f(b) out of a positive semi-definite matrix. Returns false if nothing is left.
+    bool deflate_symmetric(Vector& f) {
         const Vector x = leading_direction();
         f = times(x);
         const double pivot = dot(x.data(), f.data(), size_);
-        if (!(pivot > 1e-100)) return false;
+        if (!(pivot > least_pivot)) return false;
         for (double& value : f) value /= std::sqrt(pivot);
         update([&](Index i) {
             return [fs = f.data(), fi = f[i]](const Vec<double>& entry, Index j, Index count)
@@ -70,18 +70,21 @@ class Residual {
         return true;
     }
 
-    // Of one peel, for this many nodes.
+    // The cost of one deflation with this many nodes.
     static double cycles(Index nodes) {
         using namespace cost::low_rank;
         const double per_vector =
-            nodes > most_cached_nodes ? peel_per_vector_uncached : peel_per_vector;
+            nodes > most_cached_nodes ? deflation_per_vector_uncached : deflation_per_vector;
         return per_vector * static_cast<double>(nodes * nodes) / lanes<double>;
     }
 
   private:
+    // A smaller pivot means that the matrix is zero but for underflow.
+    static constexpr double least_pivot = 1e-100;
+
     double* row(Index i) { return &entries_[i * size_]; }
 
-    // visit(j, count) along a row; the count is a constant but for the last.
+    // Calls visit(j, count) for each vector of a row; only the last count is not a constant.
     template <class Visit>
     NLDIFF_INLINE void for_each_vector(const Visit& visit) const {
         const Index size = size_;
@@ -105,7 +108,7 @@ class Residual {
         }
     }
 
-    // Four rows at a time, which share the loads of x. A piece has four nodes.
+    // The product with x. Four rows share its loads; a piece has four nodes, so none is left over.
     Vector times(const Vector& x) {
         Vector product(size_);
         for (Index i = 0; i < size_; i += 4) {

@@ -5,7 +5,9 @@
 
 namespace nldiff::detail {
 
-// Tries ever finer pieces, for as long as `budget` cycles pay for the next step.
+// The search adds slices until the forecast meets the tolerance, sums them, and checks the result.
+// If that fails it starts again on finer pieces, for as long as `budget` cycles pay for the next
+// step.
 class LowRankSum {
   public:
     LowRankSum(double tol, const Problem& problem, const Field& field, double budget)
@@ -14,11 +16,13 @@ class LowRankSum {
     std::optional<Report> run(double* out, const Executor& executor) {
         const double width = field_->range.width();
         const Index size = field_->target.size();
-        // Finer pieces need fewer slices, and more set-up.
-        const Index coarsest = size < 30000 ? 32 : size < 500000 ? 52 : 96;
-        if (!(width > 1e-290 && width < infinity) || !affords(coarsest)) return std::nullopt;
+        const Index coarsest = size < small_field   ? coarse_pieces[0]
+                               : size < large_field ? coarse_pieces[1]
+                                                    : coarse_pieces[2];
+        if (!(width > Pieces::narrowest_range && width < infinity) || !affords(coarsest))
+            return std::nullopt;
         const LocalRanges ranges(problem_->stencil(), *field_);
-        for (const Index pieces : {coarsest, Index{144}, finest}) {
+        for (const Index pieces : {coarsest, fine_pieces, finest_pieces}) {
             if (!affords(pieces)) break;
             budget_ -= setup_cycles(pieces);
             if (auto done = attempt(pieces, ranges, out, executor)) return done;
@@ -27,11 +31,40 @@ class LowRankSum {
     }
 
   private:
-    static constexpr Index finest = 400;
-    static constexpr double accepted_share = 0.8;
+    // Finer pieces need fewer slices but more set-up, which only a larger field repays.
+    static constexpr std::array<Index, 3> coarse_pieces{32, 52, 96};
+    static constexpr Index small_field = 30000;  // cells
+    static constexpr Index large_field = 500000;
+    static constexpr Index fine_pieces = 144;
+    static constexpr Index finest_pieces = 400;
+    // An expansion may have this many more slices than pieces.
+    static constexpr Index spare_slices = 28;
 
-    // Of the forecast; as many as cost little beside a pass.
-    Index neighbours() const { return std::clamp<Index>(field_->target.size() / 512, 64, 2048); }
+    // These shares of the tolerance go to the estimated error as a whole, to the error of the
+    // coarse grid's weights, and to rounding.
+    static constexpr double accepted_share = 0.8;
+    static constexpr double kernel_share = 0.3;
+    static constexpr double rounding_share = 0.2;
+    static constexpr double least_single_tol = 1e-5;
+
+    // Convergence has stalled when a group of slices leaves more than this share of the error.
+    // The second group is expected to gain more than the later ones.
+    static constexpr double first_stall_ratio = 0.7;
+    static constexpr double stall_ratio = 0.9;
+    // After a failed check, the next goal is this share of what would just pass.
+    static constexpr double safety = 0.7;
+    // A forecast below this share of the measured error is not trusted.
+    static constexpr double least_forecast_ratio = 0.03;
+    // The coarse grid may be why an attempt failed, so the next one's is this much more accurate.
+    static constexpr double kernel_error_reduction = 30;
+
+    // The forecast samples this many neighbours of a cell, which costs little beside a pass.
+    Index neighbours() const {
+        constexpr Index cells_per_neighbour = 512;
+        constexpr Index fewest = 64;
+        constexpr Index most = 2048;
+        return std::clamp(field_->target.size() / cells_per_neighbour, fewest, most);
+    }
 
     double setup_cycles(Index pieces) const {
         const auto nodes = static_cast<double>(pieces * Pieces::order);
@@ -53,7 +86,7 @@ class LowRankSum {
                     : Expansion::cycles<double>(*problem_, *field_, slices, kernel_error_);
         return passes +
                cost::low_rank::finish_per_cell * static_cast<double>(field_->target.size()) +
-               Audit(*problem_, *field_, passes).cycles();
+               SampledError(*problem_, *field_, passes).cycles();
     }
 
     bool affords(Index pieces) const {
@@ -62,38 +95,39 @@ class LowRankSum {
                budget_;
     }
 
-    // Grows until the forecast is below `goal`. False if these pieces or the budget do not get
-    // there.
+    // Adds terms until the forecast is below `goal`. Returns false if these pieces or the budget do
+    // not get there.
     bool grow_to(Expansion& expansion, Index pieces, Index summed, double goal,
                  const Executor& executor) {
         const Forecast& forecast = expansion.forecast();
         // Well before the rank reaches the nodes, it is the cubics that limit the accuracy.
-        const Index most = pieces == finest ? pieces + pieces / 2 : pieces + 28;
+        const Index most = pieces == finest_pieces ? pieces + pieces / 2 : pieces + spare_slices;
         for (double before = infinity;; before = forecast.error()) {
             const Index slices = expansion.slices() + Expansion::group;
             if (expansion.is_exhausted() || slices > most || sum_cycles(slices - summed) > budget_)
                 return false;
-            expansion.grow(executor);
+            expansion.add_terms(executor);
             budget_ -= growth_cycles(expansion.pieces().count(), Expansion::group);
-            if (forecast.is_blind() ? slices >= summed + summed / 2 : forecast.error() <= goal)
+            if (forecast.saw_no_flux() ? slices >= summed + summed / 2 : forecast.error() <= goal)
                 return true;
             least_slices_ = slices;
-            if (forecast.error() > (slices == 16 ? 0.7 : 0.9) * before && pieces < finest)
-                return false;
+            const double stall = slices == 2 * Expansion::group ? first_stall_ratio : stall_ratio;
+            if (forecast.error() > stall * before && pieces < finest_pieces) return false;
         }
     }
 
-    // Adds the slices from `summed` on, and leaves the limited sum in `out`. Says how.
+    // Adds the slices from `summed` on, and leaves the limited sum in `out`.
     Report add_slices(Expansion& expansion, Index summed, const LocalRanges& ranges, double* sums,
                       double* out, const Executor& executor) {
         using Method = ConvolutionPlan::Method;
         const Index count = expansion.slices() - summed;
         ConvolutionPlan plan = Expansion::plan<float>(*problem_, *field_, count, kernel_error_);
         single_ = single_ && plan.method != Method::fourier &&
-                  expansion.single_precision_error() < 0.2 * tol_ * expansion.forecast().norm();
+                  expansion.single_precision_error() <
+                      rounding_share * tol_ * expansion.forecast().norm();
         if (single_) {
-            // The rest of the vector is free.
-            if (count % lanes<float> != 0) expansion.grow(executor);
+            // The slices that fill up the last vector cost nothing.
+            if (count % lanes<float> != 0) expansion.add_terms(executor);
             expansion.add_slices<float>(summed, plan, sums, executor);
         } else {
             plan = Expansion::plan<double>(*problem_, *field_, count, kernel_error_);
@@ -124,19 +158,20 @@ class LowRankSum {
             // Spent cycles are lost either way, so they count only half against going on.
             budget_ -= cycles / 2;
             summed = expansion.slices();
-            const double norm = balance(*problem_, *field_, out);
-            const double error =
-                Audit(*problem_, *field_, cycles).error(out, norm, &expansion.pieces(), executor);
+            const double norm = restore_mass(*problem_, *field_, out);
+            const double error = SampledError(*problem_, *field_, cycles)
+                                     .error(out, norm, &expansion.pieces(), executor);
             if (error <= accepted_share * tol_) {
                 return report(how, "; the error is about ", error,
                               ", by the exact sum at a sample of cells");
             }
             // Where the forecast is far off, it has missed something that slices will not mend.
-            if (!forecast.is_blind() && !(forecast.error() >= 0.03 * error)) break;
-            goal = forecast.error() * 0.7 * accepted_share * tol_ / error;
+            if (!forecast.saw_no_flux() && !(forecast.error() >= least_forecast_ratio * error))
+                break;
+            goal = forecast.error() * safety * accepted_share * tol_ / error;
         }
         if (sums.size() > 0) {
-            kernel_error_ /= 30;
+            kernel_error_ /= kernel_error_reduction;
             single_ = false;
         }
         return std::nullopt;
@@ -146,12 +181,12 @@ class LowRankSum {
     const Problem* problem_;
     const Field* field_;
     double budget_;
-    double kernel_error_ = 0.3 * tol_;
+    double kernel_error_ = kernel_share * tol_;
     Index least_slices_ = 2 * Expansion::group;
     // Single precision cuts off tails at about 1e-7. That slows a front which is pulled by its
     // tail; where A has no slope at 0, none is.
-    bool single_ = problem_->range.is_degenerate() && tol_ >= 1e-5;
-    double precision_ = 0;  // the coarsest among the sums so far
+    bool single_ = problem_->range.is_degenerate() && tol_ >= least_single_tol;
+    double precision_ = 0;  // the largest machine epsilon among the passes so far
 };
 
 }  // namespace nldiff::detail

@@ -13,9 +13,10 @@ struct Auto {
 
 namespace detail {
 
-// RR is exact on such a field, an 8-bit image for one.
+// RR is exact on a field of whole numbers, such as an 8-bit or 16-bit image.
 inline bool holds_whole_numbers(const Field& field) {
-    if (field.range.width() > 65535) return false;
+    constexpr double widest_range = 65535;
+    if (field.range.width() > widest_range) return false;
     const Index size = volume(field.shape);
     for (Index i = 0; i < size; i += lanes<double>) {
         const Vec<double> u = zero_if_absent(load_first(field.values + i, size - i));
@@ -25,9 +26,9 @@ inline bool holds_whole_numbers(const Field& field) {
 }
 
 // The pointwise sum in single precision, without the far corners of a Gaussian.
-class LeanSum {
+class ReducedSum {
   public:
-    LeanSum(double tol, const Problem& problem, const Field& field)
+    ReducedSum(double tol, const Problem& problem, const Field& field)
         : tol_(tol), problem_(&problem), field_(&field) {
         const double width = field.range.width();
         if (!problem.range.is_vectorised() || tol < 5e-6 || width < 1e-6 || width > 1e6) return;
@@ -53,16 +54,16 @@ class LeanSum {
 
     double cycles() const {
         if (sum_cycles_ == infinity) return infinity;
-        return sum_cycles_ + Audit(*problem_, *field_, sum_cycles_ / 2).cycles();
+        return sum_cycles_ + SampledError(*problem_, *field_, sum_cycles_ / 2).cycles();
     }
 
     std::optional<Report> run(double* out, const Executor& executor) const {
         if (!survives_rounding()) return std::nullopt;
         vector_pair_sum<float>(problem_->stencil(), *field_, problem_->range, rounding_, out,
                                executor);
-        const double norm = balance(*problem_, *field_, out);
+        const double norm = restore_mass(*problem_, *field_, out);
         const double error =
-            Audit(*problem_, *field_, sum_cycles_ / 2).error(out, norm, nullptr, executor);
+            SampledError(*problem_, *field_, sum_cycles_ / 2).error(out, norm, nullptr, executor);
         if (!(error <= tol_ / 2)) return std::nullopt;
         return report("the sum over pairs of neighbours in single precision; the error is about ",
                       error, ", by the exact sum at a sample of cells");
@@ -75,7 +76,7 @@ class LeanSum {
         double norm = 0;
         double change = 0;
         for (Index k = 0; k < 24; ++k) {
-            const Index3 cell = field_->target_cell(scattered(k, field_->target.size()));
+            const Index3 cell = field_->target_cell(quasi_random_index(k, field_->target.size()));
             const double u = *field_->at(cell[0], cell[1], cell[2]);
             if (std::isnan(u)) continue;
             const double sum = exact(cell, u);
@@ -104,17 +105,17 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
 
     const double pointwise = field.single ? pointwise_cycles<float>(problem, field)
                                           : pointwise_cycles<double>(problem, field);
-    const LeanSum lean(scheme.tol, problem, field);
+    const ReducedSum reduced(scheme.tol, problem, field);
     const double over_levels =
         holds_whole_numbers(field) ? level_sum_cycles(problem, field) : infinity;
-    const double cheapest = std::min({pointwise, lean.cycles(), over_levels});
+    const double cheapest = std::min({pointwise, reduced.cycles(), over_levels});
     const double budget = cost::choice::low_rank_share * cheapest;
     if (auto done = LowRankSum(scheme.tol, problem, field, budget).run(out, executor)) {
         return "low rank is cheapest: " + *done;
     }
     const std::string reason = "low rank would cost more: ";
-    if (lean.cycles() < cost::choice::single_share * std::min(pointwise, over_levels)) {
-        if (auto done = lean.run(out, executor)) return reason + *done;
+    if (reduced.cycles() < cost::choice::single_share * std::min(pointwise, over_levels)) {
+        if (auto done = reduced.run(out, executor)) return reason + *done;
     }
     if (over_levels < pointwise) {
         return reason + sum_over_levels(problem, field, 1, out, executor) +

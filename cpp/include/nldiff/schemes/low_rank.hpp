@@ -13,28 +13,34 @@ struct LowRank {
 
 namespace detail {
 
-// With a linear A, one convolution on a coarse grid, where that is cheaper and bounded by tol.
+// With a linear A the sum is one convolution. This takes it on a coarse grid, where that is cheaper
+// and its error is bounded by tol.
 inline std::optional<Report> coarse_linear_sum(double tol, const Problem& problem,
                                                const Field& field, double* out,
                                                const Executor& executor) {
     const Stencil& stencil = problem.stencil();
     // On a smooth field the result is far smaller than its terms, and the cost is only
-    // logarithmic in the kernel's error.
-    const double error = std::max(2e-4 * tol, 1.2e-8);
+    // logarithmic in the kernel's error. So the weights get a small share of the tolerance.
+    constexpr double wanted_share = 2e-4;
+    constexpr double largest_share = 0.01;
+    // A Gaussian that is cut off at 6 sigma differs from a whole one by a good part of this.
+    constexpr double least_error = 1.2e-8;
+    const double error = std::max(wanted_share * tol, least_error);
     const ConvolutionPlan plan = plan_convolution<double>(stencil, field, 1, error);
-    if (plan.error == 0 || error > 0.01 * tol) return std::nullopt;
+    if (plan.error == 0 || error > largest_share * tol) return std::nullopt;
     const double passes =
         cost::coarse::linear_checks_per_cell * static_cast<double>(volume(field.shape));
     if (plan.cycles + passes > plan_convolution<double>(stencil, field, 1).cycles)
         return std::nullopt;
     linear_sum(problem, field, plan, Unchanged{}, Unchanged{}, out, executor);
-    const double norm = balance(problem, field, out);
+    const double norm = restore_mass(problem, field, out);
 
-    // The error is at most 2 |w - w'|_1 |u - c|_1 for any c.
+    // The error is at most 2 |w - w'|_1 |u - c|_1 for any c, and the median is the best.
+    constexpr Index median_samples = 64;
     const Index size = volume(field.shape);
     std::vector<double> sample{field.range.lo};
-    for (Index k = 0; k < 64; ++k) {
-        const double u = field.values[scattered(k, size)];
+    for (Index k = 0; k < median_samples; ++k) {
+        const double u = field.values[quasi_random_index(k, size)];
         if (!std::isnan(u)) sample.push_back(u);
     }
     std::sort(sample.begin(), sample.end());

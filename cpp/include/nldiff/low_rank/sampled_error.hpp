@@ -7,25 +7,26 @@
 namespace nldiff::detail {
 
 // The i-th of a sequence that fills [0, 1) evenly, for any number of terms.
-inline double golden(Index i) {
-    const double turns = (static_cast<double>(i) + 0.5) * 0.6180339887498949;
+inline double golden_sequence(Index i) {
+    constexpr double golden_section = 0.6180339887498949;
+    const double turns = (static_cast<double>(i) + 0.5) * golden_section;
     return turns - std::floor(turns);
 }
 
 // The i-th of a sequence of indices that is spread evenly over [0, size).
-inline Index scattered(Index i, Index size) {
-    return static_cast<Index>(golden(i) * static_cast<double>(size));
+inline Index quasi_random_index(Index i, Index size) {
+    return static_cast<Index>(golden_sequence(i) * static_cast<double>(size));
 }
 
 // An estimate of |out - exact|_1 / |exact|_1, raised by two standard errors. An error can hide in
 // few cells, so they are drawn in three ways: evenly, by the size of the result, and by how rare
 // their value is. Each counts in inverse proportion to its chance.
-class Audit {
+class SampledError {
   public:
     static constexpr Index fewest_samples = 72;
 
     // It takes as many samples as a small share of `cycles` pays for.
-    Audit(const Problem& problem, const Field& field, double cycles)
+    SampledError(const Problem& problem, const Field& field, double cycles)
         : problem_(&problem),
           field_(&field),
           each_(CellSum::cycles(problem.stencil(), field, problem.range)) {
@@ -84,7 +85,7 @@ class Audit {
         by_value.push_back(0);  // for absent cells
         std::vector<Sample> samples;
         Index points = 0;
-        double gap = golden(0);
+        double gap = golden_sequence(0);
         constexpr Index stretch = 64;
         const std::array<Pieces::Id, stretch> one_piece{};
         target.for_each_row([&](Index z, Index y) {
@@ -116,7 +117,7 @@ class Audit {
                     gap -= chance;
                     if (gap < 0) {
                         samples.push_back({first + i, chance});
-                        gap += 1 + golden(points + 1) - golden(points);
+                        gap += 1 + golden_sequence(points + 1) - golden_sequence(points);
                         ++points;
                     }
                 }
