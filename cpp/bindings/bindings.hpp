@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "gil.hpp"
 #include "instances.hpp"
 
 namespace nldiff::bindings {
@@ -18,8 +19,8 @@ using Span = std::optional<std::pair<double, double>>;
 
 // Lets Ctrl-C stop work that runs without the GIL.
 inline void check_signals() {
-    const py::gil_scoped_acquire gil;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    const AcquireGil gil;
+    if (or_sleep_at_exit(PyErr_CheckSignals) != 0) throw py::error_already_set();
 }
 
 inline void require_size(const char* name, const py::array& array, Index size) {
@@ -28,10 +29,19 @@ inline void require_size(const char* name, const py::array& array, Index size) {
                           " values, not " + std::to_string(size));
 }
 
+// A new array of these values. NumPy's own copy would drop the GIL, outside of our guards.
+inline Array<double> array_of(const double* values, Index count) {
+    Array<double> array(count);
+    std::copy_n(values, count, array.mutable_data());
+    return array;
+}
+
 // Shares a Python object with C++ code that may drop it without the GIL.
 inline std::shared_ptr<py::object> share(py::object object) {
     return {new py::object(std::move(object)), [](py::object* held) {
-                const py::gil_scoped_acquire gil;
+                const AcquireGil gil;
+                // The last reference may run a finaliser.
+                or_sleep_at_exit([&] { Py_XDECREF(held->release().ptr()); });
                 delete held;
             }};
 }

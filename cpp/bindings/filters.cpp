@@ -14,7 +14,7 @@ Array<T> filtered(const Grid& grid, const Array<T>& image, const Array<T>& guide
     Array<T> out(grid.shape());
     T* results = out.mutable_data();
     {
-        const py::gil_scoped_release unlocked;
+        const ReleaseGil unlocked;
         bilateral(grid, image.data(), guide.data(), sigma_spatial, sigma_range, results,
                   {truncate, tol, threads, check_signals});
     }

@@ -13,8 +13,11 @@ RangeKernel compiled_range(std::uintptr_t address, py::object owner) {
         reinterpret_cast<double (*)(double)>(address);  // NOLINT(performance-no-int-to-ptr)
     return RangeKernel::function(
         [function, owner = share(std::move(owner))](double* values, Index count) {
-            std::transform(values, values + count, values,
-                           [=](double s) { return s == 0 ? 0 : function(s); });
+            // A ctypes function may call back into Python.
+            or_sleep_at_exit([&] {
+                std::transform(values, values + count, values,
+                               [=](double s) { return s == 0 ? 0 : function(s); });
+            });
         });
 }
 
@@ -22,8 +25,13 @@ RangeKernel compiled_range(std::uintptr_t address, py::object owner) {
 RangeKernel python_range(py::object function) {
     return RangeKernel::function(
         [function = share(std::move(function))](double* values, Index count) {
-            const py::gil_scoped_acquire gil;
-            const auto result = (*function)(Array<double>(count, values)).cast<Array<double>>();
+            const AcquireGil gil;
+            const Array<double> differences = array_of(values, count);
+            const auto returned = py::reinterpret_steal<py::object>(or_sleep_at_exit(
+                [&] { return PyObject_CallOneArg(function->ptr(), differences.ptr()); }));
+            if (!returned) throw py::error_already_set();
+            const auto result = or_sleep_at_exit([&] { return Array<double>::ensure(returned); });
+            if (!result) throw py::type_error("the range function must return an array of numbers");
             require_size("the range function's result", result, count);
             std::copy_n(result.data(), count, values);
         });
@@ -62,7 +70,7 @@ void bind_kernels(py::module_& module) {
         .def_static("compiled", &compiled_range)
         .def_static("python", &python_range)
         .def("__call__", [](const RangeKernel& range, const Array<double>& differences) {
-            Array<double> values(differences.size(), differences.data());
+            Array<double> values = array_of(differences.data(), differences.size());
             range.apply(values.mutable_data(), values.size());
             return values;
         });

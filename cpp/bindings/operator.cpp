@@ -35,7 +35,7 @@ void bind_calls(py::class_<Operator>& type) {
            const Span& range) {
             const Call call = checked_call(op, u, out, exterior, range);
             T* results = out.mutable_data();
-            const py::gil_scoped_release unlocked;
+            const ReleaseGil unlocked;
             return op.apply(u.data(), results, call);
         },
         py::arg("u").noconvert(), py::arg("out").noconvert(), py::arg("exterior"),
@@ -45,7 +45,7 @@ void bind_calls(py::class_<Operator>& type) {
         [](const Operator& op, const Array<T>& u, Array<T>& out, const Exterior& exterior) {
             const Call call = checked_call(op, u, out, exterior, std::nullopt);
             T* results = out.mutable_data();
-            const py::gil_scoped_release unlocked;
+            const ReleaseGil unlocked;
             op.convolve(u.data(), results, call);
         },
         py::arg("u").noconvert(), py::arg("out").noconvert(), py::arg("exterior"));
@@ -62,7 +62,7 @@ void bind_operator(py::module_& module) {
                  return op.with_mask({bytes, bytes + mask.size()}, holds_exterior);
              })
         .def("largest_neighbour_mass", &Operator::largest_neighbour_mass,
-             py::call_guard<py::gil_scoped_release>())
+             py::call_guard<ReleaseGil>())
         .def_property_readonly("input_rows", &Operator::input_rows)
         .def_property_readonly("extended_shape", &Operator::extended_shape)
         .def_property_readonly("extended_start", &Operator::extended_start);

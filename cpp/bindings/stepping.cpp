@@ -19,7 +19,7 @@ void combine(Array<T>& out, const std::optional<Array<T>>& start, const std::vec
     // The small terms are summed first.
     if (start) parts.emplace_back(1, start->data());
     T* results = out.mutable_data();
-    const py::gil_scoped_release unlocked;
+    const ReleaseGil unlocked;
     for (Index i = 0; i < size; i += detail::lanes<T>) {
         detail::Vec<T> sum(0);
         for (const auto& [factor, values] : parts) {

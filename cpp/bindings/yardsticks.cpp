@@ -17,11 +17,11 @@ void bind_yardsticks(py::module_& module) {
                    if (sigma) range = LiteralOperator::gaussian(*sigma);
                    std::vector<double> values(u.data(), u.data() + u.size());
                    {
-                       const py::gil_scoped_release unlocked;
+                       const ReleaseGil unlocked;
                        values = LiteralOperator(grid, stencil, range, scheme)(
                            values, detail::Executor(1, check_signals));
                    }
-                   return Array<double>(u.size(), values.data());
+                   return array_of(values.data(), u.size());
                });
 }
 
