@@ -49,7 +49,8 @@ void bind_kernels(py::module_& module) {
             return Stencil({weights.shape(), weights.shape() + weights.ndim()},
                            {weights.data(), weights.data() + weights.size()});
         }))
-        .def_static("separable", &Stencil::separable)
+        .def_static("separable", &Stencil::separable, py::arg("factors"), py::arg("sigmas"),
+                    py::arg("shifts") = std::vector<double>())
         .def_property_readonly("size", [](const Stencil& stencil) {
             const Index3 n = stencil.shape();
             return static_cast<double>(n[0]) * static_cast<double>(n[1]) *

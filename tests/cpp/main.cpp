@@ -41,6 +41,20 @@ void for_each_case(const Check& check) {
     }
 }
 
+void stencils_know_what_they_are() {
+    const Stencil wind({5}, {1, 2, -4, 8, 16});
+    require(!wind.is_even() && !wind.is_non_negative(), "an uneven, signed stencil");
+    require(wind.total() == 23 && wind.absolute_total() == 31, "the totals");
+    require(wind.reflected().at(0, 0, 1) == 2, "the reflection");
+    const Stencil three = wind.fitted({1, 1, 3}, {}, {true, true, true});
+    require(three.at(0, 0, -1) == 18 && three.at(0, 0, 1) == 9, "an odd period");
+    const Stencil two = wind.fitted({1, 1, 2}, {}, {true, true, true});
+    require(two.at(0, 0, 0) == 13 && two.at(0, 0, 1) == 5 && two.is_even(), "an even period");
+    const Stencil product = Stencil::separable({{1, 2, 1}, {3, 0, 1}});
+    require(!product.is_even() && product.is_non_negative(), "an uneven product");
+    require(product.reflected().at(1, 0, 1) == 3, "a product's reflection");
+}
+
 void exact_schemes_equal_the_defining_sum() {
     for_each_case([](const Grid& grid, const Stencil& stencil, const Values& u) {
         for (const bool periodic : {false, true}) {
@@ -218,7 +232,7 @@ void errors_cross_threads() {
     require_throws<std::domain_error>([&] { op(field(grid.size())); }, "a failing function");
     require_throws<NonFiniteField>([&] { op(Values(grid.size(), std::nan(""))); }, "NaN");
     require_throws<std::invalid_argument>([&] { op(Values(3)); }, "a short field");
-    require_throws<std::invalid_argument>([] { Stencil({3}, {1, 0, 2}); }, "an uneven stencil");
+    require_throws<std::invalid_argument>([] { Stencil({3}, {1, 0, NAN}); }, "a NaN weight");
     require_throws<std::invalid_argument>([] { Grid({0, 3}); }, "an empty grid");
 }
 
@@ -265,10 +279,11 @@ void bilateral_equals_its_definition() {
 #define CASE(name) {#name, test::name}
 
 int main() {
-    return test::run(
-        {CASE(exact_schemes_equal_the_defining_sum), CASE(tuned_schemes_equal_the_literal_ones),
-         CASE(masks_and_user_functions), CASE(dirichlet_slabs_and_pairwise_weights),
-         CASE(approximations_meet_their_tolerance), CASE(the_coarse_grid_keeps_its_bound),
-         CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
-         CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
+    return test::run({CASE(stencils_know_what_they_are), CASE(exact_schemes_equal_the_defining_sum),
+                      CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
+                      CASE(dirichlet_slabs_and_pairwise_weights),
+                      CASE(approximations_meet_their_tolerance),
+                      CASE(the_coarse_grid_keeps_its_bound),
+                      CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
+                      CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
 }

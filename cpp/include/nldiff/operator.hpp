@@ -159,6 +159,9 @@ class Operator {
 
     void set_kernel(const Stencil& stencil, detail::Problem& problem) {
         require_axes(stencil.ndim());
+        if (!stencil.is_even() || !stencil.is_non_negative()) {
+            throw std::invalid_argument("the weights must be even and non-negative");
+        }
         const RR* rr = std::get_if<RR>(&scheme_);
         const Stencil& fitted = problem.convolution_kernel.emplace(
             rr != nullptr && rr->kernel_levels

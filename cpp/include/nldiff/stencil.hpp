@@ -1,6 +1,7 @@
 // Discrete spatial kernels.
 #pragma once
 
+#include <memory>
 #include <numeric>
 #include <optional>
 
@@ -14,57 +15,110 @@ inline double sum(const std::vector<double>& values) {
     return std::accumulate(values.begin(), values.end(), 0.0);
 }
 
-// Says that the weights along an axis are peak * exp(-k^2 / 2 sigma^2), out to |k| <= reach.
+// Says that the weights along an axis are peak * exp(-(k - shift)^2 / 2 sigma^2), as far as
+// `reach` cells either side of the cell nearest to `shift`.
 struct GaussianProfile {
     double sigma = 0;
     double peak = 1;
     double reach = 0;
+    double shift = 0;
 };
+
+// What fast paths need to know of a set of weights.
+struct WeightFacts {
+    bool even = true;
+    bool non_negative = true;
+    double total = 0;
+    double absolute_total = 0;
+
+    // Includes a line of weights. `opposite` is the middle of the line at the opposite offsets.
+    void include(const double* middle, const double* opposite, Index radius) {
+        WeightFacts facts = *this;  // A local copy stays in registers.
+        for (Index k = -radius; k <= radius; ++k) {
+            facts.even &= middle[k] == opposite[-k];
+            facts.non_negative &= middle[k] >= 0;
+            facts.total += middle[k];
+            facts.absolute_total += std::abs(middle[k]);
+        }
+        *this = facts;
+    }
+};
+
+// Rounds each weight to the nearest of `levels` equally spaced magnitudes from 0 to `largest`.
+inline void round_weights(double* weights, Index count, double largest, Index levels) {
+    const double step = largest / static_cast<double>(levels - 1);
+    if (!(step > 0)) return;
+    std::transform(weights, weights + count, weights,
+                   [step](double weight) { return std::nearbyint(weight / step) * step; });
+}
 
 }  // namespace detail
 
-/// The weights h^d J at whole-cell offsets: odd sizes, non-negative, even through the centre.
+/// The weights h^d J at whole-cell offsets, of any sign and symmetry, with odd sizes. The weight k
+/// places after the centre is the rate of jumps by +k. Copies share the weights.
 class Stencil {
   public:
-    /// Any weights, in row-major order.
-    Stencil(const std::vector<Index>& shape, std::vector<double> weights)
-        : ndim_(shape.size()), dense_(std::move(weights)) {
+    /// Any finite weights, in row-major order.
+    Stencil(const std::vector<Index>& shape, std::vector<double> weights) : ndim_(shape.size()) {
         set_shape(detail::to_three_axes<Index>(shape, 1));
-        if (detail::ssize(dense_) != size()) {
+        if (detail::ssize(weights) != size()) {
             throw std::invalid_argument("the number of weights does not match their shape");
         }
-        check(dense_);
+        set_dense(std::move(weights));
+        find_facts();
     }
 
     /// The outer product of one list of weights per axis. Where those are samples of Gaussians,
-    /// `sigmas` gives their widths in cells, which lets approximate schemes use a coarser grid.
+    /// `sigmas` gives their widths and `shifts` their means, in cells, which lets approximate
+    /// schemes use a coarser grid.
     static Stencil separable(const std::vector<std::vector<double>>& factors,
-                             const std::vector<double>& sigmas = {}) {
+                             const std::vector<double>& sigmas = {},
+                             const std::vector<double>& shifts = {}) {
         Stencil stencil;
         stencil.ndim_ = factors.size();
-        auto& axes = stencil.factors_ = detail::to_three_axes(factors, std::vector<double>{1});
+        auto axes = detail::to_three_axes(factors, std::vector<double>{1});
         stencil.set_shape({detail::ssize(axes[0]), detail::ssize(axes[1]), detail::ssize(axes[2])});
-        for (const auto& weights : axes) check(weights);
-        if (!sigmas.empty()) {
-            const auto sigma = detail::to_three_axes(sigmas, 0.0);
-            auto& profiles = stencil.gaussian_.emplace();
-            for (int a = 0; a < 3; ++a) {
-                const Index r = stencil.radius_[a];
-                profiles[a] = {sigma[a], axes[a][r], static_cast<double>(r)};
-            }
+        for (int a = 0; a < 3; ++a) stencil.factors_[a] = share(std::move(axes[a]));
+        stencil.find_facts();
+        if (!sigmas.empty() && (stencil.is_even() || !shifts.empty())) {
+            stencil.set_gaussian(
+                detail::to_three_axes(sigmas, 0.0),
+                shifts.empty() ? std::array<double, 3>{} : detail::to_three_axes(shifts, 0.0));
         }
         return stencil;
     }
 
     std::size_t ndim() const { return ndim_; }
 
+    /// Whether jumps by +k and by -k have the same rate. A separable stencil counts as even if each
+    /// of its factors is.
+    bool is_even() const { return facts_.even; }
+
+    /// Whether no weight is negative, the centre's included. A separable stencil counts as
+    /// non-negative if each of its factors is.
+    bool is_non_negative() const { return facts_.non_negative; }
+
+    /// The sum of the weights, and the sum of their magnitudes.
+    double total() const { return facts_.total; }
+    double absolute_total() const { return facts_.absolute_total; }
+
+    /// The stencil of the opposite jumps: its weight at k is this one's at -k.
+    Stencil reflected() const {
+        if (is_even()) return *this;
+        Stencil result = rewritten([](Weights& list) { std::reverse(list.begin(), list.end()); });
+        result.gaussian_ = gaussian_;
+        for (int a = 0; a < 3 && result.gaussian_; ++a) (*result.gaussian_)[a].shift *= -1;
+        return result;
+    }
+
     // The rest speaks of the three internal axes; see detail::to_three_axes.
     const Index3& radius() const { return radius_; }
     Index3 shape() const { return {2 * radius_[0] + 1, 2 * radius_[1] + 1, 2 * radius_[2] + 1}; }
     Index size() const { return detail::volume(shape()); }
     detail::Region offsets() const { return detail::whole({1, 1, 1}).grown(radius_); }
-    bool is_separable() const { return dense_.empty(); }
-    const std::vector<double>& factor(int axis) const { return factors_[axis]; }
+    bool is_separable() const { return dense_ == nullptr; }
+    // Only a separable stencil has factors.
+    const std::vector<double>& factor(int axis) const { return *factors_[axis]; }
     const std::optional<std::array<detail::GaussianProfile, 3>>& gaussian() const {
         return gaussian_;
     }
@@ -76,9 +130,8 @@ class Stencil {
     };
 
     Row row(Index dz, Index dy) const {
-        if (!is_separable()) return {1, &dense_[offsets().offset(dz, dy, 0)]};
-        return {factors_[0][radius_[0] + dz] * factors_[1][radius_[1] + dy],
-                &factors_[2][radius_[2]]};
+        if (!is_separable()) return {1, &(*dense_)[stored_.offset(dz, dy, 0)]};
+        return {factor(0)[radius_[0] + dz] * factor(1)[radius_[1] + dy], &factor(2)[radius_[2]]};
     }
 
     double at(Index dz, Index dy, Index dx) const {
@@ -86,9 +139,24 @@ class Stencil {
         return weights.scale * weights.centre[dx];
     }
 
-    double total() const {
-        if (!is_separable()) return detail::sum(dense_);
-        return detail::sum(factors_[0]) * detail::sum(factors_[1]) * detail::sum(factors_[2]);
+    // Whether a weight other than the centre's is negative. The centre moves nothing.
+    bool has_negative_jumps() const {
+        bool found = false;
+        if (is_non_negative()) return found;
+        offsets().for_each_row([&](Index dz, Index dy) {
+            for (Index dx = -radius_[2]; dx <= radius_[2] && !found; ++dx) {
+                found = at(dz, dy, dx) < 0 && (dz != 0 || dy != 0 || dx != 0);
+            }
+        });
+        return found;
+    }
+
+    // The stencil of the weights' absolute values.
+    Stencil magnitudes() const {
+        if (is_non_negative()) return *this;
+        return rewritten([](Weights& list) {
+            for (double& weight : list) weight = std::abs(weight);
+        });
     }
 
     // The same sums from a stencil no wider than the grid needs: offsets that leave it are cut off
@@ -97,34 +165,38 @@ class Stencil {
                    const std::array<bool, 3>& periodic) const {
         Stencil result = *this;
         for (int a = 0; a < 3; ++a) {
-            if (periodic[a] && radius_[a] > cells[a] / 2) result.shrink(a, cells[a] / 2, cells[a]);
-            if (closed[a] && radius_[a] >= cells[a]) result.shrink(a, cells[a] - 1, 0);
+            if (periodic[a] && radius_[a] > cells[a] / 2) result.fold(a, cells[a]);
+            if (closed[a] && radius_[a] >= cells[a]) result.cut(a, cells[a] - 1);
         }
+        if (result.radius_ != radius_) result.find_facts();
         return result;
     }
 
-    // Each weight rounded to the nearest of `levels` equally spaced values from 0 to the largest.
+    // Each weight rounded to the nearest of `levels` equally spaced magnitudes from 0 to the
+    // largest.
     Stencil quantised(Index levels) const {
+        Weights weights = all_weights();
+        const auto [least, greatest] = std::minmax_element(weights.begin(), weights.end());
+        detail::round_weights(weights.data(), size(), std::max(-*least, *greatest), levels);
         Stencil result;
         result.ndim_ = ndim_;
         result.radius_ = radius_;
-        offsets().for_each_row([&](Index dz, Index dy) {
-            for (Index dx = -radius_[2]; dx <= radius_[2]; ++dx) {
-                result.dense_.push_back(at(dz, dy, dx));
-            }
-        });
-        const double largest = *std::max_element(result.dense_.begin(), result.dense_.end());
-        const double step = largest / static_cast<double>(levels - 1);
-        if (step > 0) {
-            for (double& weight : result.dense_) weight = std::nearbyint(weight / step) * step;
-        }
+        result.set_dense(std::move(weights));
+        result.find_facts();
         return result;
     }
 
     void forget_gaussian() { gaussian_.reset(); }
 
   private:
+    using Weights = std::vector<double>;
+    using SharedWeights = std::shared_ptr<const Weights>;
+
     Stencil() = default;
+
+    static SharedWeights share(Weights weights) {
+        return std::make_shared<const Weights>(std::move(weights));
+    }
 
     void set_shape(const Index3& shape) {
         for (int a = 0; a < 3; ++a) {
@@ -136,42 +208,126 @@ class Stencil {
         }
     }
 
-    static void check(const std::vector<double>& weights) {
-        for (const double weight : weights) {
-            if (weight != 0) detail::require_positive("each non-zero weight", weight);
+    void set_dense(Weights weights) {
+        dense_ = share(std::move(weights));
+        stored_ = offsets();
+    }
+
+    void set_gaussian(const std::array<double, 3>& sigma, const std::array<double, 3>& shift) {
+        std::array<detail::GaussianProfile, 3> profiles;
+        for (int a = 0; a < 3; ++a) {
+            const double nearest = std::nearbyint(shift[a]);
+            const double reach = static_cast<double>(radius_[a]) - std::abs(nearest);
+            // A stencil that does not hold its own peak is not described as a Gaussian.
+            if (!(reach >= 0)) return;
+            const double off_peak = nearest == shift[a] ? 0 : (nearest - shift[a]) / sigma[a];
+            const double weight = factor(a)[radius_[a] + static_cast<Index>(nearest)];
+            profiles[a] = {sigma[a], weight * std::exp(off_peak * off_peak / 2), reach, shift[a]};
         }
-        if (!std::equal(weights.begin(), weights.end(), weights.rbegin())) {
+        gaussian_ = profiles;
+    }
+
+    void find_facts() {
+        facts_ = {};
+        if (is_separable()) {
+            facts_.total = facts_.absolute_total = 1;
+            for (int a = 0; a < 3; ++a) {
+                detail::WeightFacts axis;
+                axis.include(&factor(a)[radius_[a]], &factor(a)[radius_[a]], radius_[a]);
+                facts_ = {facts_.even && axis.even, facts_.non_negative && axis.non_negative,
+                          facts_.total * axis.total, facts_.absolute_total * axis.absolute_total};
+            }
+        } else {
+            offsets().for_each_row([&](Index dz, Index dy) {
+                facts_.include(row(dz, dy).centre, row(-dz, -dy).centre, radius_[2]);
+            });
+        }
+        if (!std::isfinite(facts_.absolute_total)) {
             throw std::invalid_argument(
-                "the weights must be even under reflection; symmetrise them");
+                "the weights and their sum must be finite, but their magnitudes sum to " +
+                std::to_string(facts_.absolute_total) + "; mend or rescale them");
         }
     }
 
-    // Reduces an axis to `radius`, wrapping the rest with `period`, or dropping it if that is 0.
-    void shrink(int axis, Index radius, Index period) {
-        std::vector<double>& weights = is_separable() ? factors_[axis] : dense_;
-        const Index before = radius_[axis];
+    // The weights at all offsets, in row-major order.
+    Weights all_weights() const {
+        Weights weights(size());
+        double* next = weights.data();
+        offsets().for_each_row([&](Index dz, Index dy) {
+            const Row line = row(dz, dy);
+            next = std::transform(line.centre - radius_[2], line.centre + radius_[2] + 1, next,
+                                  [&](double weight) { return line.scale * weight; });
+        });
+        return weights;
+    }
+
+    // The stencil after change(list) has acted on each factor, or else on all the weights.
+    template <class Change>
+    Stencil rewritten(const Change& change) const {
+        const auto changed = [&](Weights list) {
+            change(list);
+            return list;
+        };
+        Stencil result = *this;
+        if (is_separable()) {
+            for (int a = 0; a < 3; ++a) result.factors_[a] = share(changed(factor(a)));
+        } else {
+            result.set_dense(changed(all_weights()));
+        }
+        result.forget_gaussian();
+        result.find_facts();
+        return result;
+    }
+
+    // Drops the offsets beyond `radius` along an axis. Dense weights stay where they are stored.
+    void cut(int axis, Index radius) {
+        if (is_separable()) {
+            const auto centre = factor(axis).begin() + radius_[axis];
+            factors_[axis] = share(Weights(centre - radius, centre + radius + 1));
+        }
+        radius_[axis] = radius;
+    }
+
+    // Adds up the offsets along an axis that differ by whole periods.
+    void fold(int axis, Index period) {
+        const Weights weights = is_separable() ? factor(axis) : all_weights();
+        const Index radius = period / 2;
+        const Index before = 2 * radius_[axis] + 1;
+        const Index after = 2 * radius + 1;
         Index inner = 1;
         for (int a = axis + 1; a < 3 && !is_separable(); ++a) inner *= shape()[a];
-        const Index outer = detail::ssize(weights) / (inner * (2 * before + 1));
-        std::vector<double> result(outer * (2 * radius + 1) * inner);
-        for (Index i = 0; i < detail::ssize(weights); ++i) {
-            const Index3 at = detail::unflatten({outer, 2 * before + 1, inner}, i);
-            Index to = at[1] - before + radius;
-            if (period > 0) to = detail::wrap(to, period);
-            if (to < 0 || to > 2 * radius) continue;
-            result[(at[0] * (2 * radius + 1) + to) * inner + at[2]] += weights[i];
+        const Index blocks = detail::ssize(weights) / (inner * before);
+        Weights folded(blocks * after * inner);
+        for (Index block = 0; block < blocks; ++block) {
+            const double* from = &weights[block * before * inner];
+            double* to = &folded[block * after * inner];
+            Index place = detail::wrap(radius - radius_[axis], period);
+            for (Index k = 0; k < before; ++k, place = place + 1 == period ? 0 : place + 1) {
+                for (Index i = 0; i < inner; ++i) to[place * inner + i] += from[k * inner + i];
+            }
+            // With an even period both ends are one cell, so they share its weight.
+            for (Index i = 0; i < inner && after > period; ++i) to[period * inner + i] = to[i] /= 2;
         }
-        // With an even period both ends are one cell; the mean with the mirror image shares it.
-        weights = result;
-        std::transform(result.begin(), result.end(), result.rbegin(), weights.begin(),
-                       [](double a, double b) { return (a + b) / 2; });
+        // Opposite offsets were summed in opposite orders; round-off must not spoil evenness.
+        if (std::equal(weights.begin(), weights.end(), weights.rbegin())) {
+            for (std::size_t i = 0, j = folded.size() - 1; i < j; ++i, --j) {
+                folded[i] = folded[j] = (folded[i] + folded[j]) / 2;
+            }
+        }
         radius_[axis] = radius;
+        if (is_separable()) {
+            factors_[axis] = share(std::move(folded));
+        } else {
+            set_dense(std::move(folded));
+        }
     }
 
     std::size_t ndim_ = 0;
     Index3 radius_{};
-    std::array<std::vector<double>, 3> factors_;
-    std::vector<double> dense_;
+    std::array<SharedWeights, 3> factors_;
+    SharedWeights dense_;
+    detail::Region stored_;  // the offsets that `dense_` holds, which may be more than are in use
+    detail::WeightFacts facts_;
     std::optional<std::array<detail::GaussianProfile, 3>> gaussian_;
 };
 
