@@ -11,6 +11,7 @@ import pickle
 import re
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -26,33 +27,11 @@ from . import samples
 from .samples import DATA
 
 PACKAGES = ["nldiff", "nldiff.paper", "nldiff.mpi"]
-MODULES = [
-    "boundary",
-    "cli",
-    "errors",
-    "filters",
-    "grid",
-    "io.fields",
-    "kernels",
-    "metrics",
-    "operator",
-    "plotting",
-    "ranges",
-    "schemes",
-    "solution",
-    "solve",
-    "steppers",
-    "steppers.adaptive",
-    "steppers.euler",
-    "paper.cases",
-    "paper.experiments",
-    "paper.figures",
-    "paper.problems",
-    "paper.setups",
-    "paper.study",
-    "paper.tables",
-    "paper.timing",
-]
+MODULES = (
+    "boundary cli errors filters grid io.fields kernels metrics operator plotting ranges schemes "
+    "solution solve steppers steppers.adaptive steppers.euler paper.cases paper.experiments "
+    "paper.figures paper.problems paper.setups paper.study paper.tables paper.timing"
+)
 FRAMES_BEFORE_THE_INTERRUPTION = 3
 
 
@@ -77,7 +56,7 @@ def record_interface():
                 if inspect.isfunction(method := getattr(value, member, None)):
                     signatures[f"{path}.{member}"] = samples.parameters(method)
     modules = {}
-    for name in MODULES:
+    for name in MODULES.split():
         module = importlib.import_module(f"nldiff.{name}")
         modules[module.__name__] = [
             path for path, value in homes.items() if value.__module__.startswith(module.__name__)
@@ -151,6 +130,13 @@ def record_pages(checkout):
         for number, text in enumerate(text for language, text in blocks if language == "toml"):
             (folder / f"{page.stem}-{number}.toml").write_text(text)
     shutil.copytree(checkout / "python/nldiff/examples", DATA / "examples", dirs_exist_ok=True)
+    fields = {}
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for path in samples.snippets():
+            fields |= samples.run_snippet(path)
+        for path in samples.cases():
+            fields |= samples.run_case(path)
+    np.savez_compressed(folder / "fields.npz", **fields)
 
 
 if __name__ == "__main__":

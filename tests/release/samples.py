@@ -1,19 +1,33 @@
-"""What `record.py` and the tests share: the pickled objects, and how an interface is described.
+"""What `record.py` and the tests share: the objects to pickle, and how to take each observation.
 
 The pickles name the functions of this module, so neither may be renamed.
 """
 
 import argparse
 import inspect
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 import nldiff as nd
+from nldiff.cli import main
 
 DATA = Path(__file__).parent / "data"
 SHAPE = (14, 11)
 TIME = 0.5
+# The fields that each page computes, as expressions in the page's own variables.
+SNIPPET_FIELDS = {
+    "README": ["sol.u"],
+    "bilateral": ["clean", "diffused"],
+    "models": ["sol.u", "run.y[:, -1]", "patchy(sol.u)", "smoother(sol.u)", "largest"],
+    "mpi": ["sol.u"],
+    "results": ["again.u", "profile"],
+    "time": ["sol.u", "flat.u", "euler.u"],
+}
+KEPT_CELLS = 200
 
 
 def decay(distance):
@@ -77,6 +91,44 @@ def steppers():
 
 def run(op, stepper):
     return nd.solve(op, field(), 1.0, reaction=logistic, stepper=stepper, save_at=[0, TIME, 1])
+
+
+def _some_cells(u):
+    """Enough of a field to estimate its error, at places that follow no row or column."""
+    golden_ratio = (1 + 5**0.5) / 2
+    places = np.unique((np.arange(KEPT_CELLS) * golden_ratio % 1 * np.size(u)).astype(int))
+    return np.ravel(u)[places].astype(np.float32)
+
+
+def snippets():
+    return sorted((DATA / "pages").glob("*.txt"))
+
+
+def cases():
+    return sorted([*(DATA / "examples").glob("*.toml"), *(DATA / "pages").glob("*.toml")])
+
+
+def run_snippet(path):
+    """Runs a page's Python in the current folder, and returns samples of its fields."""
+    fields = SNIPPET_FIELDS.get(path.stem, [])
+    code = f"{path.read_text()}\nimport numpy\nnumpy.savez('fields', {', '.join(fields)})"
+    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code], check=True)
+    with np.load("fields.npz") as saved:
+        return {f"{path.stem}: {f}": _some_cells(saved[f"arr_{i}"]) for i, f in enumerate(fields)}
+
+
+def run_case(path):
+    """Runs a case in the current folder, and returns a sample of its last frame."""
+    Image.fromarray((255 * field() * (field() > 0.3)).astype(np.uint8)).save("habitat.png")
+    Path("case.toml").write_text(path.read_text())
+    assert main(["run", "case.toml", "-o", "out.nc", "--overwrite"]) == 0
+    return {path.stem: _some_cells(nd.load("out.nc").u)}
+
+
+def assert_close(found, expected, error):
+    """The relative L¹ error is at most `error`, and the same cells are missing."""
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
+    assert np.nansum(abs(found - expected)) <= error * np.nansum(abs(expected))
 
 
 def parameters(function):

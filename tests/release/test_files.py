@@ -8,7 +8,7 @@ import pytest
 import nldiff as nd
 from nldiff.cli import main
 
-from .samples import DATA
+from .samples import DATA, assert_close
 
 
 @pytest.fixture(autouse=True)
@@ -28,9 +28,7 @@ def test_an_interrupted_run_resumes(name, error, capsys):
     np.testing.assert_array_equal(ended.frames[:3], begun.frames)
     np.testing.assert_allclose(ended.times, np.arange(9) * begun.times[1])
     assert ended.stats.steps > begun.stats.steps
-    inside = np.isfinite(expected)
-    np.testing.assert_array_equal(np.isfinite(ended.u), inside)
-    assert nd.relative_error(ended.u[inside], expected[inside]) < error
+    assert_close(ended.u, expected, error)
 
 
 def test_a_changed_input_is_still_noticed(capsys):

@@ -8,6 +8,7 @@ import pytest
 import nldiff as nd
 
 from . import samples
+from .samples import assert_close
 
 RESULTS = dict(np.load(samples.DATA / "results.npz"))
 # Two results that are each within `Auto`'s default tolerance differ by at most this.
@@ -17,11 +18,6 @@ RUN_ERROR = 1e-3
 
 def unpickled(name):
     return pickle.loads((samples.DATA / "pickles" / f"{name}.pickle").read_bytes())
-
-
-def assert_close(found, expected, error):
-    np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
-    assert np.nansum(abs(found - expected)) <= error * np.nansum(abs(expected))
 
 
 @pytest.mark.parametrize("name", samples.operators())
