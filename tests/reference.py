@@ -60,7 +60,7 @@ def links(grid, spatial, kernel_levels=None):
         return
     weights = spatial.weights(grid)
     if kernel_levels:
-        step = weights.max() / (kernel_levels - 1)
+        step = weights.max() / (kernel_levels - 1) or 1
         weights = np.rint(weights / step) * step
     for index in np.ndindex(weights.shape):
         yield np.subtract(index, np.array(weights.shape) // 2), weights[index]
@@ -104,6 +104,28 @@ def defining_sum(
     number = np.floor((u - lo) / step)
     share = np.nan_to_num((u - level(number)) / step)
     return (1 - share) * total(level(number)) + share * total(level(number + 1))
+
+
+def bilateral_sum(image, sigma, sigma_range, truncate=3, spacing=1.0, guide=None, mask=None):
+    """The bilateral filter of one channel."""
+    values = np.asarray(image, float)
+    guide = values if guide is None else np.asarray(guide, float)
+    steps = np.broadcast_to(spacing, values.ndim)
+    reach = [round(truncate * sigma / h) for h in steps]
+    inside = np.ones(values.shape, bool) if mask is None else mask
+    padded = [
+        np.pad(np.where(inside, a, 0), [(r, r) for r in reach]) for a in (values, guide, inside)
+    ]
+    total = norm = 0
+    for index in np.ndindex(*(2 * r + 1 for r in reach)):
+        window = tuple(slice(i, i + n) for i, n in zip(index, values.shape, strict=True))
+        value, other, present = (a[window] for a in padded)
+        distance = np.linalg.norm(np.subtract(index, reach) * steps)
+        weight = present * np.exp(
+            -((distance / sigma) ** 2 + ((other - guide) / sigma_range) ** 2) / 2
+        )
+        total, norm = total + weight * value, norm + weight
+    return np.where(inside, total / np.where(inside, norm, 1), values)
 
 
 def two_peaks(grid):

@@ -4,29 +4,9 @@ import pytest
 import skimage.data
 
 import nldiff as nd
+from reference import bilateral_sum
 
 CAMERA = skimage.data.camera()[60:260, 150:390]
-
-
-def definition(image, sigma, sigma_range, truncate=3, spacing=1.0, guide=None, mask=None):
-    values = np.asarray(image, float)
-    guide = values if guide is None else np.asarray(guide, float)
-    steps = np.broadcast_to(spacing, values.ndim)
-    reach = [round(truncate * sigma / h) for h in steps]
-    inside = np.ones(values.shape, bool) if mask is None else mask
-    padded = [
-        np.pad(np.where(inside, a, 0), [(r, r) for r in reach]) for a in (values, guide, inside)
-    ]
-    total = norm = 0
-    for index in np.ndindex(*(2 * r + 1 for r in reach)):
-        window = tuple(slice(i, i + n) for i, n in zip(index, values.shape, strict=True))
-        value, other, present = (a[window] for a in padded)
-        distance = np.linalg.norm(np.subtract(index, reach) * steps)
-        weight = present * np.exp(
-            -((distance / sigma) ** 2 + ((other - guide) / sigma_range) ** 2) / 2
-        )
-        total, norm = total + weight * value, norm + weight
-    return np.where(inside, total / np.where(inside, norm, 1), values)
 
 
 @pytest.mark.parametrize("shape", [(1,), (90,), (1, 7), (21, 34), (3, 3, 3), (8, 9, 19)], ids=str)
@@ -44,7 +24,7 @@ def test_exact_filter_equals_its_definition(shape, guided, masked):
         image[~options["mask"]] = np.nan
     before = image.copy()
     result = nd.bilateral(image, 1.2, 0.3, tol=0, **options)
-    np.testing.assert_allclose(result, definition(image, 1.2, 0.3, **options), rtol=1e-13)
+    np.testing.assert_allclose(result, bilateral_sum(image, 1.2, 0.3, **options), rtol=1e-13)
     np.testing.assert_array_equal(image, before)
 
 
@@ -97,7 +77,7 @@ def test_a_constant_guide_gives_a_plain_blur():
 @pytest.mark.parametrize("marker", [-3.4e38, 9.97e36])
 def test_a_no_data_marker_leaves_far_pixels_alone(marker):
     image = CAMERA[:40, :40].astype(np.float32) / 255
-    expected = definition(image, 2, 0.1)
+    expected = bilateral_sum(image, 2, 0.1)
     image[0, 0] = marker
     np.testing.assert_allclose(nd.bilateral(image, 2, 0.1)[7:], expected[7:], rtol=1e-6)
 
