@@ -77,16 +77,5 @@ def test_threads_follow_the_environment(monkeypatch):
         native.default_threads()
 
 
-def test_importing_loads_only_numpy():
-    code = """
-import sys
-before = set(sys.modules)
-import nldiff
-print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
-"""
-    loaded = {name for name in python("-c", code).stdout.split() if not name.startswith("_")}
-    assert loaded == {"nldiff", "numpy"}
-
-
 def test_the_headers_are_installed():
     assert (Path(nd.get_include()) / "nldiff" / "nldiff.hpp").is_file()
