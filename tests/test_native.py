@@ -28,7 +28,8 @@ def test_each_lower_instruction_set_gives_the_defining_sums(level):
         "-c", "import nldiff; print(nldiff._support.native.cpu_level)", NLDIFF_CPU_LEVEL=level
     )
     assert chosen.stdout.split() == [level]
-    files = [TESTS / f"test_{name}.py" for name in ("schemes", "ranges", "filters", "tolerance")]
+    files = [TESTS / f"test_{name}.py" for name in ("schemes", "ranges", "tolerance")]
+    files.append(TESTS / "filters" / "test_bilateral.py")
     slow = "threads or fisher or any_field or default_tol or explain or order or (wide and Dir)"
     run = python(
         "-m",

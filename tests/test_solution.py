@@ -75,7 +75,7 @@ def test_a_copy_by_xarray_loads_too(tmp_path):
 
 
 def test_format_1_still_opens():
-    solution = load(Path(__file__).parent / "io" / "data" / "format-1.nc")
+    solution = load(Path(__file__).parent / "io" / "results" / "data" / "format-1.nc")
     expected = Solution(
         grid=Grid((2, 3), spacing=(0.5, 0.1), origin=(-1, 2)),
         u=np.full((2, 3), 7, np.float32),
