@@ -15,16 +15,32 @@ from numpy.typing import ArrayLike
 
 from ._support.types import Float64, Mask
 from .grid import Grid
+from .io.results.netcdf import AXES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".gif")
-_MOST_SAMPLES = 100  # frames in an animation, and rows in a map over space and time
+# An animation has at most this many frames, and a map over space and time this many rows.
+_MOST_SAMPLES = 100
+_MOST_HISTORY_COLUMNS = 2000
+# A 1-D run of at least this many frames also gets a map over space and time.
+_LEAST_HISTORY_FRAMES = 10
+_MOST_FRAMES, _MOST_VOLUME_FRAMES = 6, 4
+_MILLISECONDS_PER_FRAME = 120
 # Frames share a scale unless one of them would fill less than this share of it.
 _LEAST_SHARE = 0.2
-# Matplotlib overflows on the last finite frame of a run that diverged.
+# A range below this share of the values is round-off on a constant field, and no pattern.
+_ROUND_OFF = 1e-12
+# Limits are widened by this share around a profile, and around a constant field.
+_MARGIN = 0.05
+# A profile of fewer cells than this shows each as a dot.
+_MARKED_CELLS = 30
+# A map is drawn to scale unless one side is more than this many times the other.
+_LARGEST_ASPECT = 5
+_MISSING_COLOUR = "0.85"
+# Values are clipped to this, since Matplotlib overflows on the last frame of a run that diverged.
 _LARGEST = 1e300
 
 _Limits = tuple[float, float]
@@ -47,7 +63,8 @@ class _View:
         self.planes = [(0, 1), (0, 2), (1, 2)] if self.is_volume else [tuple(self.axes)]
         self.crossing = self._find_crossing() if self.is_volume else ()
 
-    def spread(self, most: int) -> list[int]:
+    def spaced_indices(self, most: int) -> list[int]:
+        """The indices of up to `most` evenly spaced frames, from the first to the last."""
         count = len(self.times)
         return [round(i) for i in np.linspace(0, count - 1, min(most, count))]
 
@@ -61,9 +78,9 @@ class _View:
         return np.clip(frame, -_LARGEST, _LARGEST, out=frame)
 
     def _find_crossing(self) -> tuple[int, ...]:
-        """The centre, unless slices through it would miss what the field does."""
+        """The cell where the slices meet: the centre, or the peak if they would miss the field."""
         centre = tuple(n // 2 for n in self.grid.shape)
-        for index in self.spread(2):
+        for index in self.spaced_indices(2):
             frame = self._frame(index)
             low, high = _limits([frame])
             if high > low:
@@ -75,6 +92,7 @@ class _View:
         return centre
 
     def cuts(self, index: int) -> _Cuts:
+        """What is drawn of a frame: three slices of a volume, or else the whole of it."""
         frame = self._frame(index)
         if self.is_volume:
             return [frame.take([self.crossing[axis]], axis).squeeze(axis) for axis in (2, 1, 0)]
@@ -89,7 +107,8 @@ class _View:
     def label(self, index: int) -> str:
         return f"t = {self.times[index]:.6g}"
 
-    def panel_size(self) -> _Limits:
+    def panel_size(self) -> tuple[float, float]:
+        """The width and the height of a panel, in inches."""
         if len(self.axes) != 2:
             return (3.2, 2.8) if self.is_volume else (3.8, 2.8)
         width, height = (self.grid.length[axis] for axis in self.axes)
@@ -102,10 +121,11 @@ class _View:
         image = None
         for panel, plane, cut in zip(panels, self.planes, cuts, strict=True):
             title = self.label(index)
-            panel.set_xlabel("xyz"[plane[0]])
+            panel.set_xlabel(AXES[plane[0]])
             if len(plane) == 1:
-                panel.plot(self.centres(plane[0]), cut, marker="." if cut.size < 30 else "")
-                panel.set(ylabel="u", xlim=self.extent(plane[0]), ylim=_widen(limits, 0.05))
+                marker = "." if cut.size < _MARKED_CELLS else ""
+                panel.plot(self.centres(plane[0]), cut, marker=marker)
+                panel.set(ylabel="u", xlim=self.extent(plane[0]), ylim=_widen(limits, _MARGIN))
             else:
                 low, high = _widen(limits, 0.0)
                 ratio = self.grid.length[plane[0]] / self.grid.length[plane[1]]
@@ -113,15 +133,15 @@ class _View:
                     cut.T,
                     origin="lower",
                     extent=(*self.extent(plane[0]), *self.extent(plane[1])),
-                    aspect="equal" if 0.2 <= ratio <= 5 else "auto",
-                    cmap=colormaps["viridis"].with_extremes(bad="0.85"),
+                    aspect="equal" if 1 / _LARGEST_ASPECT <= ratio <= _LARGEST_ASPECT else "auto",
+                    cmap=colormaps["viridis"].with_extremes(bad=_MISSING_COLOUR),
                     vmin=low,
                     vmax=high,
                 )
-                panel.set_ylabel("xyz"[plane[1]])
+                panel.set_ylabel(AXES[plane[1]])
             if self.is_volume:
                 normal = 3 - sum(plane)
-                title += f",  {'xyz'[normal]} = {self.centres(normal)[self.crossing[normal]]:.3g}"
+                title += f",  {AXES[normal]} = {self.centres(normal)[self.crossing[normal]]:.3g}"
             panel.set_title(title, fontsize="medium")
         return image
 
@@ -134,8 +154,7 @@ def _limits(arrays: _Cuts) -> _Limits:
 def _widen(limits: _Limits, margin: float) -> _Limits:
     low, high = limits
     size = max(abs(low), abs(high))
-    # Round-off on a constant field is not a pattern.
-    pad = margin * (high - low) if high - low > 1e-12 * size else 0.05 * size or 1.0
+    pad = margin * (high - low) if high - low > _ROUND_OFF * size else _MARGIN * size or 1.0
     return low - pad, high + pad
 
 
@@ -163,8 +182,8 @@ def new_figure(width: float, height: float) -> Figure:
 
 def _draw_history(panel: Axes, view: _View, shared: bool) -> None:
     """A 1-D run as one map over space and time."""
-    indices = view.spread(_MOST_SAMPLES)
-    stride = math.ceil(view.grid.size / 2000)
+    indices = view.spaced_indices(_MOST_SAMPLES)
+    stride = math.ceil(view.grid.size / _MOST_HISTORY_COLUMNS)
     rows = []
     for index in indices:
         row = view.cuts(index)[0][::stride].copy()
@@ -172,20 +191,20 @@ def _draw_history(panel: Axes, view: _View, shared: bool) -> None:
         rows.append(row if shared else (row - low) / (high - low))
     x = view.centres(view.axes[0])[::stride]
     mesh = panel.pcolormesh(x, view.times[indices], np.array(rows), rasterized=True)
-    panel.set(xlabel="xyz"[view.axes[0]], ylabel="t", facecolor="0.85")
+    panel.set(xlabel=AXES[view.axes[0]], ylabel="t", facecolor=_MISSING_COLOUR)
     panel.figure.colorbar(mesh, ax=panel, label="u" if shared else "u, scaled at each time")
 
 
 def plot_frames(grid: Grid, times: ArrayLike, frames: Any, mask: Mask | None = None) -> Figure:
     """Up to six frames from the first to the last. `frames` is indexed one frame at a time."""
     view = _View(grid, times, frames, mask)
-    indices = view.spread(4 if view.is_volume else 6)
+    indices = view.spaced_indices(_MOST_VOLUME_FRAMES if view.is_volume else _MOST_FRAMES)
     cuts = [view.cuts(index) for index in indices]
     scales = _scales([_limits(cut) for cut in cuts])
     count = len(indices) * len(view.planes)
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    has_history = len(view.axes) == 1 and len(view.times) >= 10
+    has_history = len(view.axes) == 1 and len(view.times) >= _LEAST_HISTORY_FRAMES
     width, height = view.panel_size()
     figure = new_figure(columns * width + view.is_volume, (rows + has_history) * height)
     layout = figure.add_gridspec(rows + has_history, columns)
@@ -206,11 +225,11 @@ def _animation(view: _View) -> Iterator[Any]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
-    indices = view.spread(_MOST_SAMPLES)
+    indices = view.spaced_indices(_MOST_SAMPLES)
     scales = _scales([_limits(view.cuts(index)) for index in indices])
     count = len(view.planes)
     figure = new_figure(10.5 if view.is_volume else 5.6, 3.4 if view.is_volume else 4.2)
-    # A fixed layout, since labels of changing width would make the picture jump.
+    # The layout is fixed, since labels of changing width would make the picture jump.
     figure.set_layout_engine("none")
     left, right = (0.07, 0.87) if view.is_volume else (0.15, 0.76 if len(view.axes) > 1 else 0.95)
     layout = {"left": left, "right": right, "bottom": 0.15, "top": 0.9, "wspace": 0.35}
@@ -232,6 +251,14 @@ def _animation(view: _View) -> Iterator[Any]:
         yield Image.frombytes("RGBA", size, pixels).convert("RGB").quantize()
 
 
+def plot_format(path: str | os.PathLike[str]) -> str:
+    """The format that a picture's name asks for, such as "png"."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in PLOT_SUFFIXES:
+        raise ValueError(f"cannot plot to {path}: end the name in {', '.join(PLOT_SUFFIXES)}")
+    return suffix[1:]
+
+
 def save_plot(
     path: str | os.PathLike[str],
     grid: Grid,
@@ -240,15 +267,18 @@ def save_plot(
     mask: Mask | None = None,
 ) -> None:
     """Write `plot_frames` as .png, .pdf or .svg, or an animation of up to 100 frames as .gif."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in PLOT_SUFFIXES:
-        raise ValueError(f"cannot plot to {path}: end the name in {', '.join(PLOT_SUFFIXES)}")
+    file_format = plot_format(path)
     buffer = io.BytesIO()
-    if suffix == ".gif":
+    if file_format == "gif":
         pictures = _animation(_View(grid, times, frames, mask))
         next(pictures).save(
-            buffer, "GIF", save_all=True, append_images=pictures, duration=120, loop=0
+            buffer,
+            "GIF",
+            save_all=True,
+            append_images=pictures,
+            duration=_MILLISECONDS_PER_FRAME,
+            loop=0,
         )
     else:
-        plot_frames(grid, times, frames, mask).savefig(buffer, format=suffix[1:])
+        plot_frames(grid, times, frames, mask).savefig(buffer, format=file_format)
     Path(path).write_bytes(buffer.getvalue())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._support import checks
 from ._support.limits import require_memory
 from ._support.types import Field, Float64, Mask
 from .grid import Grid
@@ -20,10 +21,32 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
+# Beside the frames, loading holds the last field, and two copies of the one that is being read.
+_WORKING_FIELDS = 3
+
 
 @dataclass(frozen=True)
 class Stats(Mapping[str, float]):
-    """What a run cost. `stats.steps` and `stats["steps"]` are the same."""
+    """What a run cost. It is also a mapping, so ``stats.steps`` equals ``stats["steps"]``.
+
+    Attributes
+    ----------
+    steps : int
+        The number of accepted time steps.
+    evaluations : int
+        The number of evaluations of the operator, those of rejected steps included.
+    cpu_seconds : float
+        The processor time, summed over threads.
+    wall_seconds : float
+        The elapsed time.
+
+    Examples
+    --------
+    >>> import nldiff as nd
+    >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
+    >>> nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, stepper=nd.Euler(0.25)).stats.steps
+    4
+    """
 
     steps: int
     evaluations: int
@@ -43,7 +66,33 @@ class Stats(Mapping[str, float]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
-    """The last field `u` at time `t`, and the saved `frames`, one for each of `times`."""
+    """The result of a run, as `solve` and `load` return it.
+
+    Attributes
+    ----------
+    grid : Grid
+        The grid of the fields.
+    u : numpy.ndarray
+        The last field.
+    t : float
+        The time of `u`. It is `t_end`, unless the run was stopped or diverged.
+    times : numpy.ndarray
+        The times of the saved frames, in increasing order.
+    frames : numpy.ndarray
+        The saved fields. ``frames[k]`` is the field at ``times[k]``.
+    stats : Stats
+        What the run cost.
+    mask : numpy.ndarray or None
+        True inside the domain, where the operator has a mask.
+
+    Examples
+    --------
+    >>> import nldiff as nd
+    >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
+    >>> solution = nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, save_at=[0.0, 0.5, 1.0])
+    >>> solution.t, solution.frames.shape
+    (1.0, (3, 50))
+    """
 
     grid: Grid
     u: Field
@@ -57,7 +106,17 @@ class Solution:
         return f"<Solution at t={self.t:g}: {len(self.times)} frames of shape {self.grid.shape}>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file for `load` and xarray. It replaces an old one only when complete."""
+        """Write a NetCDF file that `load` and xarray read.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The name of the file. An old file is replaced only when the new one is complete.
+
+        See Also
+        --------
+        load : Reads the file back, and has an example.
+        """
         expected = (len(self.times), *self.grid.shape)
         if self.frames.shape != expected or self.u.shape != self.grid.shape:
             raise ValueError(
@@ -73,7 +132,20 @@ class Solution:
             store.publish()
 
     def plot(self) -> "Figure":
-        """Draw profiles, maps or slices, as suits the grid, and return the Matplotlib figure."""
+        """Draw some frames from first to last: profiles in 1-D, maps in 2-D and slices in 3-D.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A figure that needs no display. A notebook shows it, and its ``savefig`` writes it.
+
+        Examples
+        --------
+        >>> import nldiff as nd
+        >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
+        >>> solution = nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, save_at=[0.0, 0.5, 1.0])
+        >>> solution.plot().savefig("profiles.png")
+        """
         from .plotting import plot_frames
 
         if self._ends_on_a_frame():
@@ -82,7 +154,21 @@ class Solution:
         return plot_frames(self.grid, times, [*self.frames, self.u], self.mask)
 
     def to_xarray(self) -> "Dataset":
-        """The dataset that xarray would read from the saved file. It shares these arrays."""
+        """Give the frames labelled axes. This needs xarray.
+
+        Returns
+        -------
+        xarray.Dataset
+            What xarray would read from the saved file. It shares this solution's arrays.
+
+        Examples
+        --------
+        >>> import nldiff as nd
+        >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
+        >>> solution = nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, save_at=[0.0, 0.5, 1.0])
+        >>> solution.to_xarray().u.sel(time=0.5).dims
+        ('x',)
+        """
         try:
             import xarray
         except ImportError:
@@ -108,15 +194,42 @@ class Solution:
         last = not self._ends_on_a_frame()
         if last:
             attributes["t_last"] = float(self.t)
-        dtype = np.dtype(np.float32 if self.u.dtype.str[1:] == "f4" else np.float64)
+        dtype = checks.field_dtype(self.u.dtype)
         return result_layout(self.grid, dtype, attributes, mask=self.mask is not None, last=last)
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
-    """Read what `Solution.save` or `nldiff run` wrote. A stopped run gives its saved frames."""
+    """Read a result that `Solution.save` or ``nldiff run`` wrote.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The name of the file. A run that was stopped, or is still going, gives its saved frames.
+
+    Returns
+    -------
+    Solution
+        The result, with all its frames in memory.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or is no result of nldiff.
+    MemoryLimitError
+        If the frames do not fit. ``xarray.open_dataset`` reads them on demand.
+
+    Examples
+    --------
+    >>> import nldiff as nd
+    >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
+    >>> solution = nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, save_at=[0.0, 0.5, 1.0])
+    >>> solution.save("result.nc")
+    >>> nd.load("result.nc").times.tolist()
+    [0.0, 0.5, 1.0]
+    """
     with ResultFile(path) as result:
         require_memory(
-            (len(result) + 3) * result.grid.size * result.dtype.itemsize,
+            (len(result) + _WORKING_FIELDS) * result.grid.size * result.dtype.itemsize,
             f"loading the {len(result)} frames of {result.path}",
             "open it with xarray.open_dataset, which reads frames on demand",
         )

@@ -5,13 +5,26 @@ import os
 import resource
 from pathlib import Path
 
-# Below this, asking the system costs more than the request.
+# Requests of fewer bytes are not checked, since asking the system would cost more than they do.
 _ALWAYS_FITS = 16 * 2**20
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class MemoryLimitError(ValueError, MemoryError):
-    """A request needs more memory than the process may use. Nothing was allocated for it."""
+    """A request needs more memory than the process may use. Nothing was allocated for it.
+
+    The message gives the estimate, the limit and a remedy. The limit is the least of the machine's
+    memory, the container's, and what ``ulimit -v`` leaves.
+
+    Examples
+    --------
+    >>> import nldiff as nd
+    >>> try:
+    ...     nd.Ball(1e7).weights(nd.Grid((10, 10), spacing=1.0))
+    ... except nd.MemoryLimitError:
+    ...     print("too wide")
+    too wide
+    """
 
 
 def _leading_number(path: str) -> int | None:
@@ -36,6 +49,8 @@ def memory_limit() -> tuple[int, str]:
 
 
 def format_bytes(count: float) -> str:
+    """A size to three digits in decimal units, such as "1.25 GB"."""
+    # An integer count may be too large for a float.
     size = float(count) if count < 1e300 else math.inf
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:

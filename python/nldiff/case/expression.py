@@ -16,6 +16,8 @@ import numpy as np
 from .._support.types import Float64
 
 MAX_LENGTH = 10_000
+# Messages quote this many characters on each side of a syntax error, and this many of a term.
+_QUOTED_CONTEXT, _QUOTED_TERM = 20, 60
 
 
 class _Call(NamedTuple):
@@ -94,6 +96,8 @@ def _is_condition(node: ast.expr) -> bool:
 
 
 def _chain(comparisons: list[Callable[..., Any]]) -> Callable[..., Any]:
+    """One function for a chain of comparisons, such as 0 < x <= 1."""
+
     def holds(*values: Any) -> Any:
         result = True
         for compare, left, right in zip(comparisons, values, values[1:], strict=False):
@@ -125,6 +129,7 @@ class Expression:
         self._constants = {**CONSTANTS, **(constants or {})}
         self.names: set[str] = set()
         self._program: list[np.float64 | str | _Call] = []
+        # The tree is put in postfix order with a stack, since recursion could overflow on it.
         pending: list[_Step] = [self._parse()]
         while pending:
             step = pending.pop()
@@ -158,9 +163,10 @@ class Expression:
             with warnings.catch_warnings(action="ignore"):
                 return ast.parse(self._text, mode="eval").body
         except SyntaxError as error:
-            start = max((error.offset or len(self._text)) - 20, 0)
+            start = max((error.offset or len(self._text)) - _QUOTED_CONTEXT, 0)
+            context = self._text[start : start + 2 * _QUOTED_CONTEXT]
             raise ValueError(
-                f"{error.msg.split('. ')[0]} in {self._text[start : start + 40]!r}; "
+                f"{error.msg.split('. ')[0]} in {context!r}; "
                 "check the brackets, and write products with *, as in 2 * x"
             ) from None
         except (RecursionError, MemoryError):
@@ -168,7 +174,7 @@ class Expression:
 
     def _quote(self, node: ast.expr) -> str:
         source = self._text.encode()[node.col_offset : node.end_col_offset].decode()
-        return repr(source if len(source) <= 60 else source[:57] + "...")
+        return repr(source if len(source) <= _QUOTED_TERM else source[: _QUOTED_TERM - 3] + "...")
 
     def _leaf(self, node: ast.Constant | ast.Name) -> np.float64 | str:
         if isinstance(node, ast.Constant):

@@ -26,6 +26,8 @@ _READ_OPTIONS = tuple(inspect.signature(read_field).parameters)[1:]
 FILE_KEYS = ("file", "as_map", *_READ_OPTIONS)
 SOURCE_KEYS = ("expression", *FILE_KEYS, "seed")
 _RESERVED = {*AXES, "t", "u", "pi", *FUNCTIONS}
+# A random float64 is made from this many of the top bits of a 64-bit word.
+_SIGNIFICAND_BITS = 53
 
 
 class Inputs:
@@ -55,6 +57,7 @@ class Inputs:
         return array[::-1].T
 
     def digests(self) -> dict[str, str]:
+        """A hash of each file, by which a resumed run notices that one has changed."""
         digests = {}
         for name, path in self.paths.items():
             with path.open("rb") as file:
@@ -63,7 +66,7 @@ class Inputs:
 
 
 def _map_or_read(path: Path, options: Mapping[str, Any]) -> NDArray[Any]:
-    """A plain .npy file is mapped, so that a process reads only the rows that it needs."""
+    """Read a file. A plain .npy is mapped, so that a process reads only the rows that it needs."""
     if path.suffix.lower() == ".npy" and path.is_file() and not options:
         try:
             array = np.lib.format.open_memmap(path, mode="r")
@@ -87,7 +90,8 @@ def _noise(seed: int, shape: tuple[int, ...], rows: slice) -> NDArray[Any]:
     """Uniform on [0, 1). The raw stream, unlike Generator's methods, is the same in every NumPy."""
     stream = np.random.PCG64(seed)
     stream.advance(rows.start * math.prod(shape[1:]))
-    return (stream.random_raw((rows.stop - rows.start, *shape[1:])) >> 11) * 2.0**-53
+    words = stream.random_raw((rows.stop - rows.start, *shape[1:]))
+    return (words >> (64 - _SIGNIFICAND_BITS)) * 2.0**-_SIGNIFICAND_BITS
 
 
 class Scope:
@@ -154,6 +158,7 @@ class Scope:
         """The coordinates, and the fields among `names`, on a range of rows."""
         rows = slice(*rows.indices(self.grid.shape[0]))
         needed = set(names) & set(self._fields)
+        # A field needs only earlier ones, so one pass backwards finds all that are needed.
         for name in reversed(self._fields):
             if name in needed:
                 needed.update(self._fields[name].needs)

@@ -12,6 +12,9 @@ from .._support import native
 from . import example, filter, info, plot, reproduce, run
 
 _COMMANDS = (run, example, plot, filter, reproduce, info)
+_EXIT_ERROR, _EXIT_USAGE = 1, 2
+# A shell reports a process that a signal has ended as this number plus the signal's.
+_EXIT_SIGNAL = 128
 _FIRST_STEPS = """\
 to get a first picture:
   nldiff example p-laplacian > case.toml
@@ -28,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         _report("error", f"{message}; see `{self.prog} --help`")
-        raise SystemExit(2)
+        raise SystemExit(_EXIT_USAGE)
 
 
 def _parser() -> _Parser:
@@ -58,7 +61,7 @@ def _describe(error: BaseException) -> str:
 
 
 def _drop_unwritable_output() -> None:
-    """Python would try again at exit, and print a traceback."""
+    """Discard output that cannot be written, or Python would retry at exit with a traceback."""
     try:
         sys.stdout.flush()
     except OSError:
@@ -69,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     words = sys.argv[1:] if argv is None else list(argv)
     for name in ("stdout", "stderr"):
-        if getattr(sys, name) is None:  # Closed by the caller, as with >&-.
+        if getattr(sys, name) is None:  # The caller has closed it, as with >&-.
             setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_WRONLY), "w"))
     try:
         with warnings.catch_warnings():
@@ -82,12 +85,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         return int(status or 0)
     except BrokenPipeError:
-        return 128 + signal.SIGPIPE
+        return _EXIT_SIGNAL + signal.SIGPIPE
     except KeyboardInterrupt as error:
         _report("interrupted", _describe(error) or "stopped by Ctrl-C")
-        return 128 + signal.SIGINT
+        return _EXIT_SIGNAL + signal.SIGINT
     except (ValueError, OSError, MemoryError, ArithmeticError, ImportError, Warning) as error:
         _report("error", _describe(error))
-        return 1
+        return _EXIT_ERROR
     finally:
         _drop_unwritable_output()

@@ -12,7 +12,7 @@ from .._support.types import Mask
 from ..filters import bilateral
 from ..io.fields import read_field, read_picture
 from ..io.images.formats import check_writable, write_image
-from ..io.images.picture import Picture
+from ..io.images.picture import UPRIGHT, Picture
 from ..io.results.store import check_destination
 
 
@@ -73,13 +73,13 @@ def _with_channels(picture: Picture, choice: str | None, path: Path) -> Picture:
     axis = {"first": 0, "last": picture.pixels.ndim - 1, "none": None}[choice]
     if axis == picture.channel_axis:
         return picture
-    if picture.format in ("PNG", "JPEG") or picture.orientation != 1:
+    if picture.format in ("PNG", "JPEG") or picture.orientation != UPRIGHT:
         raise ValueError(f"the axes of {path} are fixed by its format; leave out --channel-axis")
     return dataclasses.replace(picture, channel_axis=axis, alpha=())
 
 
 def _check_filterable(picture: Picture, path: Path) -> None:
-    spatial = picture.pixels.ndim - (picture.channel_axis is not None)
+    spatial = picture.spatial_ndim
     if picture.colour == "indexed":
         raise ValueError(f"{path} holds indices into a palette; convert it to grey or RGB")
     if picture.bits is not None or picture.pixels.dtype == np.bool_:
@@ -95,6 +95,7 @@ def _check_filterable(picture: Picture, path: Path) -> None:
 
 
 def _companion(path: Path, shape: tuple[int, ...]) -> NDArray[Any]:
+    """A guide or a mask, which must have the shape of one channel of the image."""
     values = read_field(path)
     if values.shape != shape:
         raise ValueError(f"{path} has shape {values.shape}, but the image has shape {shape}")
@@ -122,8 +123,7 @@ def _run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{target} exists; choose another name, or add --overwrite")
 
     pixels = np.require(picture.upright(), requirements="W")
-    axis = picture.channel_axis
-    planes = pixels[None] if axis is None else np.moveaxis(pixels, axis, 0)
+    planes = picture.channels_first(pixels)
     colours = [k for k in range(len(planes)) if k not in picture.alpha]
     # A slice spares a copy of the image.
     chosen = slice(len(colours)) if colours[-1] == len(colours) - 1 else colours

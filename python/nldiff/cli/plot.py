@@ -9,7 +9,7 @@ import numpy as np
 from .._support.types import Field
 from ..io.results.netcdf import ResultFile
 from ..io.results.store import check_destination
-from ..plotting import PLOT_SUFFIXES, save_plot
+from ..plotting import plot_format, save_plot
 
 
 def register(subparsers: Any) -> None:
@@ -46,8 +46,8 @@ class _WithLastField:
 
 
 def check_picture(picture: Path) -> None:
-    if picture.suffix.lower() not in PLOT_SUFFIXES:
-        raise ValueError(f"cannot plot to {picture}: end the name in {', '.join(PLOT_SUFFIXES)}")
+    """Refuse a name under which no picture can be written, before any work is done."""
+    plot_format(picture)
     check_destination(picture)
 
 

@@ -12,10 +12,11 @@ from .._support import checks
 from .._support.limits import MemoryLimitError, require_memory
 from .images.formats import FORMATS, read_image
 from .images.picture import Picture
-from .results.netcdf import read_last_field
+from .results import netcdf
 from .tables.table import TableOptions, read_table
 
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_SIGNATURE_BYTES = 8
+# Files that begin in these ways cannot be read, and the message says what to do instead.
 _FOREIGN = {
     b"PK\x03\x04": "a workbook or an archive; save one sheet as CSV, or one array as .npy",
     b"\xd0\xcf\x11\xe0": "a workbook; save one sheet as CSV",
@@ -23,15 +24,16 @@ _FOREIGN = {
 }
 # Each cell of a table is a Python string for a while.
 _BYTES_PER_TABLE_BYTE = 24
+# Grey is this mean of red, green and blue, as in ITU-R BT.601.
 _LUMA = (0.299, 0.587, 0.114)
 
 
 def _read(path: Path, options: TableOptions) -> Picture:
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(_SIGNATURE_BYTES)
     picture = read_image(path, start)
-    if picture is None and start.startswith(_NETCDF):
-        picture = Picture(read_last_field(path), "NetCDF")
+    if picture is None and start.startswith(netcdf.SIGNATURES):
+        picture = Picture(netcdf.read_last_field(path), "NetCDF")
     if picture is not None:
         if given := [name for name, value in vars(options).items() if value is not None]:
             raise ValueError(f"it is a {picture.format} file, and {given[0]}= is for text tables")
@@ -64,8 +66,7 @@ def _select_channel(picture: Picture, channel: int | str | None) -> NDArray[Any]
     pixels = picture.upright()
     if channel == "all" or (channel is None and picture.channels_in_doubt):
         return pixels
-    axis = picture.channel_axis
-    planes = pixels[None] if axis is None else np.moveaxis(pixels, axis, 0)
+    planes = picture.channels_first(pixels)
     colours = [plane for k, plane in enumerate(planes) if k not in picture.alpha]
     if channel is None:
         same = picture.colour == "rgb" and all(np.array_equal(c, colours[0]) for c in colours[1:])
@@ -105,19 +106,43 @@ def read_field(
     keep_empty: bool | None = None,
     encoding: str | None = None,
 ) -> NDArray[Any]:
-    """The array in a .npy, text table, PNG, JPEG or TIFF file, or the last frame of a result.
+    """Read an array from a .npy, text table, PNG, JPEG or TIFF file, or a result's last frame.
 
-    Rows run along axis 0. Images keep their values and dtype, and are turned as a viewer shows
-    them. Missing data are NaN. What is left as None is inferred, and where a file can be read
-    in two ways the message names the option that settles it.
+    An option that is left as None is inferred. Where a file can be read in two ways, the message
+    names the option that settles it. The options after `channel` are for text tables.
 
-    channel: of a colour image, a number, "red", "green", "blue", "alpha", "grey" or "all".
-    delimiter: what separates a table's cells; " " stands for any run of blanks.
-    decimal: the decimal mark, "." or ",". The other one may group thousands.
-    header: the number of rows above the data, not counting empty rows and comments.
-    index_column: whether the first column labels the rows.
-    keep_empty: whether rows and columns of empty cells are missing data, or left out.
-    encoding: the text encoding, for a file without a byte-order mark.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The name of the file. Its kind is told from its content.
+    channel : int or str, optional
+        Of a colour image: a number, "red", "green", "blue", "alpha", "grey" or "all".
+    delimiter : str, optional
+        What separates the cells. " " stands for any run of blanks.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one may group thousands.
+    header : int, optional
+        The number of rows above the data, not counting empty rows and comments.
+    index_column : bool, optional
+        Whether the first column labels the rows.
+    keep_empty : bool, optional
+        Whether rows and columns of empty cells are missing data, or are left out.
+    encoding : str, optional
+        The text encoding, for a file without a byte-order mark.
+
+    Returns
+    -------
+    numpy.ndarray
+        The values, with rows along axis 0 and NaN for missing data. Images keep their values and
+        dtype, and are turned as a viewer shows them.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import nldiff as nd
+    >>> _ = Path("counts.csv").write_text("site;a;b\\nnorth;1,5;2\\nsouth;3;NA\\n")
+    >>> nd.read_field("counts.csv").tolist()
+    [[1.5, 2.0], [3.0, nan]]
     """
     options = TableOptions(delimiter, decimal, header, index_column, keep_empty, encoding)
     picture = read_picture(path, options)

@@ -5,13 +5,19 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .jpeg import read_jpeg, write_jpeg
 from .picture import Picture, require_room
 from .png import read_png, write_png
-from .tiff import read_tiff, write_tiff
+from .tiff import is_inverted_or_premultiplied, read_tiff, write_tiff
+
+
+def _require_real(dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biuf":
+        raise ValueError(f"it holds {dtype}; save an array of real numbers")
 
 
 def _read_npy(path: Path) -> Picture:
@@ -20,8 +26,7 @@ def _read_npy(path: Path) -> Picture:
         old = layout.read_magic(file) == (1, 0)
         read_header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
         shape, _, dtype = read_header(file)
-        if dtype.kind not in "biuf":
-            raise ValueError(f"it holds {dtype}; save an array of real numbers")
+        _require_real(dtype)
         require_room(shape, dtype.itemsize)
         if path.stat().st_size - file.tell() != math.prod(shape) * dtype.itemsize:
             raise ValueError(f"its size does not match its shape {shape}; save one array again")
@@ -60,12 +65,11 @@ def read_image(path: Path, start: bytes) -> Picture | None:
         picture = reader(path)
     except (ValueError, MemoryError):
         raise
-    except Exception as error:  # each decoder has errors of its own for a damaged file
+    except Exception as error:  # Each decoder has errors of its own for a damaged file.
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(f"it is damaged, or of a rare kind ({cause}); save it again") from error
     pixels = picture.pixels
-    if pixels.dtype.kind not in "biuf":
-        raise ValueError(f"it holds {pixels.dtype}; save an array of real numbers")
+    _require_real(pixels.dtype)
     if pixels.size == 0 or pixels.ndim == 0:
         raise ValueError(f"it holds an array of shape {pixels.shape}, which has no cells or axes")
     return dataclasses.replace(picture, pixels=pixels.astype(pixels.dtype.name, copy=False))
@@ -77,27 +81,25 @@ def check_writable(path: Path, picture: Picture) -> str:
     if target is None:
         raise ValueError(f"cannot write {path}: end the name in one of {', '.join(FORMATS)}")
     pixels, axis = picture.pixels, picture.channel_axis
-    planes = pixels.ndim - (axis is not None)
+    ndim = picture.spatial_ndim
     channels = 1 if axis is None else pixels.shape[axis]
     expected = {"rgb": 3, "cmyk": 4}.get(picture.colour, 1) + bool(picture.alpha)
     lost = None
     if target in ("PNG", "JPEG"):
         if pixels.dtype.name not in (("uint8", "uint16") if target == "PNG" else ("uint8",)):
             lost = f"{pixels.dtype} values"
-        elif planes != 2:
-            lost = f"an image of {planes} axes"
+        elif ndim != 2:
+            lost = f"an image of {ndim} axes"
         elif target == "JPEG" and picture.alpha:
             lost = "an alpha channel"
         elif channels != expected or (target == "PNG" and picture.colour == "cmyk"):
             lost = f"these {channels} channels"
-        elif picture.native.get("photometric") == 0 or 1 in (
-            picture.native.get("extrasamples") or ()
-        ):
+        elif is_inverted_or_premultiplied(picture):
             lost = "inverted grey or premultiplied alpha"
-    elif target == "TIFF" and picture.format != "TIFF" and planes < 2:
+    elif target == "TIFF" and picture.format != "TIFF" and ndim < 2:
         lost = "an image of one axis"
     if lost:
-        other = ".npy" if planes < 2 else ".tif or .npy"
+        other = ".npy" if ndim < 2 else ".tif or .npy"
         raise ValueError(f"cannot write {path}: {target} does not hold {lost}; use {other}")
     return target
 

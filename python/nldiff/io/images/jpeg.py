@@ -7,6 +7,9 @@ import numpy as np
 from .picture import Picture, exif_for, exif_orientation, require_room
 
 _MODES = {"grey": "L", "rgb": "RGB", "cmyk": "CMYK"}
+_QUALITY = 95
+# Pillow takes this for 4:4:4, which keeps colour at full resolution.
+_NO_SUBSAMPLING = 0
 
 
 def read_jpeg(path: Path) -> Picture:
@@ -36,4 +39,4 @@ def write_jpeg(path: Path, picture: Picture) -> None:
     image = Image.frombytes(_MODES[picture.colour], (width, height), picture.pixels.tobytes())
     notes = {"dpi": picture.dpi, "icc_profile": picture.profile, "exif": exif_for(picture)}
     known = {key: value for key, value in notes.items() if value}
-    image.save(path, "JPEG", quality=95, subsampling=0, **known)
+    image.save(path, "JPEG", quality=_QUALITY, subsampling=_NO_SUBSAMPLING, **known)

@@ -21,6 +21,8 @@ _TURNS = {
     8: (True, (0,)),
 }
 ORIENTATION_TAG = 274
+# This EXIF orientation says that the pixels are stored as they are shown.
+UPRIGHT = 1
 
 
 @dataclass(frozen=True)
@@ -34,14 +36,24 @@ class Picture:
     alpha: tuple[int, ...] = ()  # the channels that hold opacity
     channels_in_doubt: bool = False  # the channels may be a stack that was saved as colours
     bits: int | None = None  # where the file has fewer than the dtype
-    orientation: int = 1
+    orientation: int = UPRIGHT
     no_data: float | None = None
     dpi: tuple[float, float] | None = None
     profile: bytes | None = None
     exif: bytes | None = None
     native: dict[str, Any] = field(default_factory=dict)  # only for a file of the same format
 
+    @property
+    def spatial_ndim(self) -> int:
+        return self.pixels.ndim - (self.channel_axis is not None)
+
+    def channels_first(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """A view of stored or upright pixels with the channels along axis 0, even a lone one."""
+        axis = self.channel_axis
+        return pixels[None] if axis is None else np.moveaxis(pixels, axis, 0)
+
     def _turn(self) -> tuple[tuple[int, int], tuple[int, ...]]:
+        """The two axes to swap, and the axes to reverse after that, to set the pixels upright."""
         swap, flips = _TURNS.get(self.orientation, (False, ()))
         plane = [axis for axis in range(self.pixels.ndim) if axis != self.channel_axis][-2:]
         if len(plane) < 2:
@@ -76,14 +88,14 @@ def exif_orientation(exif: bytes | None) -> int:
 
     tags = Image.Exif()
     tags.load(exif or b"")
-    return int(tags.get(ORIENTATION_TAG, 1))
+    return int(tags.get(ORIENTATION_TAG, UPRIGHT))
 
 
 def exif_for(picture: Picture) -> bytes | None:
     """The picture's EXIF block, or a new one where only its orientation needs keeping."""
     from PIL import Image
 
-    if picture.exif is not None or picture.orientation == 1:
+    if picture.exif is not None or picture.orientation == UPRIGHT:
         return picture.exif
     tags = Image.Exif()
     tags[ORIENTATION_TAG] = picture.orientation

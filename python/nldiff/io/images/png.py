@@ -9,22 +9,31 @@ import numpy as np
 
 from .picture import Picture, exif_for, exif_orientation, require_room
 
-_INCH = 0.0254
+_METRES_PER_INCH = 0.0254
 _EXIF_PREFIX = b"Exif\0\0"
-_HEADER_END = 33
-# Chunks that stay true when the pixels change.
+_SIGNATURE_BYTES = 8
+# A chunk's body has its length and kind before it, and a checksum after it.
+_CHUNK_HEAD_BYTES, _CHUNK_FRAME_BYTES = 8, 12
+# The header chunk, whose body has 13 bytes, comes first. Other chunks may follow from here on.
+_HEADER_END = _SIGNATURE_BYTES + _CHUNK_FRAME_BYTES + 13
+_GREY, _GREY_ALPHA, _RGBA = 0, 4, 6
+# The remaining colour types, RGB and palette, are decoded to three channels.
+_CHANNELS = {_GREY: 1, _GREY_ALPHA: 2, _RGBA: 4}
+_LARGEST_PROFILE_BYTES = 2**26
+# These chunks stay true when the pixels change.
 _KEPT = (b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"tEXt", b"zTXt", b"iTXt")
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    at = 8
-    while at + 12 <= len(data):
+    """The kind and the body of each chunk but those of the pixels."""
+    at = _SIGNATURE_BYTES
+    while at + _CHUNK_FRAME_BYTES <= len(data):
         length, kind = struct.unpack_from(">I4s", data, at)
         if kind == b"IEND":
             return
         if kind != b"IDAT":
-            yield kind, data[at + 8 : at + 8 + length]
-        at += length + 12
+            yield kind, data[at + _CHUNK_HEAD_BYTES : at + _CHUNK_HEAD_BYTES + length]
+        at += length + _CHUNK_FRAME_BYTES
 
 
 def read_png(path: Path) -> Picture:
@@ -36,19 +45,21 @@ def read_png(path: Path) -> Picture:
     width, height, bits, colour_type = struct.unpack_from(">IIBB", found[b"IHDR"])
     if b"acTL" in found:
         raise ValueError("it is an animated PNG; save its frames as a TIFF stack")
-    channels = {0: 1, 4: 2, 6: 4}.get(colour_type, 3) + (b"tRNS" in found)
+    channels = _CHANNELS.get(colour_type, 3) + (b"tRNS" in found)
     require_room((height, width) if channels == 1 else (height, width, channels), -(-bits // 8))
     pixels = imagecodecs.png_decode(data)
     count = pixels.shape[2] if pixels.ndim == 3 else 1
-    shallow = colour_type == 0 and bits < 8
-    if shallow:  # libpng stretches these to 0..255
+    shallow = colour_type == _GREY and bits < 8
+    if shallow:  # libpng has stretched these values to 0..255.
         pixels //= np.uint8(255 // (2**bits - 1))
     dpi = profile = None
     if found.get(b"pHYs", b"")[8:] == b"\1":
         across, down = struct.unpack_from(">II", found[b"pHYs"])
-        dpi = (across * _INCH, down * _INCH)
+        dpi = (across * _METRES_PER_INCH, down * _METRES_PER_INCH)
     if b"iCCP" in found:
-        profile = zlib.decompressobj().decompress(found[b"iCCP"].partition(b"\0")[2][1:], 2**26)
+        # The profile follows its name, a zero, and one byte for the method of compression.
+        compressed = found[b"iCCP"].partition(b"\0")[2][1:]
+        profile = zlib.decompressobj().decompress(compressed, _LARGEST_PROFILE_BYTES)
     exif = _EXIF_PREFIX + found[b"eXIf"] if b"eXIf" in found else None
     return Picture(
         pixels,
@@ -70,7 +81,7 @@ def write_png(path: Path, picture: Picture) -> None:
 
     chunks = list(picture.native.get("chunks", ()))
     if picture.dpi and picture.format != "PNG":
-        across, down = (min(round(dots / _INCH), 2**31 - 1) for dots in picture.dpi)
+        across, down = (min(round(dots / _METRES_PER_INCH), 2**31 - 1) for dots in picture.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", across, down, 1)))
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))

@@ -10,20 +10,31 @@ from typing import Any
 
 import numpy as np
 
-from .picture import ORIENTATION_TAG, Picture, require_room
+from .picture import ORIENTATION_TAG, UPRIGHT, Picture, require_room
 
 _NO_DATA_TAG = 42113
-# Position and projection of a map, and GDAL's value for missing data.
+# These tags hold the position and projection of a map, and GDAL's value for missing data.
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, _NO_DATA_TAG)
 _IMAGEJ_KEYS = ("spacing", "unit", "yunit", "zunit", "finterval", "fps", "mode", "Info", "LUTs")
-# By photometric interpretation. tifffile decodes the YCbCr of JPEG compression to RGB.
-_COLOURS = {0: "grey", 1: "grey", 2: "rgb", 3: "indexed", 5: "cmyk", 6: "rgb"}
-_UNITS_PER_INCH = {2: 1.0, 3: 2.54}
+# The codes below are those of the TIFF 6.0 specification.
+_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
+_UNCOMPRESSED, _JPEG_COMPRESSED = 1, 7
+_PREMULTIPLIED_ALPHA, _STRAIGHT_ALPHA = 1, 2
+_INCH, _CENTIMETRE = 2, 3
+_COLOURS = {
+    _WHITE_IS_ZERO: "grey",
+    _BLACK_IS_ZERO: "grey",
+    _RGB: "rgb",
+    _PALETTE: "indexed",
+    _CMYK: "cmyk",
+    _YCBCR: "rgb",
+}
+_UNITS_PER_INCH = {_INCH: 1.0, _CENTIMETRE: 2.54}
 
 
 @contextlib.contextmanager
 def _refusing_losses() -> Iterator[None]:
-    """tifffile only logs that pages are missing, and returns the rest."""
+    """Refuse a file with missing pages, of which tifffile would return the rest and only log."""
     thread = threading.get_ident()
     losses: list[str] = []
 
@@ -62,12 +73,13 @@ def _read_pixels(file: Any) -> tuple[Any, str]:
 
 
 def _writer_options(file: Any, axes: str) -> dict[str, Any]:
+    """The arguments with which tifffile writes new pixels in the manner of this file."""
     page = file.pages.first
     options: dict[str, Any] = {
-        "photometric": 2 if page.photometric == 6 else page.photometric,
+        "photometric": _RGB if page.photometric == _YCBCR else page.photometric,
         "extrasamples": page.extrasamples or None,
         "planarconfig": page.planarconfig if "S" in axes else None,
-        "compression": None if page.compression == 1 else "zlib",
+        "compression": None if page.compression == _UNCOMPRESSED else "zlib",
         "metadata": {"axes": axes},
         "extratags": [
             (tag.code, tag.dtype, tag.count, tag.value, True)
@@ -93,7 +105,9 @@ def read_tiff(path: Path) -> Picture:
     with _refusing_losses(), tifffile.TiffFile(path) as file:
         pixels, axes = _read_pixels(file)
         page = file.pages.first
-        if page.photometric not in _COLOURS or (page.photometric == 6 and page.compression != 7):
+        # tifffile turns YCbCr into RGB only as part of JPEG decompression.
+        stays_ycbcr = page.photometric == _YCBCR and page.compression != _JPEG_COMPRESSED
+        if page.photometric not in _COLOURS or stays_ycbcr:
             name = getattr(page.photometric, "name", page.photometric)
             raise ValueError(f"its colours are stored as {name}; save it as grey or RGB")
         channel_axes = [k for k, name in enumerate(axes) if name in "CS" and pixels.shape[k] > 1]
@@ -110,14 +124,21 @@ def read_tiff(path: Path) -> Picture:
             channel_axis=channel_axes[0] if channel_axes else None,
             colour=_COLOURS[page.photometric],
             alpha=tuple(k for k, kind in enumerate(page.extrasamples, first_extra) if kind),
-            channels_in_doubt=unnamed and axes == "SYX" and page.photometric == 2,
+            channels_in_doubt=unnamed and axes == "SYX" and page.photometric == _RGB,
             bits=page.bitspersample if page.bitspersample != 8 * pixels.itemsize else None,
-            orientation=int(page.tags.valueof(ORIENTATION_TAG, 1)),
+            orientation=int(page.tags.valueof(ORIENTATION_TAG, UPRIGHT)),
             no_data=None if no_data is None else float(no_data),
             dpi=(page.resolution[0] * scale, page.resolution[1] * scale) if scale else None,
             profile=page.iccprofile,
             native=_writer_options(file, axes),
         )
+
+
+def is_inverted_or_premultiplied(picture: Picture) -> bool:
+    """Whether the values have a meaning that only TIFF can record."""
+    extra_samples = picture.native.get("extrasamples") or ()
+    is_inverted = picture.native.get("photometric") == _WHITE_IS_ZERO
+    return is_inverted or _PREMULTIPLIED_ALPHA in extra_samples
 
 
 def write_tiff(path: Path, picture: Picture) -> None:
@@ -128,8 +149,10 @@ def write_tiff(path: Path, picture: Picture) -> None:
         photometric = {"grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}[picture.colour]
         options = {"photometric": photometric, "resolution": picture.dpi}
         if picture.channel_axis is not None:
-            options.update(planarconfig="contig", extrasamples=[2] if picture.alpha else None)
-    if picture.orientation != 1:
+            options.update(
+                planarconfig="contig", extrasamples=[_STRAIGHT_ALPHA] if picture.alpha else None
+            )
+    if picture.orientation != UPRIGHT:
         turn = (ORIENTATION_TAG, "H", 1, picture.orientation, False)
         options["extratags"] = [*options.get("extratags", ()), turn]
     tifffile.imwrite(path, picture.pixels, iccprofile=picture.profile, **options)

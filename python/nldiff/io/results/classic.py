@@ -12,11 +12,15 @@ from typing import Any
 
 import numpy as np
 
+# The number of records is stored right after the four bytes of the signature.
 COUNT_OFFSET = 4
+# Names, attributes and variables are each padded to a multiple of this many bytes.
+_ALIGNMENT = 4
 # The 64-bit offset format, which every reader knows, holds variables up to this size (per record)
 # and axes up to half of it. Larger ones need the 64-bit data format.
 _NARROW_LIMIT = 2**32 - 4
 _TYPE_CODES = {"i1": 1, "S1": 2, "i2": 3, "i4": 4, "f4": 5, "f8": 6}
+# These tags open the three kinds of list in a header.
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
 
 
@@ -30,7 +34,7 @@ class Variable:
 
 
 def _padded(data: bytes) -> bytes:
-    return data + bytes(-len(data) % 4)
+    return data + bytes(-len(data) % _ALIGNMENT)
 
 
 class Layout:
@@ -43,10 +47,11 @@ class Layout:
         attributes: Mapping[str, Any],
     ) -> None:
         self.dimensions, self.variables, self.attributes = dimensions, variables, attributes
-        self._sizes = {name: -(-self._bytes(name) // 4) * 4 for name in variables}
+        self._sizes = {name: -(-self._bytes(name) // _ALIGNMENT) * _ALIGNMENT for name in variables}
         lengths = [2 * (length or 0) for length in dimensions.values()]
         self._width = 8 if max(*self._sizes.values(), *lengths) > _NARROW_LIMIT else 4
         self._starts = dict.fromkeys(variables, 0)
+        # The header's length does not depend on the offsets in it. Record variables come last.
         position = len(self.header())
         for name in sorted(variables, key=self.has_records):
             self._starts[name] = position
@@ -81,6 +86,7 @@ class Layout:
         )
 
     def _bytes(self, name: str, skip: int = 0) -> int:
+        """The unpadded size of a variable in one record, without its first `skip` fixed axes."""
         variable = self.variables[name]
         shape = [n for axis in variable.dimensions if (n := self.dimensions[axis]) is not None]
         return math.prod(shape[skip:]) * np.dtype(variable.dtype).itemsize

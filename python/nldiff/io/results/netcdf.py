@@ -16,7 +16,8 @@ from .classic import Layout, Variable
 FORMAT_VERSION = 1
 AXES = ("x", "y", "z")
 CHECKPOINT_LENGTH = 512
-_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# A NetCDF file begins with one of these: the three classic formats, and HDF5.
+SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def result_layout(
@@ -64,7 +65,7 @@ class ResultFile:
 
         self.path = os.fspath(path)
         with open(self.path, "rb") as file:
-            if file.read(4) not in _SIGNATURES:
+            if file.read(4) not in SIGNATURES:
                 raise ValueError(f"{self.path} is not a NetCDF file, so it is no result of nldiff")
         with self._library_errors():
             # The library would take some relative names for addresses on the network. Latin-1
@@ -149,6 +150,7 @@ class ResultFile:
 
     def _read(self, name: str, dtype: np.dtype[Any], rows: slice, *record: int) -> Any:
         count = len(range(self.grid.shape[0])[rows])
+        # The library's array and its converted copy exist at once.
         needed = 2 * dtype.itemsize * count * (self.grid.size // self.grid.shape[0])
         require_memory(needed, f"a field of {self.path}", "read parts of it with xarray")
         with self._library_errors():

@@ -28,7 +28,7 @@ _BLOCK_CELLS = 2**18
 
 
 def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
-    """Ranges along axis 0 that are small enough to copy without a thought."""
+    """Ranges along axis 0 that cover it, each so small that a copy of it costs little memory."""
     step = max(_BLOCK_CELLS // math.prod(shape[1:]), 1)
     return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
 
@@ -94,7 +94,7 @@ class Store:
         """
         check_destination(path)
         target = Path(os.path.realpath(path))
-        # A fixed name, so that the next run clears away what a killed one has left.
+        # The name is fixed, so that the next run clears away what a killed one has left.
         draft = target.with_name(f".{target.name}.part")
         store = cls(path, os.open(draft, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666), layout)
         with contextlib.ExitStack() as on_failure:

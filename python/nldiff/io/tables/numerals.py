@@ -6,14 +6,19 @@ import re
 import numpy as np
 
 from ..._support.types import Float64
-from .text import Row
+from .text import QUOTED_LENGTH, Row
 
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "null", "none", "nan"))
 _TRUTH = {"true": 1.0, "false": 0.0}
+# This table turns typographic signs, marks and spaces into their ASCII forms.
 _PLAIN = str.maketrans("−–－＋．，\xa0\u202f\u2009’", "---+.,   '")
+# A cell with a decimal number in it is a word only if it has more letters than this.
+_MOST_STRAY_LETTERS = 6
+_DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}|\d{1,2}:\d\d")
 
 
 def _pattern(decimal: str, other: str) -> re.Pattern[str]:
+    """A number with this decimal mark. The `other` mark, a space or ' may group thousands."""
     grouped = rf"(?!0)\d{{1,3}}(?P<gap>[{other} '])\d{{3}}((?P=gap)\d{{3}})*"
     digits = rf"(\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+"
     return re.compile(rf"[+-]?(({digits})([ed][+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
@@ -23,6 +28,7 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _value(cell: str, decimal: str) -> float | None:
+    """The cell's number, NaN if it is missing, or None if it is no number with this mark."""
     cell = cell.translate(_PLAIN).lower()
     if cell in _MISSING:
         return math.nan
@@ -30,7 +36,7 @@ def _value(cell: str, decimal: str) -> float | None:
         return _TRUTH.get(cell)
     try:
         return float(cell.replace(match["gap"] or " ", "").replace(",", ".").replace("d", "e"))
-    except ValueError:  # a letter that only folds to one in "inf"
+    except ValueError:  # The pattern ignores case, so it lets through look-alikes such as "ınf".
         return None
 
 
@@ -46,10 +52,10 @@ def is_word(cell: str) -> bool:
     """Whether a cell is a name or a date, and so neither data nor a mistyped number."""
     if is_missing(cell) or is_number(cell) or (cell.startswith("#") and cell[-1] in "!?"):
         return False
-    if re.match(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}|\d{1,2}:\d\d", cell):
+    if _DATE_OR_TIME.match(cell):
         return True
     if re.search(r"\d[.,]\d", cell):
-        return len(re.findall(r"[^\W\d_]", cell)) > 6
+        return len(re.findall(r"[^\W\d_]", cell)) > _MOST_STRAY_LETTERS
     return not re.match(r"\W*\d", cell) or bool(re.search(r"[^\W\d_]{3}|/[^\W\d]", cell))
 
 
@@ -81,7 +87,7 @@ def find_decimal(rows: list[Row], delimiter: str) -> str:
 
 def _parse_cell(cell: str, decimal: str, line: int, column: int) -> float:
     value = _value(cell, decimal)
-    where = f"line {line}, column {column} holds {cell[:40]!r}"
+    where = f"line {line}, column {column} holds {cell[:QUOTED_LENGTH]!r}"
     if value is None:
         cause = f" with {decimal!r} as the decimal mark" if is_number(cell) else ""
         raise ValueError(

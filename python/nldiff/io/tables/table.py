@@ -47,7 +47,7 @@ def _rectangle(rows: list[Row], names: list[str], keep_empty: bool | None) -> li
             usual = Counter(len(row.cells) for row in filled).most_common(1)[0][0]
             odd = next((row for row in filled if len(row.cells) != usual), Row(line, cells))
             raise ValueError(
-                f"line {odd.line} has {len(odd.cells)} cells ({' '.join(odd.cells)[:40]!r}), but "
+                f"line {odd.line} has {len(odd.cells)} cells ({odd.quote()}), but "
                 f"other rows have {usual}; complete it, put # before a line of text, "
                 "or give delimiter= and decimal="
             )

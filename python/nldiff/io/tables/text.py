@@ -3,7 +3,15 @@
 import codecs
 import csv
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+_T = TypeVar("_T")
+# A table's form is judged from at most this many of its last rows.
+_SAMPLE_ROWS = 50
+# An encoding without a byte-order mark is judged from this many of the first bytes.
+_SAMPLE_BYTES = 200
+# A message quotes at most this many characters of a row or a cell.
+QUOTED_LENGTH = 40
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -24,13 +32,23 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def quote(self) -> str:
+        """The start of the row, for a message."""
+        return repr(" ".join(self.cells)[:QUOTED_LENGTH])
+
+
+def last_rows(rows: list[_T]) -> list[_T]:
+    """A sample from the later half of a table, which holds data whatever stands above it."""
+    return rows[max(len(rows) // 2, len(rows) - _SAMPLE_ROWS) :]
+
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """The text of a file, by its byte-order mark where it has one."""
     named = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     # Without a mark, UTF-16 shows by the zero in every second byte.
-    even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
-    if named is None and abs(even - odd) * 3 > min(len(data), 200):
+    start = data[:_SAMPLE_BYTES]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if named is None and abs(even - odd) * 3 > len(start):
         named = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = data.decode(named or "utf-8")
@@ -47,8 +65,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 
 def _find_delimiter(lines: list[str], decimal: str | None) -> str:
-    """The separator of the last rows, which hold data whatever stands above them."""
-    sample = [_QUOTED.sub("0", line) for line in lines[max(len(lines) // 2, len(lines) - 50) :]]
+    """The separator that most of the last rows use."""
+    sample = [_QUOTED.sub("0", line) for line in last_rows(lines)]
 
     def usual(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in sample) > len(sample)
@@ -58,7 +76,7 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
             # Tabs that only indent or align a table do not mark empty cells.
             aligned = len({line.count("\t") for line in sample}) > 1 or usual(r"\d  +[-\d]")
             return " " if aligned and delimiter == "\t" else delimiter
-    # As in "1,5 2,5": spaces part the numbers, so commas lie within them.
+    # Where spaces part the numbers, as in "1,5 2,5", the commas lie within them.
     spaced = all(
         re.fullmatch(r"(?>[^ ,]+(,[^ ,]+)? +)+[^ ,]+(,[^ ,]+)?", line.strip())
         and not re.search(r"\d:\d|[^\W\d_]{4}", line)
