@@ -1,9 +1,10 @@
-"""The examples in the docstrings give what they show."""
+"""The examples in the docstrings give what they show. They may take `nd` and `np` as imported."""
 
 import doctest
 import importlib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import nldiff as nd
@@ -19,5 +20,7 @@ MODULES = [
 @pytest.mark.parametrize("name", MODULES)
 def test_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    failed, attempted = doctest.testmod(importlib.import_module(name), verbose=False)
+    failed, attempted = doctest.testmod(
+        importlib.import_module(name), verbose=False, extraglobs={"nd": nd, "np": np}
+    )
     assert failed == 0 < attempted
