@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -46,11 +47,70 @@ def test_kernels_that_fall_to_zero_at_the_rim_up_to_round_off():
     assert_close(nd.Operator(grid, cone, boundary="periodic")(u), expected)
 
 
-def test_radial_takes_a_pole_at_the_centre():
-    assert np.isfinite(nd.Radial(lambda r: 1 / r, 0.3).weights(nd.Grid((20, 20)))).all()
+def test_gaussian_with_a_width_and_a_shift_for_each_axis():
+    grid = nd.Grid((9, 9, 1), spacing=(0.1, 0.25, 0.2))
+    sigma, shift = (0.3, 0.5, 0.4), (0.73, -4.1, 0)
+    weights = nd.Gaussian(sigma, shift=shift).weights(grid)
+    assert weights.sum() == pytest.approx(1, abs=1e-14)
+    for axis, h in enumerate(grid.spacing):
+        along = weights.sum(axis=tuple({0, 1, 2} - {axis}))
+        z = (np.arange(len(along)) - len(along) // 2) * h
+        assert along @ z == pytest.approx(shift[axis], abs=1e-7)
+        assert along @ (z - shift[axis]) ** 2 == pytest.approx(sigma[axis] ** 2, rel=1e-6)
 
 
-@pytest.mark.parametrize("kernel", [nd.Gaussian(0.01), nd.Box(0.2), nd.Ball(0.3)], ids=repr)
+def test_a_narrow_shifted_gaussian_lands_in_the_nearest_cell():
+    with pytest.warns(nd.ResolutionWarning):
+        weights = nd.Gaussian(1e-4, shift=-1.7).weights(nd.Grid(9, spacing=1))
+    assert weights.tolist() == [1, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "ndim", "excess"),
+    [(nd.Box, 2, 0.056), (nd.Ball, 1, 0.056), (nd.Ball, 2, 0.049), (nd.Ball, 3, 0.049)],
+)
+def test_box_and_ball_overstate_the_diffusivity_at_three_cells(kernel, ndim, excess):
+    along = kernel(3).weights(nd.Grid((9,) * ndim, spacing=1)).reshape(7, -1).sum(axis=1)
+    variance = 9 / (3 if kernel is nd.Box else ndim + 2)
+    assert along @ np.arange(-3, 4) ** 2 / variance - 1 == pytest.approx(excess, abs=1e-3)
+
+
+KERNELS = [
+    ({"kind": "gaussian", "sigma": [1, 2], "shift": [0.5, 0]}, nd.Gaussian((1, 2), shift=(0.5, 0))),
+    ({"kind": "exponential", "scale": 0.7}, nd.Exponential(0.7)),
+    ("laplacian", nd.Laplacian()),
+    ({"kind": "peridynamic", "horizon": 3, "exponent": 1}, nd.Peridynamic(3, 1)),
+    ({"kind": "fractional", "s": 0.5}, nd.Fractional(0.5)),
+    ({"kind": "stencil", "weights": [[0, -1, 2]]}, nd.Stencil([[0, -1, 2]])),
+    (
+        {"kind": "radial", "func": "cos(r)", "radius": 3, "normalize": False},
+        nd.Radial(np.cos, 3, normalize=False),
+    ),
+    (
+        {"kind": "displacement", "func": "exp(x - y / 2 - r)", "radius": 3},
+        nd.Displacement(lambda z: np.exp(z[0] - z[1] / 2 - np.hypot(*z)), 3),
+    ),
+    ({"kind": "displacement", "func": 2, "radius": 3}, nd.Displacement(lambda z: 1, 3)),
+]
+
+
+@pytest.mark.parametrize("kernel", [kernel for _, kernel in KERNELS[:7]], ids=repr)
+def test_kernels_are_values(kernel):
+    assert {pickle.loads(pickle.dumps(kernel))} == {kernel}
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        nd.Gaussian(0.01),
+        nd.Gaussian((2, 0.3)),
+        nd.Box(0.2),
+        nd.Ball(0.3),
+        nd.Exponential(0.3),
+        nd.Peridynamic(0.9),
+    ],
+    ids=repr,
+)
 def test_a_kernel_narrower_than_a_cell_warns(kernel):
     with pytest.warns(nd.ResolutionWarning, match="cannot resolve") as caught:
         nd.Operator(nd.Grid((5, 5), spacing=1), kernel)
@@ -61,8 +121,13 @@ def test_a_kernel_narrower_than_a_cell_warns(kernel):
     ("make", "words"),
     [
         (lambda: nd.Stencil([1, 1, 1, 1]), "no centre"),
-        (lambda: nd.Stencil([1, 0, 2]), "not symmetric"),
-        (lambda: nd.Stencil([-1, 2, -1]), "non-negative, got -1"),
+        (lambda: nd.Gaussian((1, 0)), "sigma must be greater than 0"),
+        (lambda: nd.Gaussian(1, shift=()), "shift has 0 entries"),
+        (lambda: nd.Gaussian(1, shift=(1, 2)).weights(nd.Grid(9)), "2 entries for 1 axes"),
+        (lambda: nd.Gaussian(1, shift=1e30).weights(nd.Grid(9)), "needs about"),
+        (lambda: nd.Displacement(lambda z: z[0], 0.3).weights(nd.Grid(9)), "non-negative"),
+        (lambda: nd.Displacement(lambda z: np.log(z[0]), 3).weights(nd.Grid(9)), "is -?nan"),
+        (lambda: nd.Displacement(lambda z: z, 0.3).weights(nd.Grid((9, 9))), "does not broadcast"),
         (lambda: nd.Stencil([math.nan]), "finite"),
         (lambda: nd.Stencil([1, 0, 1]).weights(nd.Grid((3, 3))), "2 axes"),
         (lambda: nd.Box(0), "radius must be greater than 0"),

@@ -23,7 +23,7 @@ set_source_files_properties(cpu.cpp PROPERTIES COMPILE_OPTIONS -O0)
 
 foreach(level IN LISTS NLDIFF_LEVELS)
   set(module _core_${level})
-  nldiff_add_module(${module} ${glue} loops.cpp)
+  nldiff_add_module(${module} ${glue} loops.cpp weights.cpp)
   set_target_properties(${module} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   target_link_libraries(${module} PRIVATE nldiff::nldiff)
   target_compile_definitions(${module} PRIVATE NLDIFF_MODULE=${module}

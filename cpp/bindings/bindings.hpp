@@ -47,6 +47,7 @@ inline std::shared_ptr<py::object> share(py::object object) {
 }
 
 void bind_kernels(py::module_& module);
+void bind_weights(py::module_& module);
 void bind_operator(py::module_& module);
 void bind_stepping(py::module_& module);
 void bind_yardsticks(py::module_& module);

@@ -1,6 +1,4 @@
 // The module, and the values that describe a problem: grid, kernels and schemes.
-#include "nldiff/kernels.hpp"
-
 #include "bindings.hpp"
 #include "nldiff/operator.hpp"
 
@@ -42,8 +40,6 @@ RangeKernel python_range(py::object function) {
 void bind_kernels(py::module_& module) {
     py::class_<Grid>(module, "Grid").def(py::init<std::vector<Index>, std::vector<double>>());
 
-    module.def("box_weights", &detail::box_weights);
-    module.def("gaussian_weights", &detail::gaussian_weights);
     py::class_<Stencil>(module, "Stencil")
         .def(py::init([](const Array<double>& weights) {
             return Stencil({weights.shape(), weights.shape() + weights.ndim()},
@@ -93,6 +89,7 @@ PYBIND11_MODULE(NLDIFF_MODULE, module) {
     module.attr("version") = NLDIFF_VERSION;
     py::register_exception<nldiff::NonFiniteField>(module, "NonFiniteField", PyExc_ValueError);
     bind_kernels(module);
+    bind_weights(module);
     bind_operator(module);
     bind_stepping(module);
     bind_yardsticks(module);

@@ -16,7 +16,20 @@ from .errors import DivergenceError, StabilityWarning
 from .filters import bilateral
 from .grid import Grid
 from .io.fields import read_field
-from .kernels import Ball, Box, Gaussian, Pairwise, Radial, ResolutionWarning, Stencil
+from .kernels import (
+    Ball,
+    Box,
+    Displacement,
+    Exponential,
+    Fractional,
+    Gaussian,
+    Laplacian,
+    Pairwise,
+    Peridynamic,
+    Radial,
+    ResolutionWarning,
+    Stencil,
+)
 from .metrics import relative_error
 from .operator import Convolution, Operator
 from .ranges import GaussianRange, Linear, PLaplacian, RangeFunction
@@ -36,17 +49,22 @@ __all__ = [
     "Box",
     "Convolution",
     "Dirichlet",
+    "Displacement",
     "DivergenceError",
     "Euler",
+    "Exponential",
+    "Fractional",
     "Gaussian",
     "GaussianRange",
     "Grid",
+    "Laplacian",
     "Linear",
     "LowRank",
     "MemoryLimitError",
     "Operator",
     "PLaplacian",
     "Pairwise",
+    "Peridynamic",
     "Ptw",
     "Radial",
     "RangeFunction",

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "nldiff/bilateral/low_rank.hpp"
-#include "nldiff/kernels.hpp"
+#include "nldiff/kernels/separable.hpp"
 
 namespace nldiff {
 

@@ -8,7 +8,19 @@ import numpy as np
 
 from .._support import checks
 from ..boundary import Dirichlet
-from ..kernels import Ball, Box, Gaussian, Pairwise, Radial, Stencil
+from ..kernels import (
+    Ball,
+    Box,
+    Displacement,
+    Exponential,
+    Fractional,
+    Gaussian,
+    Laplacian,
+    Pairwise,
+    Peridynamic,
+    Radial,
+    Stencil,
+)
 from ..ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from ..schemes import FFT, RR, Auto, LowRank, Ptw
 from ..steppers import Adaptive, Euler
@@ -22,8 +34,13 @@ SPATIAL: _Kinds = {
     "box": Box,
     "gaussian": Gaussian,
     "ball": Ball,
+    "exponential": Exponential,
     "radial": Radial,
+    "displacement": Displacement,
     "stencil": Stencil,
+    "laplacian": Laplacian,
+    "peridynamic": Peridynamic,
+    "fractional": Fractional,
     "pairwise": Pairwise,
 }
 RANGE: _Kinds = {
@@ -47,6 +64,16 @@ def _function_of(variable: str) -> Callable[[Table, Scope], Any]:
         return lambda value: np.broadcast_to(expression({variable: value}), np.shape(value))
 
     return convert
+
+
+def _jump_function(table: Table, scope: Scope) -> Any:
+    expression = scope.expression(table, "func", [*scope.axes, "r"])
+
+    def func(z: Any) -> Any:
+        distance = np.sqrt(sum(component**2 for component in z))
+        return expression(dict(zip(scope.axes, z, strict=True), r=distance))
+
+    return func
 
 
 def _pair_function(table: Table, scope: Scope) -> Any:
@@ -77,6 +104,7 @@ def _weights(table: Table, scope: Scope) -> Any:
 # The arguments that are not plain data in Python, by kind.
 _CONVERTERS: dict[str, tuple[str, Callable[[Table, Scope], Any]]] = {
     "radial": ("func", _function_of("r")),
+    "displacement": ("func", _jump_function),
     "range-function": ("func", _function_of("s")),
     "pairwise": ("func", _pair_function),
     "dirichlet": ("value", _exterior_value),

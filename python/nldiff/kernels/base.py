@@ -1,37 +1,97 @@
 """What all convolution kernels share."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar
 
 from .._support import checks
+from .._support.limits import require_memory
 from .._support.native import core
 from .._support.types import Float64
 from ..boundary import Side
 from ..grid import Grid
+
+# A weight takes 8 bytes, and is held at most this often while a stencil is made and handed over.
+_BYTES_PER_WEIGHT = 8 * 3
 
 
 class ResolutionWarning(UserWarning):
     """A kernel is too narrow for the grid's cells."""
 
 
-def check_resolution(kernel: object, width: float, grid: Grid) -> None:
-    """Warn if `width`, the largest spacing that resolves the kernel, is below the grid's."""
+def require_grid(grid: object) -> None:
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, got {grid!r}")
-    coarse = [h for n, h in zip(grid.shape, grid.spacing, strict=True) if n > 1 and h >= width]
-    if coarse:
+
+
+def native_grid(grid: Grid) -> core.Grid:
+    require_grid(grid)
+    return core.Grid(grid.shape, grid.spacing)
+
+
+def check_resolution(kernel: object, width: float | tuple[float, ...], grid: Grid) -> None:
+    """Warn if `width`, the largest spacing that resolves the kernel, is below the grid's."""
+    widths = width if isinstance(width, tuple) else (width,) * grid.ndim
+    axes = zip(grid.shape, grid.spacing, widths, strict=True)
+    if coarse := [(h, needed) for n, h, needed in axes if n > 1 and h >= needed]:
+        h, needed = max(coarse)
         checks.warn(
-            f"the grid cannot resolve {kernel!r}: its spacing is {max(coarse):g}. Use a spacing "
-            f"below {width:g}, or check that the kernel's size is in the grid's units",
+            f"the grid cannot resolve {kernel!r}: its spacing is {h:g}. Use a spacing "
+            f"below {needed:g}, or check that the kernel's size is in the grid's units",
             ResolutionWarning,
         )
 
 
+def require_stencil(
+    kernel: object,
+    reaches: Iterable[float],
+    remedy: str = "narrow the kernel, or check that its size is in the grid's units",
+) -> None:
+    """Refuse a stencil that reaches this many cells along each axis, if it exceeds the memory."""
+    count = math.prod(2 * reach + 1 for reach in reaches)
+    require_memory(_BYTES_PER_WEIGHT * count, f"the stencil of {kernel!r}", remedy)
+
+
+def grid_for_ball(kernel: object, radius: float, width: float, grid: Grid) -> core.Grid:
+    """The grid for the core, checked for a kernel on a ball that spacings below `width` resolve."""
+    native = native_grid(grid)
+    check_resolution(kernel, width, grid)
+    require_stencil(kernel, (radius / h for h in grid.spacing))
+    return native
+
+
 class Kernel(ABC):
-    """A convolution kernel: J(x, y) depends on y - x alone."""
+    """A convolution kernel: the rate of jumps from y to x is J(x − y).
+
+    A kernel of your own is a subclass with a method `weights`.
+
+    Examples
+    --------
+    >>> class Neighbours(nd.kernels.Kernel):
+    ...     def weights(self, grid):
+    ...         return np.full((3,) * grid.ndim, 3.0**-grid.ndim)
+    >>> op = nd.Operator(nd.Grid((20, 20)), Neighbours())
+    """
+
+    # Whether J∗u has a meaning.
+    _convolves: ClassVar[bool] = True
 
     @abstractmethod
     def weights(self, grid: Grid) -> Float64:
-        """The discrete stencil hᵈJ on this grid, with an odd size along each axis."""
+        """The discrete stencil hᵈJ on a grid.
+
+        Parameters
+        ----------
+        grid : Grid
+            The grid, whose spacing sets the offsets.
+
+        Returns
+        -------
+        ndarray
+            A new array with an odd size along each axis. The weight k places after the centre is
+            the rate of jumps by +k cells.
+        """
 
     def _native(self, grid: Grid, sides: tuple[Side, ...]) -> core.Stencil:
         """The stencil for the core. A kernel of infinite reach depends on the `sides`."""

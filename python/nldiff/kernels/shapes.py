@@ -1,115 +1,160 @@
-"""Kernels of finite mass: boxes, Gaussians, balls, and weights given as they are."""
+"""Boxes, Gaussians, and weights given as they are: the kernels that may factor along the axes."""
 
 import functools
-import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .._support.limits import require_memory
 from .._support.native import core
 from .._support.types import Float64
 from ..boundary import Side
 from ..grid import Grid
-from .base import Kernel, check_resolution
-from .quadrature import radial_weights
+from .base import Kernel, check_resolution, native_grid, require_grid, require_stencil
 
-_NARROWER = "narrow the kernel, or check that its size is in the grid's units"
+# On cells wider than this many sigmas, a sampled Gaussian has under half its variance.
+_WIDEST_CELL = 2.5
+# Weights that differ from their mirror image by this share of the largest count as even.
+_ROUND_OFF = 1e-12
 
 
 class _SeparableKernel(Kernel):
     @abstractmethod
-    def _factors(self, grid: Grid) -> list[Float64]: ...
+    def _reaches(self, grid: Grid) -> list[float]:
+        """How many cells the kernel reaches along each axis."""
 
-    def _sigmas(self, grid: Grid) -> list[float]:
-        return []
-
-    def _require_fit(self, reaches: Sequence[float]) -> None:
-        # Each weight passes through a Python list and several copies.
-        require_memory(200 * sum(reaches), f"the stencil of {self!r}", _NARROWER)
+    @abstractmethod
+    def _factors(self, grid: Grid) -> core.Stencil: ...
 
     def weights(self, grid: Grid) -> Float64:
-        factors = self._factors(grid)
-        require_memory(8 * math.prod(map(len, factors)), f"the stencil of {self!r}", _NARROWER)
-        return functools.reduce(np.multiply.outer, factors)
+        stencil = self._native(grid, ())
+        require_stencil(self, self._reaches(grid))
+        return core.dense_weights(stencil)
 
     def _native(self, grid: Grid, sides: tuple[Side, ...]) -> core.Stencil:
-        return core.Stencil.separable(self._factors(grid), self._sigmas(grid))
+        require_grid(grid)
+        require_stencil(self, [sum(self._reaches(grid))])
+        return self._factors(grid)
 
 
 @dataclass(frozen=True)
 class Box(_SeparableKernel):
-    """Constant on a cube of half-width `radius`; the weights are means over pairs of cells."""
+    """Constant on a cube: J(z) = (2 radius)⁻ᵈ where every |zₐ| < radius.
+
+    The weights are exact means over pairs of cells, and sum to 1. That adds about h²/6 to the
+    variance along each axis, which is 5.6% at a radius of 3 cells; `Peridynamic` adds nothing.
+
+    Parameters
+    ----------
+    radius : float
+        Half the cube's width, in the grid's units.
+
+    Examples
+    --------
+    >>> nd.Box(2).weights(nd.Grid(10, spacing=1))
+    array([0.125, 0.25 , 0.25 , 0.25 , 0.125])
+    """
 
     radius: float
 
     def __post_init__(self) -> None:
         checks.settle(self, radius=checks.length)
 
-    def _factors(self, grid: Grid) -> list[Float64]:
+    def _reaches(self, grid: Grid) -> list[float]:
+        return [self.radius / h for h in grid.spacing]
+
+    def _factors(self, grid: Grid) -> core.Stencil:
         check_resolution(self, 2 * self.radius, grid)
-        reaches = [self.radius / h for h in grid.spacing]
-        self._require_fit(reaches)
-        return [np.array(core.box_weights(reach)) for reach in reaches]
+        return core.box(native_grid(grid), self.radius)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Gaussian(_SeparableKernel):
-    """Sampled at cell offsets out to round(truncate·sigma/h) on each axis."""
+    """The normal density: J(z) ∝ exp(−Σₐ (zₐ − shiftₐ)² / 2 sigmaₐ²).
 
-    sigma: float
+    It is sampled at whole-cell offsets, and scaled to sum to 1.
+
+    Parameters
+    ----------
+    sigma : float or sequence of float
+        The standard deviation of a jump, for all axes or one for each.
+    truncate : float
+        The samples go round(truncate · sigma / h) cells from the peak along each axis.
+    shift : float or sequence of float
+        The mean jump, such as wind or a current, for all axes or one for each. A shifted kernel is
+        uneven, so an `Operator` with it needs a linear A.
+
+    Examples
+    --------
+    Seeds that the wind carries 0.5 along the first axis:
+
+    >>> seeds = nd.Gaussian((1.0, 0.4), shift=(0.5, 0))
+    >>> weights = seeds.weights(nd.Grid((100, 100), spacing=0.25))
+    >>> weights.shape, int(weights.sum(axis=1).argmax())
+    ((53, 21), 28)
+    """
+
+    sigma: float | Sequence[float]
     truncate: float = 6.0
+    # Pickles of 0.1.0 lack this attribute, and get the class's default.
+    shift: float | Sequence[float] = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        checks.settle(self, sigma=checks.length, truncate=checks.length)
+        checks.settle(self, truncate=checks.length)
+        for name, check in (("sigma", checks.length), ("shift", checks.number)):
+            value = getattr(self, name)
+            if not checks.is_sequence(value):
+                value = check(name, value)
+            elif 1 <= len(value) <= 3:
+                value = tuple(check(name, entry) for entry in value)
+            else:
+                raise ValueError(
+                    f"{name} has {len(value)} entries; give one value, or one for each of the "
+                    "grid's 1 to 3 axes"
+                )
+            object.__setattr__(self, name, value)
 
-    def _sigmas(self, grid: Grid) -> list[float]:
-        return [self.sigma / h for h in grid.spacing]
+    def _per_axis(self, grid: Grid) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        return (
+            checks.per_axis("sigma", self.sigma, grid.ndim, checks.length),
+            checks.per_axis("shift", self.shift, grid.ndim, checks.number),
+        )
 
-    def _factors(self, grid: Grid) -> list[Float64]:
-        check_resolution(self, min(2.5, 2 * self.truncate) * self.sigma, grid)
-        reaches = [self.truncate * self.sigma / h for h in grid.spacing]
-        self._require_fit(reaches)
-        pairs = zip(self._sigmas(grid), reaches, strict=True)
-        return [np.array(core.gaussian_weights(sigma, round(reach))) for sigma, reach in pairs]
+    def _reaches(self, grid: Grid) -> list[float]:
+        axes = zip(*self._per_axis(grid), grid.spacing, strict=True)
+        return [(self.truncate * sigma + abs(shift)) / h for sigma, shift, h in axes]
 
+    def _factors(self, grid: Grid) -> core.Stencil:
+        sigmas, shifts = self._per_axis(grid)
+        widest = min(_WIDEST_CELL, 2 * self.truncate)
+        check_resolution(self, tuple(widest * sigma for sigma in sigmas), grid)
+        return core.gaussian(native_grid(grid), sigmas, self.truncate, shifts)
 
-@dataclass(frozen=True)
-class Ball(Kernel):
-    """Constant on a ball, averaged over cells."""
-
-    radius: float
-
-    def __post_init__(self) -> None:
-        checks.settle(self, radius=checks.length)
-
-    def weights(self, grid: Grid) -> Float64:
-        check_resolution(self, 2 * self.radius, grid)
-        return radial_weights(np.ones_like, self.radius, grid.spacing)
-
-
-@dataclass(frozen=True)
-class Radial(Kernel):
-    """`func(distance)` on a ball, averaged over cells and scaled to sum to 1."""
-
-    func: Callable[[Float64], ArrayLike]
-    radius: float
-
-    def __post_init__(self) -> None:
-        checks.function("func", self.func, "func(distance)")
-        checks.settle(self, radius=checks.length)
-
-    def weights(self, grid: Grid) -> Float64:
-        check_resolution(self, 2 * self.radius, grid)
-        return radial_weights(self.func, self.radius, grid.spacing)
+    def __repr__(self) -> str:
+        shift = f", shift={self.shift}" if self.shift else ""
+        return f"Gaussian(sigma={self.sigma}, truncate={self.truncate}{shift})"
 
 
 class Stencil(Kernel):
-    """The weights hᵈJ themselves: odd sizes, non-negative, and even through the centre."""
+    """The weights w = hᵈJ themselves, of any sign and symmetry. They are not scaled.
+
+    Parameters
+    ----------
+    weights : array_like
+        Finite numbers, with an axis of odd size for each of the grid's. The weight k places after
+        the centre is the rate of jumps by +k cells. Weights that are even to within 1e-12 of the
+        largest are made exactly even. With uneven ones an `Operator` needs a linear A.
+
+    Examples
+    --------
+    Upwind transport, in which everything jumps one cell to the right:
+
+    >>> nd.Stencil([0, 0, 1]).weights(nd.Grid(4))
+    array([0., 0., 1.])
+    """
 
     def __init__(self, weights: ArrayLike) -> None:
         array = checks.real_array("weights", weights).astype(np.float64, order="C")
@@ -119,19 +164,15 @@ class Stencil(Kernel):
             raise ValueError(
                 f"weights of shape {array.shape} have no centre; use an odd size on each axis"
             )
-        checks.non_negative("weights", array)
-        mirror = np.flip(array)
-        uneven = np.abs(array - mirror) > 1e-12 * array.max()
-        if uneven.any():
-            index = checks.first_index(uneven)
-            raise ValueError(
-                f"weights are not symmetric through the centre: {array[index]:g} at index {index} "
-                f"faces {mirror[index]:g}; (w + np.flip(w)) / 2 is the nearest even stencil"
-            )
-        self._weights: Float64 = array / 2 + mirror / 2
+        if (bad := ~np.isfinite(array)).any():
+            index = checks.first_index(bad)
+            raise ValueError(f"weights must be finite, got {array[index]:g} at index {index}")
+        even = array / 2 + np.flip(array) / 2
+        is_even = np.abs(array - even).max() <= _ROUND_OFF / 2 * np.abs(array).max()
+        self._weights: Float64 = even if is_even else array
 
     def weights(self, grid: Grid) -> Float64:
-        check_resolution(self, math.inf, grid)
+        require_grid(grid)
         if grid.ndim != self._weights.ndim:
             raise ValueError(
                 f"the stencil has shape {self._weights.shape}, but the grid has {grid.ndim} axes; "
@@ -141,14 +182,16 @@ class Stencil(Kernel):
 
     def _native(self, grid: Grid, sides: tuple[Side, ...]) -> core.Stencil:
         weights = self.weights(grid)
-        centre = tuple(n // 2 for n in weights.shape)
-        if weights[centre] > 0:
-            # A product of its own middle lines can be applied one axis at a time.
-            lines = [
-                weights[(*centre[:a], slice(None), *centre[a + 1 :])] for a in range(grid.ndim)
-            ]
+        # A product of its own lines through one point can be applied one axis at a time. An even
+        # stencil must get even factors, which only the centre gives.
+        if np.array_equal(weights, np.flip(weights)):
+            point = tuple(n // 2 for n in weights.shape)
+        else:
+            point = checks.first_index(np.abs(weights) == np.abs(weights).max())
+        if weights[point] != 0:
+            lines = [weights[(*point[:a], slice(None), *point[a + 1 :])] for a in range(grid.ndim)]
             with np.errstate(all="ignore"):
-                factors = [line / weights[centre] for line in lines[:-1]] + lines[-1:]
+                factors = [line / weights[point] for line in lines[:-1]] + lines[-1:]
                 if np.allclose(functools.reduce(np.multiply.outer, factors), weights, 2e-15, 0):
                     return core.Stencil.separable(factors, [])
         return core.Stencil(weights)

@@ -33,6 +33,11 @@ class Convolution(OnGrid):
         threads: int | None = None,
     ) -> None:
         require_instance("spatial", spatial, Kernel, "Gaussian(0.05), a convolution kernel")
+        if not spatial._convolves:
+            raise ValueError(
+                f"{spatial!r} has infinite mass, so J∗u diverges; only differences of u can be "
+                "summed with it, as an Operator does"
+            )
         super().__init__(
             grid,
             spatial,
