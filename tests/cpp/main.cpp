@@ -2,6 +2,7 @@
 #include <future>
 
 #include "check.hpp"
+#include "convolutions.hpp"
 #include "nldiff/literal.hpp"
 
 namespace test {
@@ -283,7 +284,7 @@ int main() {
                       CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
                       CASE(dirichlet_slabs_and_pairwise_weights),
                       CASE(approximations_meet_their_tolerance),
-                      CASE(the_coarse_grid_keeps_its_bound),
+                      CASE(the_coarse_grid_keeps_its_bound), CASE(convolutions_take_any_weights),
                       CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
                       CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
 }

@@ -3,7 +3,7 @@
 
 #include <sstream>
 
-#include "nldiff/convolve/convolve.hpp"
+#include "nldiff/convolve/mass.hpp"
 #include "nldiff/pairs/cell.hpp"
 
 namespace nldiff {
@@ -22,13 +22,6 @@ Report report(const Parts&... parts) {
     return text.str();
 }
 
-// The sum of the weights of each target cell's neighbours.
-struct NeighbourMass {
-    Buffer<double> values;
-
-    std::size_t bytes() const { return values.size() * sizeof(double); }
-};
-
 struct Problem {
     Problem(std::optional<Stencil> fitted, std::vector<Link> pair_links, RangeKernel range_kernel,
             bool use_shortcuts, bool is_closed)
@@ -45,7 +38,8 @@ struct Problem {
     bool closed;  // nothing flows out of the target
 
     mutable SpectrumCache spectra;
-    mutable Cache<double, NeighbourMass> masses;  // by the error of the convolution
+    // By the error of the convolution, and by whether the stencil is reflected.
+    mutable Cache<std::pair<double, bool>, NeighbourMass> masses;
 
     bool is_convolution() const { return convolution_kernel.has_value(); }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "nldiff/convolve/box.hpp"
+#include "nldiff/convolve/job.hpp"
 #include "nldiff/convolve/taps.hpp"
 #include "nldiff/detail/costs.hpp"
 
@@ -10,13 +11,22 @@ namespace nldiff::detail {
 template <class T>
 class AxisFilter {
   public:
-    explicit AxisFilter(const std::vector<double>& weights)
-        : weights_(weights.begin(), weights.end()) {
+    // The taps are the weights in the order of the cells that they multiply, without the zeros at
+    // either end. So a shifted kernel has no more taps than a centred one.
+    explicit AxisFilter(const std::vector<double>& factor) {
+        const auto [least, greatest] = non_zero_offsets(factor);
+        const auto centre = factor.rbegin() + ssize(factor) / 2;
+        const std::vector<double> weights(centre - greatest, centre - least + 1);
+        weights_.assign(weights.begin(), weights.end());
+        first_ = -greatest;
         if (taps() >= narrowest_box) box_ = BoxProfile::of(weights);
     }
 
     Index taps() const { return ssize(weights_); }
-    bool is_identity() const { return taps() == 1 && weights_[0] == 1; }
+    // The result at cell x sums the cells from x + first() to x + last().
+    Index first() const { return first_; }
+    Index last() const { return first_ + taps() - 1; }
+    bool is_identity() const { return taps() == 1 && first_ == 0 && weights_[0] == 1; }
     bool is_box() const { return box_.has_value(); }
 
     // The number of rows that `across` is best given at once.
@@ -70,7 +80,7 @@ class AxisFilter {
         // Down one column at a time, which stays in the nearest cache from block to block.
         for (Index x = 0; x < values; x += lanes<T>) {
             for (Index row = 0; row < count; row += tap_block) {
-                const Index from = std::max<Index>(first - row - (tap_block - 1), 0);
+                const Index from = std::clamp<Index>(first - row - (tap_block - 1), 0, taps());
                 const Index to = std::min(last - row, taps());
                 TapSums<T> sums = zero_sums<T>();
                 const auto input = [start = rows + row + from, x](Index i)
@@ -145,6 +155,7 @@ class AxisFilter {
     }
 
     std::vector<T> weights_;
+    Index first_ = 0;
     std::optional<BoxProfile> box_;
 };
 

@@ -7,12 +7,16 @@
 
 namespace nldiff::detail {
 
-// Weights that are constant but for the last one or two at each end, as those of a box.
+// Even weights that are constant but for the last one or two at each end, as those of a box.
 struct BoxProfile {
     Index edges = 0;  // at each end
     Index width = 0;  // of the constant part
 
     static std::optional<BoxProfile> of(const std::vector<double>& weights) {
+        if (weights.size() % 2 == 0 ||
+            !std::equal(weights.begin(), weights.end(), weights.rbegin())) {
+            return std::nullopt;
+        }
         const Index radius = ssize(weights) / 2;
         Index edges = radius;
         while (edges > 0 && weights[edges - 1] == weights[radius]) --edges;

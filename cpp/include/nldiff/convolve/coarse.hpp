@@ -20,7 +20,13 @@ class CoarseConvolution {
         for (int a = 0; a < 3; ++a) {
             const GaussianProfile& profile = (*gaussian)[a];
             if (radius[a] == 0) continue;
-            error -= std::erfc((profile.reach + 0.5) / (profile.sigma * std::sqrt(2.0)));
+            if (!(profile.sigma > 0)) return std::nullopt;
+            // The weights end this far on either side of the mean.
+            const double off_centre = profile.shift - std::nearbyint(profile.shift);
+            for (const double end :
+                 {profile.reach + 0.5 - off_centre, profile.reach + 0.5 + off_centre}) {
+                error -= std::erfc(end / (profile.sigma * std::sqrt(2.0))) / 2;
+            }
         }
         if (error < 4 * std::numeric_limits<T>::epsilon()) return std::nullopt;
         const double share = std::min(error / (radius[1] == 0 ? 2 : 3), 1e-3);
@@ -51,7 +57,7 @@ class CoarseConvolution {
             setup += cost::coarse::setup_per_weight * extent * taps;
             cells *= ratio;
             each_node += cost::coarse::filter_per_node +
-                         cost::coarse::filter_per_reach * static_cast<double>(nodes_[a].reach());
+                         cost::coarse::filter_per_tap * static_cast<double>(nodes_[a].taps());
         }
         total += each_node * static_cast<double>(all_nodes().size());
         return total * static_cast<double>(channels_) / lanes<T> + setup;
@@ -144,13 +150,6 @@ class CoarseConvolution {
 
     Region all_nodes() const {
         return whole({nodes_[0].count(), nodes_[1].count(), nodes_[2].count()});
-    }
-
-    // Of row i, the cells from x on, but no more than `most`.
-    static Segment row_of(const Region& cells, Index i, Index x = 0,
-                          Index most = std::numeric_limits<Index>::max()) {
-        return {cells.lo[0] + i / cells.extent(1), cells.lo[1] + i % cells.extent(1),
-                cells.lo[2] + x, std::min(most, cells.extent(2) - x)};
     }
 
     // The three passes along x. Cells are produced and consumed a few at a time.

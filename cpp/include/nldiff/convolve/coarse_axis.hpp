@@ -1,12 +1,11 @@
 // A Gaussian along one axis, in three passes: down from the cells to a coarse grid of nodes, across
 // the nodes, and up to the cells. The nodes are about sigma / 2 apart, so the work per cell does
-// not depend on sigma.
+// not depend on sigma. A shift of the Gaussian only moves the filter across the nodes.
 #pragma once
 
 #include "nldiff/convolve/band.hpp"
+#include "nldiff/convolve/job.hpp"
 #include "nldiff/convolve/spline.hpp"
-#include "nldiff/detail/field.hpp"
-#include "nldiff/stencil.hpp"
 
 namespace nldiff::detail {
 
@@ -24,7 +23,7 @@ class CoarseNodes {
         if (stencil.radius()[axis] == 0 || spacing <= 1) {
             // One node on each cell, and the stencil's own weights between them.
             own_weights_ = stencil.factor(axis).data() + stencil.radius()[axis];
-            reach_ = stencil.radius()[axis];
+            jumps_ = non_zero_offsets(stencil.factor(axis));
             count_ = layout.shape[axis];
             return;
         }
@@ -35,24 +34,34 @@ class CoarseNodes {
             const auto cells = static_cast<double>(target_.second - target_.first);
             period_ = static_cast<Index>(std::ceil(cells / spacing_));
             spacing_ = cells / static_cast<double>(period_);
+            profile_.shift = std::remainder(profile.shift, cells);
         }
         // Far neighbours differ most, so cutting off the tails does more harm than its weight.
         const double variance = spline.filter_variance(profile.sigma / spacing_);
-        tail_ = std::ceil(std::sqrt(2 * variance * std::log(3 / error)));
+        const double tail = std::sqrt(2 * variance * std::log(3 / error));
+        const double mean = profile_.shift / spacing_;
+        support_ = {static_cast<Index>(std::floor(mean - tail)),
+                    static_cast<Index>(std::ceil(mean + tail))};
         count_ = static_cast<Index>(position(source_.second - 1)) + spline.order;
-        reach_ = static_cast<Index>(std::min(tail_, static_cast<double>(count_ - 1)));
-        if (period_ > 0) {
-            margin_ = reach_ = std::min(reach_, period_ / 2);
-            count_ += 2 * margin_;
+        jumps_ = support_;
+        if (period_ == 0) {
+            jumps_ = {std::clamp(jumps_.first, 1 - count_, count_ - 1),
+                      std::clamp(jumps_.second, 1 - count_, count_ - 1)};
+            return;
         }
+        if (taps() > period_) jumps_ = {-period_ / 2, period_ / 2};
+        margin_ = {std::max<Index>(jumps_.second, 0), std::max<Index>(-jumps_.first, 0)};
+        count_ += margin_.first + margin_.second;
     }
 
     Index count() const { return count_; }
     Index period() const { return period_; }  // in nodes; 0 if there is none
-    Index reach() const { return reach_; }    // of the filter across the nodes
+    // The least and the greatest jump of the filter across the nodes, and the number of its taps.
+    const Span& jumps() const { return jumps_; }
+    Index taps() const { return jumps_.second - jumps_.first + 1; }
     Index order() const { return spline_.order; }
     bool is_identity() const {
-        return own_weights_ != nullptr && reach_ == 0 && *own_weights_ == 1;
+        return own_weights_ != nullptr && jumps_ == Span{} && *own_weights_ == 1;
     }
     const Span& source() const { return source_; }
     const Span& target() const { return target_; }
@@ -61,23 +70,26 @@ class CoarseNodes {
     Index weights(Index cell, double* out) const {
         const double whole = std::floor(position(cell));
         spline_.weights(position(cell) - whole, out);
-        return margin_ + static_cast<Index>(whole);
+        return margin_.first + static_cast<Index>(whole);
     }
 
-    // The weight between two nodes, by their distance from 0 to reach().
+    // The weight of each of the jumps.
     std::vector<double> filter() const {
-        if (own_weights_ != nullptr) return {own_weights_, own_weights_ + reach_ + 1};
-        const double sigma = profile_.sigma / spacing_;
-        std::vector<double> taps =
-            spline_.filter(sigma, period_ > 0 ? static_cast<Index>(tail_) : reach_);
-        for (double& tap : taps) tap *= profile_.peak;
-        if (period_ == 0) return taps;
-        std::vector<double> wrapped(period_);
-        for (Index j = 1 - ssize(taps); j < ssize(taps); ++j)
-            wrapped[(j % period_ + period_) % period_] += taps[std::abs(j)];
+        if (own_weights_ != nullptr) {
+            return {own_weights_ + jumps_.first, own_weights_ + jumps_.second + 1};
+        }
+        const auto [least, greatest] = period_ > 0 ? support_ : jumps_;
+        std::vector<double> weights = spline_.filter(
+            profile_.sigma / spacing_, static_cast<double>(least) - profile_.shift / spacing_,
+            greatest - least + 1);
+        for (double& weight : weights) weight *= profile_.peak;
+        if (ssize(weights) == taps() && least == jumps_.first) return weights;
+        std::vector<double> wrapped(taps());
+        for (Index j = least; j <= greatest; ++j) {
+            wrapped[wrap(j - jumps_.first, period_)] += weights[j - least];
+        }
         // The node half a period away is met on both sides.
-        if (period_ % 2 == 0) wrapped[period_ / 2] /= 2;
-        wrapped.resize(reach_ + 1);
+        if (taps() > period_) wrapped.back() = wrapped.front() /= 2;
         return wrapped;
     }
 
@@ -92,11 +104,11 @@ class CoarseNodes {
     Spline spline_{1, 0, 0};
     const double* own_weights_ = nullptr;
     double spacing_ = 1;
-    double tail_ = 0;  // the filter's reach before it is wrapped or clipped
-    Index reach_ = 0;
+    Span support_;  // the filter's jumps before they are wrapped or clipped
+    Span jumps_;
     Index count_ = 0;
     Index period_ = 0;
-    Index margin_ = 0;  // periodic copies before the first node and after the last
+    Span margin_;  // periodic copies before the first node and after the last
 };
 
 // The matrices of the three passes.
@@ -119,12 +131,13 @@ struct CoarseAxis {
             weight};
 
         const std::vector<double> filter = nodes.filter();
+        const CoarseNodes::Span jumps = nodes.jumps();
         across = {count,
                   [&](Index m) {
-                      return std::pair{std::max<Index>(m - nodes.reach(), 0),
-                                       std::min(m + nodes.reach() + 1, count)};
+                      return std::pair{std::clamp<Index>(m - jumps.second, 0, count),
+                                       std::clamp<Index>(m - jumps.first + 1, 0, count)};
                   },
-                  [&](Index m, Index n) { return filter[std::abs(m - n)]; }};
+                  [&](Index m, Index n) { return filter[m - n - jumps.first]; }};
 
         const Index skipped = nodes.target().first - nodes.source().first;
         up = {nodes.target().second - nodes.target().first,

@@ -8,6 +8,12 @@
 
 namespace nldiff::detail {
 
+// What the convolutions with one stencil keep from one evaluation to the next.
+struct SpectrumCache {
+    Spectra spectra;
+    std::tuple<Cache<bool, Taps<float>>, Cache<bool, Taps<double>>> taps;
+};
+
 struct ConvolutionPlan {
     enum class Method : std::uint8_t { direct, separable, box, fourier, coarse };
 
@@ -27,14 +33,18 @@ template <class T>
 ConvolutionPlan plan_fourier(const Stencil& stencil, const Layout& layout, Index channels,
                              Padding padding) {
     return {ConvolutionPlan::Method::fourier,
-            FourierConvolution<T>(stencil, layout, channels, padding).cycles(), 0, padding};
+            FourierConvolution<T>(stencil, PeriodicCopies(layout, stencil.radius()).layout(),
+                                  channels, padding)
+                .cycles(),
+            0, padding};
 }
 
 // The cheapest method within `error`.
 template <class T>
-ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& layout, Index channels,
+ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& stored, Index channels,
                                  double error = 0, Padding padding = Padding::fast) {
     using Method = ConvolutionPlan::Method;
+    const Layout layout = PeriodicCopies(stored, stencil.radius()).layout();
     ConvolutionPlan best;
     if (stencil.is_separable()) {
         const SeparableConvolution<T> separable(stencil, layout, channels);
@@ -52,19 +62,26 @@ ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& layout, I
 // Sums stencil * signal over the layout's cells, at those of its target.
 template <class T>
 void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout& layout,
-              const Signal<T>& signal, SpectrumCache& spectra, const Executor& all_threads) {
+              const Signal<T>& signal, SpectrumCache& cache, const Executor& all_threads) {
+    if (const PeriodicCopies copies(layout, stencil.radius()); copies.any()) {
+        return convolve(plan, stencil, copies.layout(), copies.of(signal), cache, all_threads);
+    }
     using Method = ConvolutionPlan::Method;
     const Executor executor = all_threads.for_cost(plan.cycles);
     const Index channels = signal.channels;
     switch (plan.method) {
-        case Method::direct:
-            return DirectConvolution<T>(stencil, layout, channels).run(signal, executor);
+        case Method::direct: {
+            const auto taps = std::get<Cache<bool, Taps<T>>>(cache.taps).get(true, [&] {
+                return Taps<T>(stencil);
+            });
+            return DirectConvolution<T>(stencil, layout, channels).run(signal, *taps, executor);
+        }
         case Method::separable:
         case Method::box:
             return SeparableConvolution<T>(stencil, layout, channels).run(signal, executor);
         case Method::fourier:
             return FourierConvolution<T>(stencil, layout, channels, plan.padding)
-                .run(signal, spectra, executor);
+                .run(signal, cache.spectra, executor);
         case Method::coarse:
             if (auto coarse = CoarseConvolution<T>::plan(stencil, layout, channels, plan.error)) {
                 return coarse->run(signal, executor);

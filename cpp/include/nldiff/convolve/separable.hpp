@@ -13,7 +13,7 @@ class SeparableConvolution {
         : filters_{AxisFilter<T>(stencil.factor(0)), AxisFilter<T>(stencil.factor(1)),
                    AxisFilter<T>(stencil.factor(2))},
           layout_(layout),
-          radius_(stencil.radius()),
+          radius_{filters_[0].taps() / 2, filters_[1].taps() / 2, filters_[2].taps() / 2},
           channels_(channels) {}
 
     bool has_box() const { return filters_[0].is_box() || filters_[2].is_box(); }
@@ -80,8 +80,8 @@ class SeparableConvolution {
 
     void filter_row(Work& work, Index z, Index y, const Signal<T>& signal, T* out) const {
         const Region& tile = work.tile;
-        produce_padded(signal, layout_.shape, z, y, tile.lo[2] - radius_[2],
-                       tile.hi[2] + radius_[2], work.line.data());
+        produce_padded(signal, layout_.shape, z, y, tile.lo[2] + filters_[2].first(),
+                       tile.hi[2] + filters_[2].last(), work.line.data());
         filters_[2].along(work.line.data(), tile.extent(2), channels_, out, work.scratch.data());
     }
 
@@ -102,20 +102,33 @@ class SeparableConvolution {
     template <class Row>
     void filter_across(Work& work, int axis, Index start, Index count, T* out,
                        const Row& row) const {
-        const Index top = start - radius_[axis];
-        const Index first = std::max(work.source.lo[axis], top);
-        const Index last = std::min(work.source.hi[axis], start + count + radius_[axis]);
+        const Index top = start + filters_[axis].first();
+        const Index bottom = start + count + filters_[axis].last();
+        const Index first = std::clamp(work.source.lo[axis], top, bottom);
+        const Index last = std::clamp(work.source.hi[axis], first, bottom);
         work.rows.assign(count + 2 * radius_[axis] + tap_block, work.zeros.data());
         for (Index i = first; i < last; ++i) work.rows[i - top] = row(i);
         filters_[axis].across(work.rows.data(), first - top, last - top, count, work.values, out,
                               work.pitch, work.scratch.data());
     }
 
+    // A shifted kernel may see no cell at all. One plane or row of zeros then stands for the
+    // source.
+    Region source_of(const Region& tile) const {
+        Region source;
+        for (int a = 0; a < 3; ++a) {
+            const Index end = tile.hi[a] + filters_[a].last();
+            source.lo[a] = std::min(std::max<Index>(tile.lo[a] + filters_[a].first(), 0), end - 1);
+            source.hi[a] = std::max(std::min(end, layout_.shape[a]), source.lo[a] + 1);
+        }
+        return source;
+    }
+
     void run_tile(const Region& tile, const Signal<T>& signal, const Executor& executor) const {
         const Index slack = RowBlocks<T>(channels_).slack();
         Work work;
         work.tile = tile;
-        work.source = tile.grown(radius_).within(whole(layout_.shape));
+        work.source = source_of(tile);
         work.values = tile.extent(2) * channels_;
         work.pitch = padded_pitch<T>(work.values + slack);
         work.line = Buffer<T>(work.values + 2 * radius_[2] * channels_ + slack, 0);
@@ -146,7 +159,7 @@ class SeparableConvolution {
         Index filled = work.source.lo[0];
         for (Index z = tile.lo[0]; z < tile.hi[0]; z += block) {
             const Index count = std::min(block, tile.hi[0] - z);
-            for (; filled < std::min(z + count + radius_[0], work.source.hi[0]); ++filled) {
+            for (; filled < std::min(z + count + filters_[0].last(), work.source.hi[0]); ++filled) {
                 filter_plane(work, filled, signal, slot(filled));
                 pacer.add(work.plane.size() * (8 + radius_[2] / 4));
             }
@@ -164,7 +177,7 @@ class SeparableConvolution {
 
     std::array<AxisFilter<T>, 3> filters_;
     Layout layout_;
-    Index3 radius_;
+    Index3 radius_;  // half the width of each filter
     Index channels_;
 };
 

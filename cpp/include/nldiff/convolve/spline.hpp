@@ -48,9 +48,10 @@ struct Spline {
         return sigma * sigma - static_cast<double>(order) / 6;
     }
 
-    // K[0] to K[reach]. Its transform is the Gaussian's over the two splines': a narrower Gaussian
-    // times a power series, whose terms transform to Hermite polynomials.
-    std::vector<double> filter(double sigma, Index reach) const {
+    // K at `count` whole steps from `first` on. Its transform is the Gaussian's over the two
+    // splines': a narrower Gaussian times a power series, whose terms transform to Hermite
+    // polynomials.
+    std::vector<double> filter(double sigma, double first, Index count) const {
         // Of -2 log sinc(w / 2), in powers of w^2; the first term has narrowed the Gaussian.
         constexpr std::array logarithm{0.0,           0.0,           1.0 / 1440,
                                        1.0 / 90720,   1.0 / 4838400, 1.0 / 239500800,
@@ -65,8 +66,8 @@ struct Spline {
         }
         const double variance = filter_variance(sigma);
         std::vector<double> taps;
-        for (Index j = 0; j <= reach; ++j) {
-            const double t = static_cast<double>(j) / std::sqrt(variance);
+        for (Index j = 0; j < count; ++j) {
+            const double t = (first + static_cast<double>(j)) / std::sqrt(variance);
             double even = std::exp(-t * t / 2) * sigma / std::sqrt(variance);
             double odd = t * even;
             double sum = 0;

@@ -54,9 +54,19 @@ class RowBlocks {
 
     // sums += the taps weights[k] at cells k, from the block that starts at `line`.
     NLDIFF_INLINE void add(TapSums<T>& sums, const T* line, const T* weights, Index count) const {
+        const Index stride = stride_;
+        if (channels_ == 1 && count <= lanes<T>) {
+            for (Index k = 0; k < count; ++k) {
+                const Vec<T> weight(weights[k]);
+                NLDIFF_UNROLL
+                for (int i = 0; i < tap_block; ++i) {
+                    sums[i] = xsimd::fma(weight, load(line + k + i * lanes<T>), sums[i]);
+                }
+            }
+            return;
+        }
         // Taps a whole vector apart share their loads, so go through the phases one by one.
         const Index phases = channels_ == 1 ? lanes<T> : 1;
-        const Index stride = stride_;
         for (Index p = 0; p < std::min(phases, count); ++p) {
             const T* start = line + p;
             const auto input = [&](Index i) NLDIFF_INLINE { return load(start + i * stride); };

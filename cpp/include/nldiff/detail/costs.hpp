@@ -80,6 +80,7 @@ namespace fourier {
 inline constexpr double per_tile = 1e4;  // allocating, and finding the spectrum
 inline constexpr double per_cell = 5;    // copying a padded cell in and out
 inline constexpr double per_stage = 6;   // a vector through one of the log2(n) stages, both ways
+inline constexpr double per_stage_one_row = 1.5;  // a value through a stage, on a grid of one axis
 // Plain sums keep tiny values accurate, so a transform has to be faster by this factor.
 inline constexpr double handicap = 1.2;
 }  // namespace fourier
@@ -95,8 +96,8 @@ struct Pass {
 inline constexpr Pass plain{2, 0.9, 4};
 inline constexpr Pass transposed{12, 1.2, 12};    // along x with one channel
 inline constexpr double setup_per_weight = 25;    // computing one spline weight
-inline constexpr double filter_per_node = 8;      // a node in the filter along one axis
-inline constexpr double filter_per_reach = 1.8;   // the two taps at one distance in that filter
+inline constexpr double filter_per_node = 7.1;    // a node in the filter along one axis
+inline constexpr double filter_per_tap = 0.9;     // one weight of that filter
 inline constexpr double transpose_per_node = 24;  // transposing for that filter, with one channel
 // The passes over the field that conserve mass and bound the error, per cell, with a linear A.
 inline constexpr double linear_checks_per_cell = 10;

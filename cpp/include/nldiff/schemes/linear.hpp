@@ -1,4 +1,4 @@
-// With a linear A, every scheme is one convolution: w * source - (w * 1) centre.
+// With a linear A, every scheme is one convolution: gains w * u, less losses u (reflected w * 1).
 #pragma once
 
 #include "nldiff/schemes/problem.hpp"
@@ -25,79 +25,82 @@ auto producer(const Field& field, const Function& function) {
     };
 }
 
-// w * 1 by the same method as the convolution, so that a flat field gives 0.
-class MassRows {
+inline std::shared_ptr<const NeighbourMass> mass_of(const Problem& problem, const Field& field,
+                                                    const ConvolutionPlan& plan,
+                                                    const Executor& executor) {
+    return problem.masses.get({plan.error, false}, [&] {
+        return NeighbourMass(problem.stencil(), field, plan, problem.spectra, executor);
+    });
+}
+
+// The rate at which a flat field changes: w * 1 - reflected w * 1. It is zero for an even stencil,
+// and otherwise wherever all of a cell's neighbours exchange.
+class Drift {
   public:
-    MassRows(const Problem& problem, const Field& field, const ConvolutionPlan& plan,
-             const Executor& executor)
-        : target_(field.target) {
+    Drift(const Problem& problem, const Field& field, const Executor& executor) {
         const Stencil& stencil = problem.stencil();
-        if (stencil.is_separable() && !field.has_absent && plan.error == 0) {
-            for (int a = 0; a < 3; ++a) factors_[a] = along_axis(stencil.factor(a), field, a);
-            return;
-        }
-        full_ = problem.masses.get(plan.error, [&] {
-            NeighbourMass mass{Buffer<double>(target_.size())};
-            Signal<double> signal;
-            signal.produce = producer(field, [](const Vec<double>& u) { return u * 0.0 + 1.0; });
-            signal.consume = [&](const Segment& cells, const double* sums, double) {
-                std::copy_n(sums, cells.count,
-                            &mass.values[target_.offset(cells.z, cells.y, cells.x)]);
-            };
-            convolve(plan, stencil, field, signal, problem.spectra, executor);
-            return mass;
+        if (stencil.is_even()) return;
+        const ConvolutionPlan exact = plan_convolution<double>(stencil, field, 1);
+        gains_ = mass_of(problem, field, exact, executor);
+        losses_ = problem.masses.get({0, true}, [&] {
+            SpectrumCache unused_again;
+            return NeighbourMass(stencil.reflected(), field, exact, unused_again, executor);
         });
+        noise_ = 2 * transform_round_off * stencil.absolute_total();
     }
 
-    // The masses of a segment are scale * row[0], scale * row[1], ...
-    std::pair<double, const double*> operator()(const Segment& cells) const {
-        if (full_) return {1, &full_->values[target_.offset(cells.z, cells.y, cells.x)]};
-        return {factors_[0][cells.z - target_.lo[0]] * factors_[1][cells.y - target_.lo[1]],
-                &factors_[2][cells.x - target_.lo[2]]};
+    // Adds the drift times centre(u) to the results of a segment.
+    template <class Centre>
+    void add(const Segment& cells, const Centre& centre, const double* u, double* results) const {
+        if (!gains_) return;
+        const NeighbourMass::Row gains = (*gains_)(cells);
+        const NeighbourMass::Row losses = (*losses_)(cells);
+        const auto drifted = [centre, gains, losses, noise = noise_](
+                                 auto result, auto value, auto gain, auto loss) NLDIFF_INLINE {
+            const Vec<double> rate = gain * gains.scale - loss * losses.scale;
+            return result +
+                   centre(value) * above_round_off(rate, Vec<double>(0), Vec<double>(noise));
+        };
+        map(results, cells.count, drifted, results, u, gains.values, losses.values);
     }
 
   private:
-    static std::vector<double> along_axis(const std::vector<double>& weights, const Layout& layout,
-                                          int axis) {
-        std::vector<long double> before(weights.size() + 1);
-        for (std::size_t k = 0; k < weights.size(); ++k) before[k + 1] = before[k] + weights[k];
-        const Index radius = ssize(weights) / 2;
-        std::vector<double> mass;
-        mass.reserve(layout.target.extent(axis));
-        for (Index i = layout.target.lo[axis]; i < layout.target.hi[axis]; ++i) {
-            const Index last = std::min(layout.shape[axis] - i + radius, ssize(weights));
-            mass.push_back(
-                static_cast<double>(before[last] - before[std::max<Index>(radius - i, 0)]));
-        }
-        return mass;
-    }
-
-    Region target_;
-    std::array<std::vector<double>, 3> factors_;
-    std::shared_ptr<const NeighbourMass> full_;
+    std::shared_ptr<const NeighbourMass> gains_, losses_;
+    double noise_ = 0;
 };
 
-// The sum of w (source(u_k) - centre(u_j)). Both functions map vectors, and keep NaN.
+// The sum of w(x - y) source(u(y)) - w(y - x) centre(u(x)). Both functions map vectors, and keep
+// NaN. It is taken as the sum of w(x - y) (source - centre), plus the drift times the centre: a
+// constant then drops out of the convolution, whatever the stencil.
 template <class Source, class Centre>
 void linear_sum(const Problem& problem, const Field& field, const ConvolutionPlan& plan,
                 const Source& source, const Centre& centre, double* out, const Executor& executor) {
-    const MassRows masses(problem, field, plan, executor);
+    const Stencil& stencil = problem.stencil();
+    const auto masses = mass_of(problem, field, plan, executor);
+    const Drift drift(problem, field, executor);
     const double offset = field.range.nearest_to_zero();
+    // Weights of both signs cancel in the mass, but their round-off does not.
+    const double least_mass = stencil.is_non_negative() ? 0 : stencil.absolute_total();
     Signal<double> signal;
     signal.produce = producer(field, [=](const Vec<double>& u) { return source(u) - offset; });
     signal.consume = [&](const Segment& cells, const double* sums, double noise) {
         prefetch_next(field.values, whole(field.shape), cells);
         prefetch_next(out, field.target, cells);
-        const auto masses_here = masses(cells);
-        const auto difference = [centre, offset, noise, scale = masses_here.first](
-                                    auto sum, auto u, auto mass) NLDIFF_INLINE {
-            const Vec<double> own = (centre(u) - offset) * (mass * scale);
-            return above_round_off(sum - own, own, Vec<double>(noise));
+        const NeighbourMass::Row mass_row = (*masses)(cells);
+        const auto difference = [centre, offset, noise, least_mass, scale = mass_row.scale](
+                                    auto sum, auto u, auto unscaled) NLDIFF_INLINE {
+            const Vec<double> own = centre(u) - offset;
+            const Vec<double> mass = unscaled * scale;
+            return above_round_off(sum - own * mass,
+                                   own * xsimd::max(mass, Vec<double>(least_mass)),
+                                   Vec<double>(noise));
         };
-        map(out + field.target.offset(cells.z, cells.y, cells.x), cells.count, difference, sums,
-            field.at(cells.z, cells.y, cells.x), masses_here.second);
+        const double* u = field.at(cells.z, cells.y, cells.x);
+        double* results = out + field.target.offset(cells.z, cells.y, cells.x);
+        map(results, cells.count, difference, sums, u, mass_row.values);
+        drift.add(cells, centre, u, results);
     };
-    convolve(plan, problem.stencil(), field, signal, problem.spectra, executor);
+    convolve(plan, stencil, field, signal, problem.spectra, executor);
 }
 
 struct Unchanged {
