@@ -51,9 +51,47 @@ void bind_calls(py::class_<Operator>& type) {
         py::arg("u").noconvert(), py::arg("out").noconvert(), py::arg("exterior"));
 }
 
+// Each block of exterior cells as its axis, its first cell, and the cell beyond its last.
+py::list exterior_blocks(const Operator& op) {
+    const detail::Domain& domain = op.domain();
+    const std::vector<int>& axes = domain.axes();
+    py::list blocks;
+    for (const detail::ExteriorBlock& block : domain.exterior_blocks()) {
+        const auto axis = std::find(axes.begin(), axes.end(), block.axis) - axes.begin();
+        blocks.append(
+            py::make_tuple(axis, domain.on_axes(block.cells.lo), domain.on_axes(block.cells.hi)));
+    }
+    return blocks;
+}
+
+py::list wrapped_indices(const Operator& op) {
+    const detail::Domain& domain = op.domain();
+    const detail::Region& cells = domain.extended();
+    py::list indices;
+    for (const int axis : domain.axes()) {
+        Array<Index> along(cells.extent(axis));
+        Index* next = along.mutable_data();
+        for (Index i = cells.lo[axis]; i < cells.hi[axis]; ++i) *next++ = domain.wrapped(axis, i);
+        indices.append(along);
+    }
+    return indices;
+}
+
+Array<bool> masked_out(const Operator& op) {
+    Array<bool> cells(op.extended_shape());
+    op.domain().mark_masked_out(cells.mutable_data());
+    return cells;
+}
+
 }  // namespace
 
 void bind_operator(py::module_& module) {
+    module.def(
+        "round_weights",
+        [](Array<double>& weights, double largest, Index levels) {
+            detail::round_weights(weights.mutable_data(), weights.size(), largest, levels);
+        },
+        py::arg("weights").noconvert(), py::arg("largest"), py::arg("levels"));
     py::class_<Operator> type(module, "Operator");
     type.def(py::init(&make_operator))
         .def("with_mask",
@@ -63,6 +101,9 @@ void bind_operator(py::module_& module) {
              })
         .def("largest_neighbour_mass", &Operator::largest_neighbour_mass,
              py::call_guard<ReleaseGil>())
+        .def("exterior_blocks", &exterior_blocks)
+        .def("wrapped_indices", &wrapped_indices)
+        .def("masked_out", &masked_out)
         .def_property_readonly("input_rows", &Operator::input_rows)
         .def_property_readonly("extended_shape", &Operator::extended_shape)
         .def_property_readonly("extended_start", &Operator::extended_start);

@@ -1,5 +1,6 @@
-// Boundaries and masks. They are handled here alone: the field is extended by the cells that the
-// stencil reaches beyond the grid, so that every scheme just sums over an array.
+// The geometry of boundaries, masks and slabs: which cells a sum runs over, and what each holds.
+// The field is extended by the cells that the kernel reaches beyond the grid, so that every scheme
+// just sums over an array.
 #pragma once
 
 #include <optional>
@@ -12,7 +13,7 @@ namespace nldiff {
 enum class Boundary : std::uint8_t {
     neumann,    ///< integrate over the domain only
     periodic,   ///< wrap around
-    dirichlet,  ///< values outside are given at each call
+    dirichlet,  ///< values outside are given
 };
 
 /// Thrown for NaN or infinity in a cell that counts.
@@ -26,19 +27,30 @@ namespace detail {
 // The rows [first, second) of a grid's first axis.
 using Rows = std::pair<Index, Index>;
 
+// Cells beyond the grid that hold the Dirichlet data of one axis.
+struct ExteriorBlock {
+    int axis;
+    Region cells;
+};
+
+// Regions are in the grid's indices, which go on below 0 and beyond the last cell.
 class Domain {
   public:
     // With `slab`, results are for those rows alone, and the input holds the rows of input().
     Domain(const Grid& grid, std::vector<Boundary> boundary, const std::optional<Rows>& slab)
         : cells_(to_three_axes<Index>(grid.shape(), 1)), own_(whole(cells_)) {
         const std::size_t ndim = grid.shape().size();
+        const auto is_used = to_three_axes(std::vector<int>(ndim, 1), 0);
+        for (int a = 0; a < 3; ++a) {
+            if (is_used[a] != 0) axes_.push_back(a);
+        }
         if (boundary.size() == 1) boundary.resize(ndim, Boundary{boundary.front()});
         if (boundary.size() != ndim) {
             throw std::invalid_argument("give one boundary, or one for each axis");
         }
         boundary_ = to_three_axes(boundary, Boundary::neumann);
         if (!slab) return;
-        const int axis = ndim == 1 ? 2 : 0;
+        const int axis = axes_.front();
         if (slab->first < 0 || slab->first >= slab->second || slab->second > cells_[axis]) {
             throw std::invalid_argument("a slab must be a non-empty range of the grid's rows");
         }
@@ -46,6 +58,16 @@ class Domain {
         own_.hi[axis] = slab->second;
     }
 
+    // The internal axes that the grid's own axes take, and the entries that belong to those.
+    const std::vector<int>& axes() const { return axes_; }
+    std::vector<Index> on_axes(const Index3& three) const {
+        std::vector<Index> entries(axes_.size());
+        std::transform(axes_.begin(), axes_.end(), entries.begin(),
+                       [&](int a) { return three[a]; });
+        return entries;
+    }
+
+    // A stencil with the same sums that is no wider than the grid needs.
     Stencil fit(const Stencil& stencil) const {
         std::array<bool, 3> closed{};
         std::array<bool, 3> periodic{};
@@ -61,7 +83,7 @@ class Domain {
         return fitted;
     }
 
-    // Call once, before the rest: how far the kernel reaches.
+    // Says how far the kernel reaches. Call it once, before the functions below.
     void set_reach(const Index3& radius) {
         extended_ = own_.grown(radius);
         const Region inside = extended_.within(whole(cells_));
@@ -74,6 +96,7 @@ class Domain {
             layout_.target.hi[a] = own_.hi[a] - extended_.lo[a];
         }
         layout_.shape = extended_.shape();
+        split(extended_);
     }
 
     // `mask` covers input(). Cells outside it hold exterior values if `held`, or else are absent.
@@ -90,10 +113,27 @@ class Domain {
         });
     }
 
-    // In the grid's indices: the cells that sums run over, and those that the caller supplies.
+    // The cells that sums run over, and those that the caller supplies.
     const Region& extended() const { return extended_; }
     const Region& input() const { return input_; }
     const Layout& layout() const { return layout_; }
+
+    // The cells beyond Dirichlet boundaries that the kernel reaches, each in one block.
+    const std::vector<ExteriorBlock>& exterior_blocks() const { return exterior_blocks_; }
+
+    // The index that `i` stands for along an axis: itself, unless the axis is periodic.
+    Index wrapped(int axis, Index i) const {
+        return boundary_[axis] == Boundary::periodic ? wrap(i, cells_[axis]) : i;
+    }
+
+    // Sets the entry of each cell of extended() to whether the mask leaves that cell out.
+    void mark_masked_out(bool* cells) const {
+        std::fill_n(cells, extended_.size(), false);
+        if (mask_.empty()) return;
+        for_each_run([&](Index from, Index to, Index count) {
+            for (Index i = 0; i < count; ++i) cells[to + i] = mask_[from + i] == 0;
+        });
+    }
 
     bool needs_exterior() const {
         return held_ || std::find(boundary_.begin(), boundary_.end(), Boundary::dirichlet) !=
@@ -119,12 +159,13 @@ class Domain {
         }
         if (field.values == nullptr) {
             storage = Buffer<double>(extended_.size());
-            extended_.for_each_row(
-                [&](Index z, Index y) { extend_row(z, y, u, exterior, storage); });
+            copy_input(u, exterior, storage.data());
+            copy_exterior(exterior, storage.data());
             field.values = storage.data();
         }
         const Survey found = survey(field.values, extended_.size());
-        if (!found.finite && !field.has_absent) throw NonFiniteField();
+        const bool has_infinity = found.range.lo == -infinity || found.range.hi == infinity;
+        if (field.has_absent ? has_infinity : !found.finite) throw NonFiniteField();
         field.range = field.agreed_range = found.range;
         return field;
     }
@@ -137,48 +178,87 @@ class Domain {
         to.hi[axis] = from.hi[axis];
     }
 
-    // Where the input holds the grid's index i, if it does.
-    std::optional<Index> source(int axis, Index i) const {
-        if (i >= input_.lo[axis] && i < input_.hi[axis]) return i;
-        if (layout_.wraps[axis]) return wrap(i, cells_[axis]);
-        return std::nullopt;
+    // Parts the cells that the kernel reaches into exterior blocks and the interior. A corner,
+    // which is beyond several Dirichlet axes, goes to the first of them.
+    void split(const Region& reached) {
+        interior_ = reached;
+        for (int a = 0; a < 3; ++a) {
+            if (boundary_[a] != Boundary::dirichlet) continue;
+            Region below = interior_;
+            Region above = interior_;
+            below.hi[a] = 0;
+            above.lo[a] = cells_[a];
+            if (!below.empty()) exterior_blocks_.push_back({a, below});
+            if (!above.empty()) exterior_blocks_.push_back({a, above});
+            copy_axis(a, reached.within(whole(cells_)), interior_);
+        }
     }
 
+    // Calls visit(from, to, count) for each run of cells that goes from the input to extended().
+    template <class Visit>
+    void for_each_run(const Visit& visit) const {
+        const auto source = [&](int axis, Index i) {
+            const bool is_supplied = i >= input_.lo[axis] && i < input_.hi[axis];
+            return is_supplied ? i : wrap(i, cells_[axis]);
+        };
+        interior_.for_each_row([&](Index z, Index y) {
+            for (Index x = interior_.lo[2]; x < interior_.hi[2];) {
+                const Index from_x = source(2, x);
+                const Index count = std::min(input_.hi[2] - from_x, interior_.hi[2] - x);
+                visit(input_.offset(source(0, z), source(1, y), from_x), extended_.offset(z, y, x),
+                      count);
+                x += count;
+            }
+        });
+    }
+
+    // The loops have no branches, so that they vectorise.
     template <class T>
-    void extend_row(Index z, Index y, const T* u, const double* exterior,
-                    Buffer<double>& storage) const {
-        const auto from_z = source(0, z);
-        const auto from_y = source(1, y);
-        for (Index x = extended_.lo[2]; x < extended_.hi[2];) {
-            const Index to = extended_.offset(z, y, x);
-            const auto from_x = source(2, x);
-            if (!from_z || !from_y || !from_x) {
-                storage[to] = exterior[to];
-                ++x;
-                continue;
+    void copy_input(const T* u, const double* exterior, double* field) const {
+        for_each_run([&](Index from, Index to, Index count) {
+            const T* values = u + from;
+            double* row = field + to;
+            if (mask_.empty()) {
+                std::copy_n(values, count, row);
+                return;
             }
-            const Index from = input_.offset(*from_z, *from_y, *from_x);
-            const Index count = std::min(input_.hi[2] - *from_x, extended_.hi[2] - x);
-            std::copy_n(u + from, count, &storage[to]);
-            for (Index i = 0; i < count && !mask_.empty(); ++i) {
-                if (mask_[from + i] == 0) {
-                    storage[to + i] = held_ ? exterior[to + i] : absent<double>;
-                } else if (!std::isfinite(storage[to + i])) {
-                    throw NonFiniteField();
+            const std::uint8_t* inside = &mask_[from];
+            const auto merge = [&](const auto& outside) {
+                for (Index i = 0; i < count; ++i) {
+                    // NaN would pass for an absent cell. As infinity it is refused.
+                    const double value = std::isnan(values[i]) ? infinity : values[i];
+                    const double other = outside(i);
+                    row[i] = inside[i] != 0 ? value : other;
                 }
+            };
+            if (held_) {
+                merge([data = exterior + to](Index i) { return data[i]; });
+            } else {
+                merge([](Index) { return absent<double>; });
             }
-            x += count;
+        });
+    }
+
+    void copy_exterior(const double* exterior, double* field) const {
+        for (const ExteriorBlock& block : exterior_blocks_) {
+            block.cells.for_each_row([&](Index z, Index y) {
+                const Index start = extended_.offset(z, y, block.cells.lo[2]);
+                std::copy_n(exterior + start, block.cells.extent(2), field + start);
+            });
         }
     }
 
     Index3 cells_;
-    Region own_;
+    std::vector<int> axes_;
     std::array<Boundary, 3> boundary_{};
-    Region extended_;
-    Region input_;
+    Region own_;       // the cells that get results
+    Region input_;     // the cells that the caller supplies
+    Region interior_;  // those, and their periodic copies
+    Region extended_;  // those, and the exterior cells in the sums
+    std::vector<ExteriorBlock> exterior_blocks_;
     Layout layout_;
-    std::vector<std::uint8_t> mask_;
-    std::vector<std::uint8_t> wanted_;
+    std::vector<std::uint8_t> mask_;    // over input_
+    std::vector<std::uint8_t> wanted_;  // the same over own_
     bool held_ = false;
 };
 

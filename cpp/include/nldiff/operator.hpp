@@ -41,8 +41,7 @@ class Operator {
   public:
     Operator(const Grid& grid, const SpatialKernel& spatial,
              RangeKernel range = RangeKernel::linear(), const Options& options = {})
-        : ndim_(grid.shape().size()),
-          domain_(grid, options.boundary, options.slab),
+        : domain_(grid, options.boundary, options.slab),
           scheme_(options.scheme),
           rate_(options.rate),
           threads_(options.threads) {
@@ -110,13 +109,15 @@ class Operator {
 
     /// The rows that a slab's input holds. On a periodic axis they may lie beyond the grid.
     std::pair<Index, Index> input_rows() const {
-        return {own_axes(domain_.input().lo)[0], own_axes(domain_.input().hi)[0]};
+        return {domain_.on_axes(domain_.input().lo)[0], domain_.on_axes(domain_.input().hi)[0]};
     }
 
     /// The grid (or slab) with the cells around it that sums reach, and the index of its first
     /// cell.
-    std::vector<Index> extended_shape() const { return own_axes(domain_.extended().shape()); }
-    std::vector<Index> extended_start() const { return own_axes(domain_.extended().lo); }
+    std::vector<Index> extended_shape() const {
+        return domain_.on_axes(domain_.extended().shape());
+    }
+    std::vector<Index> extended_start() const { return domain_.on_axes(domain_.extended().lo); }
 
     /// The same operator on the cells where `mask`, which has an entry for each cell of the input,
     /// is not 0. The others exchange nothing, or with `holds_exterior` hold the exterior values.
@@ -128,6 +129,9 @@ class Operator {
             masked.domain_.is_closed());
         return masked;
     }
+
+    // The geometry, for bindings that evaluate Dirichlet data or weights on its cells.
+    const detail::Domain& domain() const { return domain_; }
 
   private:
     static void check(const Ptw&) {}
@@ -146,15 +150,10 @@ class Operator {
         throw std::invalid_argument(detail::report("levels must be at least 2, got ", levels));
     }
 
-    std::vector<Index> own_axes(const Index3& three) const {
-        if (ndim_ == 3) return {three[0], three[1], three[2]};
-        return ndim_ == 2 ? std::vector{three[0], three[2]} : std::vector{three[2]};
-    }
-
     void require_axes(std::size_t ndim) const {
-        if (ndim == ndim_) return;
-        throw std::invalid_argument(
-            detail::report("the kernel has ", ndim, " axes, but the grid has ", ndim_));
+        if (ndim == domain_.axes().size()) return;
+        throw std::invalid_argument(detail::report(
+            "the kernel has ", ndim, " axes, but the grid has ", domain_.axes().size()));
     }
 
     void set_kernel(const Stencil& stencil, detail::Problem& problem) {
@@ -219,7 +218,6 @@ class Operator {
         return report;
     }
 
-    std::size_t ndim_;
     detail::Domain domain_;
     Scheme scheme_;
     double rate_;

@@ -2,7 +2,7 @@
 
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Any, Protocol, Self
 
 from numpy.typing import ArrayLike
 
@@ -12,9 +12,6 @@ from ..boundary import Boundary, Side, check_side
 from ..grid import Grid
 from ..kernels import Kernel, Pairwise
 from .evaluator import Evaluator, Settings
-
-if TYPE_CHECKING:
-    pass
 
 
 class ReactionHost(Protocol):

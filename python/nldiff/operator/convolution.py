@@ -1,7 +1,5 @@
 """The plain convolution J∗u."""
 
-from typing import TYPE_CHECKING
-
 from numpy.typing import ArrayLike
 
 from .._support.types import Field
@@ -11,9 +9,6 @@ from ..kernels import Kernel
 from ..ranges import Linear
 from ..schemes import Ptw
 from .base import OnGrid, reaction_host, require_instance
-
-if TYPE_CHECKING:
-    pass
 
 
 class Convolution(OnGrid):

@@ -10,12 +10,13 @@ from .._support import checks
 from .._support.limits import require_memory
 from .._support.native import core, thread_count
 from .._support.types import Field, Float64, Mask
-from ..boundary import Side, Surroundings, mask_boundary, native_side
+from ..boundary import Side, mask_boundary, native_side
 from ..grid import Grid
 from ..kernels import Kernel, Pairwise
 from ..ranges import RangeFunction, RangeKernel
 from ..schemes import RR, Scheme
 from .pair_weights import half_offsets, pair_weights
+from .surroundings import Surroundings
 
 # The most float64 arrays of the extended shape that an evaluation holds, its result included.
 _WORKING_COPIES = 6
@@ -151,26 +152,28 @@ class Evaluator:
     def _native(self) -> core.Operator:
         self._require_memory()
         settings = self.settings
-        native = self._bare
-        if isinstance(settings.spatial, Pairwise):
-            levels = settings.scheme.kernel_levels if isinstance(settings.scheme, RR) else None
-            cells = self._surroundings
-            weights = pair_weights(settings.spatial, self._offsets, cells, self.rows, levels)
-            native = self._build(core.Pairwise(self._offsets, weights))
-        if self._input_mask is not None:
-            native = native.with_mask(self._input_mask, bool(mask_boundary(settings.boundary)))
-        return native
+        if not isinstance(settings.spatial, Pairwise):
+            return self._masked
+        levels = settings.scheme.kernel_levels if isinstance(settings.scheme, RR) else None
+        cells = self._surroundings
+        weights = pair_weights(settings.spatial, self._offsets, cells, self.rows, levels)
+        return self._with_mask(self._build(core.Pairwise(self._offsets, weights)))
+
+    @cached_property
+    def _masked(self) -> core.Operator:
+        """The core's operator with its whole geometry, but without a Pairwise kernel's weights."""
+        return self._with_mask(self._bare)
+
+    def _with_mask(self, native: core.Operator) -> core.Operator:
+        if self._input_mask is None:
+            return native
+        return native.with_mask(self._input_mask, bool(mask_boundary(self.settings.boundary)))
 
     @cached_property
     def _surroundings(self) -> Surroundings:
-        settings, native = self.settings, self._bare
-        return Surroundings(
-            settings.grid,
-            settings.boundary,
-            settings.mask,
-            native.extended_start,
-            native.extended_shape,
-        )
+        settings = self.settings
+        held = None if settings.mask is None else mask_boundary(settings.boundary)
+        return Surroundings(settings.grid, settings.boundary, held, self._masked)
 
     @cached_property
     def _input_mask(self) -> Mask | None:

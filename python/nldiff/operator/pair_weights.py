@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from .._support import checks
 from .._support.limits import require_memory
+from .._support.native import core
 from .._support.types import Coords, Float64, Mask
-from ..boundary import Side, Surroundings
+from ..boundary import Side
 from ..grid import Grid
 from ..kernels import Pairwise
+from .surroundings import Surroundings
 
 _SMALLER = (
     "use a smaller radius or fewer cells, or a convolution kernel if J depends on y - x alone"
@@ -62,16 +64,13 @@ def pair_weights(
         there = tuple(slice(max(d, 0), max(n - max(-d, 0), 0)) for d, n in axes)
         used = present[here] & present[there] & (own[here] | own[there])
         if used.any():
-            first = [index[part] for index, part in zip(cells.indices, here, strict=True)]
-            weights[k][here] = _checked_values(kernel, cells, first, offset, used, largest)
+            weights[k][here] = _checked_values(kernel, cells, here, offset, used, largest)
             largest = max(largest, weights[k].max())
     if kernel_levels is not None and weights.any():
         centres = grid._centres(cells.indices)
         diagonal = _values(kernel, centres, centres, own & present)
         largest = max(weights.max(), diagonal.max(initial=0, where=np.isfinite(diagonal)))
-        step = largest / (kernel_levels - 1)
-        np.rint(np.divide(weights, step, out=weights), out=weights)
-        weights *= step
+        core.round_weights(weights, largest, kernel_levels)
     weights *= grid.cell_volume
     return weights
 
@@ -85,18 +84,20 @@ def _values(kernel: Pairwise, x: Coords, y: Coords, used: Mask) -> Float64:
 def _checked_values(
     kernel: Pairwise,
     cells: Surroundings,
-    first: list[NDArray[Any]],
+    here: tuple[slice, ...],
     offset: list[int],
     used: Mask,
     largest: float,
 ) -> Float64:
+    """J between the cells `here` and those at `offset` from them, if it is a valid kernel."""
     grid = cells.grid
 
     def ends(indices: list[NDArray[Any]]) -> tuple[Coords, Coords]:
-        moved = [index + d for index, d in zip(indices, offset, strict=True)]
-        return grid._centres(indices), grid._centres(moved)
+        first = [index[part] for index, part in zip(indices, here, strict=True)]
+        moved = [index + d for index, d in zip(first, offset, strict=True)]
+        return grid._centres(first), grid._centres(moved)
 
-    x, y = ends(first)
+    x, y = ends(cells.indices)
     values = _values(kernel, x, y, used)
 
     noise = 1e-9 * values.max(initial=largest, where=np.isfinite(values))
@@ -118,9 +119,8 @@ def _checked_values(
         ", but {other:g} with the two swapped; J must be symmetric, as (J(x, y) + J(y, x)) / 2 is",
     )
     if "periodic" in cells.sides:
-        axes = zip(first, grid.shape, cells.sides, strict=True)
         require_equal(
-            _values(kernel, *ends([i % n if s == "periodic" else i for i, n, s in axes]), used),
+            _values(kernel, *ends(cells.wrapped_indices), used),
             ", but {other:g} with both a period away; on a periodic axis J must be periodic, and "
             "must not jump at exactly a whole number of cells (let radius cut it off instead)",
         )
