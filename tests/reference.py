@@ -1,5 +1,7 @@
 """The defining sums in plain NumPy, which the schemes are tested against."""
 
+import inspect
+
 import numpy as np
 
 import nldiff as nd
@@ -47,8 +49,15 @@ def surroundings(grid, u, reach, boundary, mask, t):
     return values
 
 
-def links(grid, spatial, kernel_levels=None):
-    """Each offset with its weight."""
+def stencil_of(grid, spatial, boundary="neumann"):
+    """The weights. Those of a kernel of unbounded reach depend on the boundary."""
+    if "boundary" in inspect.signature(spatial.weights).parameters:
+        return spatial.weights(grid, boundary=boundary)
+    return spatial.weights(grid)
+
+
+def links(grid, spatial, kernel_levels=None, boundary="neumann"):
+    """Each offset, with the rate of jumps by that offset."""
     if isinstance(spatial, nd.Pairwise):
         reach = [int(spatial.radius / h + 1e-9) for h in grid.spacing]
         for index in np.ndindex(*(2 * r + 1 for r in reach)):
@@ -58,9 +67,9 @@ def links(grid, spatial, kernel_levels=None):
                 y = tuple(x + d for x, d in zip(grid.coords, step, strict=True))
                 yield offset, spatial.func(grid.coords, y) * grid.cell_volume
         return
-    weights = spatial.weights(grid)
+    weights = stencil_of(grid, spatial, boundary)
     if kernel_levels:
-        step = weights.max() / (kernel_levels - 1) or 1
+        step = np.abs(weights).max() / (kernel_levels - 1) or 1
         weights = np.rint(weights / step) * step
     for index in np.ndindex(weights.shape):
         yield np.subtract(index, np.array(weights.shape) // 2), weights[index]
@@ -69,21 +78,25 @@ def links(grid, spatial, kernel_levels=None):
 def defining_sum(
     grid, spatial, kernel, u, *, scheme=None, boundary="neumann", mask=None, rate=1.0, t=0.0
 ):
-    """Ptw, or RR or FFT as `scheme` says."""
+    """Ptw, or RR or FFT as `scheme` says. With an uneven stencil it is gains less losses."""
     u = np.asarray(u, float)
     if mask is not None:
         u = np.where(mask, u, np.nan)
-    pairs = list(links(grid, spatial, getattr(scheme, "kernel_levels", None)))
+    pairs = list(links(grid, spatial, getattr(scheme, "kernel_levels", None), boundary))
     reach = np.max([offset for offset, _ in pairs], axis=0)
     seen = surroundings(grid, u, reach, boundary, mask, t)
     windows = np.lib.stride_tricks.sliding_window_view(seen, grid.shape)
     a = range_function(kernel)
+    # In row-major order, the opposite offsets are the same ones backwards.
+    gains = [w for _, w in (pairs if isinstance(spatial, nd.Pairwise) else pairs[::-1])]
+    is_even = all(np.array_equal(gain, w) for gain, (_, w) in zip(gains, pairs, strict=True))
 
     def total(centre, source=lambda v: v):
         result = np.zeros(grid.shape)
-        for offset, weight in pairs:
-            values = windows[tuple(offset + reach)]
-            np.add(result, weight * a(source(values) - centre), result, where=values == values)
+        for gain, (offset, loss) in zip(gains, pairs, strict=True):
+            values = source(windows[tuple(offset + reach)])
+            flux = loss * a(values - centre) if is_even else gain * values - loss * centre
+            np.add(result, flux, result, where=values == values)
         return rate * np.where(np.isnan(u), 0, result)
 
     if not isinstance(scheme, nd.RR | nd.FFT):
@@ -104,6 +117,37 @@ def defining_sum(
     number = np.floor((u - lo) / step)
     share = np.nan_to_num((u - level(number)) / step)
     return (1 - share) * total(level(number)) + share * total(level(number + 1))
+
+
+def convolution_sum(grid, weights, u, *, boundary="neumann", mask=None, t=0.0):
+    """The sum of w(x - y) u(y) over the cells y that take part, leaving 0 outside the mask."""
+    reach = np.array(weights.shape) // 2
+    seen = np.nan_to_num(surroundings(grid, u, reach, boundary, mask, t))
+    windows = np.lib.stride_tricks.sliding_window_view(seen, grid.shape)
+    return np.tensordot(np.flip(weights), windows, grid.ndim) * (1 if mask is None else mask)
+
+
+def jump_matrix(grid, weights, boundary="neumann", mask=None):
+    """The linear operator with exterior values of 0, on the cells inside the mask.
+
+    It follows each jump from each cell, and so shares no step with `defining_sum`.
+    """
+    sides = sides_of(boundary, grid.ndim)
+    inside = np.ones(grid.shape, bool) if mask is None else mask
+    number = np.cumsum(inside).reshape(grid.shape) - 1
+    matrix = np.zeros((inside.sum(),) * 2)
+    for start in map(tuple, np.argwhere(inside)):
+        for index, rate in np.ndenumerate(weights):
+            end = np.add(start, index) - np.array(weights.shape) // 2
+            axes = list(zip(end, grid.shape, sides, strict=True))
+            end = tuple(i % n if side == "periodic" else i for i, n, side in axes)
+            crossed = [side for i, n, side in axes if side != "periodic" and not 0 <= i < n]
+            if not crossed and inside[end]:
+                matrix[number[end], number[start]] += rate
+            elif "neumann" in crossed or not (crossed or isinstance(boundary, nd.Dirichlet)):
+                continue  # There is no cell to jump to.
+            matrix[number[start], number[start]] -= rate
+    return matrix
 
 
 def bilateral_sum(image, sigma, sigma_range, truncate=3, spacing=1.0, guide=None, mask=None):

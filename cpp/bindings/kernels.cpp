@@ -47,6 +47,7 @@ void bind_kernels(py::module_& module) {
         }))
         .def_static("separable", &Stencil::separable, py::arg("factors"), py::arg("sigmas"),
                     py::arg("shifts") = std::vector<double>())
+        .def("reflected", &Stencil::reflected)
         .def_property_readonly("size", [](const Stencil& stencil) {
             const Index3 n = stencil.shape();
             return static_cast<double>(n[0]) * static_cast<double>(n[1]) *

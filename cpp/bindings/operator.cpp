@@ -11,8 +11,9 @@ using Exterior = std::optional<Array<double>>;
 Operator make_operator(const Grid& grid, const py::object& spatial, const RangeKernel& range,
                        const Scheme& scheme, const std::vector<int>& boundary, double rate,
                        int threads, bool shortcuts,
-                       const std::optional<std::pair<Index, Index>>& slab) {
-    Options options{scheme, {}, rate, threads, shortcuts, slab};
+                       const std::optional<std::pair<Index, Index>>& slab,
+                       const std::vector<double>& exterior) {
+    Options options{scheme, {}, rate, threads, shortcuts, slab, exterior};
     for (const int kind : boundary) options.boundary.push_back(static_cast<Boundary>(kind));
     if (py::isinstance<Pairwise>(spatial)) return {grid, spatial.cast<Pairwise>(), range, options};
     return {grid, spatial.cast<Stencil>(), range, options};
@@ -104,6 +105,8 @@ void bind_operator(py::module_& module) {
         .def("exterior_blocks", &exterior_blocks)
         .def("wrapped_indices", &wrapped_indices)
         .def("masked_out", &masked_out)
+        .def_property_readonly("is_even", &Operator::is_even)
+        .def_property_readonly("has_negative_jumps", &Operator::has_negative_jumps)
         .def_property_readonly("input_rows", &Operator::input_rows)
         .def_property_readonly("extended_shape", &Operator::extended_shape)
         .def_property_readonly("extended_start", &Operator::extended_start);

@@ -132,6 +132,47 @@ void dirichlet_slabs_and_pairwise_weights() {
                   1e-14, "Pairwise");
 }
 
+void signed_and_uneven_stencils() {
+    const Grid grid = unit_cells({4});
+    const Values u{1, 2, 4, 8};
+    const Stencil wind({3}, {1, 0, 3});
+    const Stencil hat({5}, {-1, 2, 0, 2, -1});
+    const RangeKernel nonlinear = RangeKernel::p_laplacian(3);
+    const Values signed_sum =
+        defining_sum(grid, hat, false, [&](Index j, Index k) { return square(u[k] - u[j]); });
+    for (const bool shortcuts : {false, true}) {
+        for (const Scheme& scheme :
+             {Scheme(Ptw{}), Scheme(Auto{}), Scheme(RR{8}), Scheme(FFT{8})}) {
+            const Options chosen = options(scheme, false, shortcuts);
+            require_close(Operator(grid, wind, RangeKernel::linear(), chosen)(u), {-1, -1, -2, 4},
+                          1e-14, "gains less losses");
+            require_close(Operator(grid, hat, nonlinear, chosen)(u), signed_sum, 1e-13,
+                          "a signed sum");
+        }
+    }
+    require_throws<std::invalid_argument>([&] { Operator(grid, wind, nonlinear); },
+                                          "wind with p = 3");
+    require_throws<std::invalid_argument>(
+        [&] { Operator(grid, hat, nonlinear, options(LowRank{})); },
+        "LowRank with negative weights");
+}
+
+void a_constant_exterior_equals_a_stored_one() {
+    for_each_case([](const Grid& grid, const Stencil& stencil, const Values& u) {
+        for (const Scheme& scheme : {Scheme(Ptw{}), Scheme(RR{20}), Scheme(FFT{5})}) {
+            Options held = options(scheme);
+            held.boundary = {Boundary::dirichlet};
+            const Operator stored(grid, stencil, RangeKernel::p_laplacian(3), held);
+            const Values exterior(Grid(stored.extended_shape()).size(), 2.5);
+            held.exterior = {2.5};
+            const Operator constant(grid, stencil, RangeKernel::p_laplacian(3), held);
+            require_close(constant(u), stored(u, {exterior.data()}), 1e-12, "the sums");
+            require_close(Values{constant.largest_neighbour_mass()},
+                          {stored.largest_neighbour_mass()}, 1e-12, "the neighbours' weight");
+        }
+    });
+}
+
 void approximations_meet_their_tolerance() {
     for (const auto& shape : {std::vector<Index>{40, 45}, std::vector<Index>{10, 11, 12}}) {
         const Grid grid = unit_cells(shape);
@@ -282,7 +323,8 @@ void bilateral_equals_its_definition() {
 int main() {
     return test::run({CASE(stencils_know_what_they_are), CASE(exact_schemes_equal_the_defining_sum),
                       CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
-                      CASE(dirichlet_slabs_and_pairwise_weights),
+                      CASE(dirichlet_slabs_and_pairwise_weights), CASE(signed_and_uneven_stencils),
+                      CASE(a_constant_exterior_equals_a_stored_one),
                       CASE(approximations_meet_their_tolerance),
                       CASE(the_coarse_grid_keeps_its_bound), CASE(convolutions_take_any_weights),
                       CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),

@@ -33,7 +33,7 @@ except nd.MemoryLimitError as error:
         "nd.Operator(nd.Grid(100), nd.Gaussian(1e9))",
         "nd.Operator(nd.Grid((100, 100, 100)), nd.Ball(30))",
         "nd.Gaussian(5).weights(nd.Grid((100, 100, 100)))",
-        "nd.Operator(nd.Grid((9, 9)), nd.Gaussian(99), boundary=nd.Dirichlet(0))(ones(9, 9))",
+        "nd.Operator(nd.Grid((9, 9)), nd.Gaussian(99), boundary=nd.Dirichlet(max))(ones(9, 9))",
         "nd.Operator(nd.Grid((90, 90, 90)), nd.Gaussian(3), scheme=nd.RR(kernel_levels=9))",
         "nd.Operator(nd.Grid((500, 500)), nd.Pairwise(lambda x, y: 1, 0.05))(ones(500, 500))",
         "nd.bilateral(ones(12000, 12000), 2, 1)",

@@ -1,20 +1,14 @@
-// The geometry of boundaries, masks and slabs: which cells a sum runs over, and what each holds.
-// The field is extended by the cells that the kernel reaches beyond the grid, so that every scheme
-// just sums over an array.
+// What the cells of a sum hold: the field, Dirichlet values, or nothing. The field is extended by
+// the cells that the kernel reaches beyond the grid, so that every scheme just sums over an array.
+// Only a constant exterior that would take many cells is left out; see outflow.hpp.
 #pragma once
 
-#include <optional>
+#include <mutex>
+#include <utility>
 
-#include "nldiff/detail/field.hpp"
-#include "nldiff/stencil.hpp"
+#include "nldiff/geometry.hpp"
 
 namespace nldiff {
-
-enum class Boundary : std::uint8_t {
-    neumann,    ///< integrate over the domain only
-    periodic,   ///< wrap around
-    dirichlet,  ///< values outside are given
-};
 
 /// Thrown for NaN or infinity in a cell that counts.
 struct NonFiniteField : std::invalid_argument {
@@ -24,197 +18,160 @@ struct NonFiniteField : std::invalid_argument {
 
 namespace detail {
 
-// The rows [first, second) of a grid's first axis.
-using Rows = std::pair<Index, Index>;
-
-// Cells beyond the grid that hold the Dirichlet data of one axis.
-struct ExteriorBlock {
-    int axis;
-    Region cells;
-};
-
-// Regions are in the grid's indices, which go on below 0 and beyond the last cell.
-class Domain {
+class Domain : public Geometry {
   public:
-    // With `slab`, results are for those rows alone, and the input holds the rows of input().
-    Domain(const Grid& grid, std::vector<Boundary> boundary, const std::optional<Rows>& slab)
-        : cells_(to_three_axes<Index>(grid.shape(), 1)), own_(whole(cells_)) {
-        const std::size_t ndim = grid.shape().size();
-        const auto is_used = to_three_axes(std::vector<int>(ndim, 1), 0);
-        for (int a = 0; a < 3; ++a) {
-            if (is_used[a] != 0) axes_.push_back(a);
+    // `constants` are the Dirichlet values, unless each call brings its own.
+    Domain(const Grid& grid, const std::vector<Boundary>& boundary, const std::optional<Rows>& slab,
+           const std::vector<double>& constants = {})
+        : Geometry(grid, boundary, slab), is_constant_(!constants.empty()) {
+        if (!is_constant_) return;
+        constants_ = per_axis("exterior value", constants, constants.front());
+        if (!survey(constants.data(), ssize(constants)).finite) {
+            throw std::invalid_argument("an exterior value is NaN or infinite; give a number");
         }
-        if (boundary.size() == 1) boundary.resize(ndim, Boundary{boundary.front()});
-        if (boundary.size() != ndim) {
-            throw std::invalid_argument("give one boundary, or one for each axis");
-        }
-        boundary_ = to_three_axes(boundary, Boundary::neumann);
-        if (!slab) return;
-        const int axis = axes_.front();
-        if (slab->first < 0 || slab->first >= slab->second || slab->second > cells_[axis]) {
-            throw std::invalid_argument("a slab must be a non-empty range of the grid's rows");
-        }
-        own_.lo[axis] = slab->first;
-        own_.hi[axis] = slab->second;
     }
 
-    // The internal axes that the grid's own axes take, and the entries that belong to those.
-    const std::vector<int>& axes() const { return axes_; }
-    std::vector<Index> on_axes(const Index3& three) const {
-        std::vector<Index> entries(axes_.size());
-        std::transform(axes_.begin(), axes_.end(), entries.begin(),
-                       [&](int a) { return three[a]; });
-        return entries;
+    // Takes the place of set_reach for a stencil, and returns the one for sums over extended().
+    // `rounds_values` says that the scheme may take a value of 0 for another.
+    Stencil set_stencil(const Stencil& stencil, bool rounds_values) {
+        const Stencil& kernel = stencil_.emplace(fit(stencil));
+        // An uneven stencil would need its gains from outside too. For a field that equals g, those
+        // would cancel the other terms only up to round-off, which could seed an unstable state.
+        bool has_gains = rounds_values;
+        for (int a = 0; a < 3; ++a) has_gains |= is_dirichlet(a) && constants_[a] != 0;
+        const bool can_omit = is_constant_ && (kernel.is_even() || !has_gains);
+        set_reach(kernel.radius(), can_omit && dirichlet_padding(kernel.radius()) > most_padding);
+        return fit(kernel);
     }
 
-    // A stencil with the same sums that is no wider than the grid needs.
-    Stencil fit(const Stencil& stencil) const {
-        std::array<bool, 3> closed{};
-        std::array<bool, 3> periodic{};
-        for (int a = 0; a < 3; ++a) {
-            closed[a] = boundary_[a] == Boundary::neumann;
-            periodic[a] = boundary_[a] == Boundary::periodic;
-        }
-        Stencil fitted = stencil.fitted(cells_, closed, periodic);
-        for (int a = 0; a < 3; ++a) {
-            const bool folded = periodic[a] && fitted.radius()[a] < stencil.radius()[a];
-            if (folded && is_cut(a)) fitted.forget_gaussian();
-        }
-        return fitted;
-    }
-
-    // Says how far the kernel reaches. Call it once, before the functions below.
-    void set_reach(const Index3& radius) {
-        extended_ = own_.grown(radius);
-        const Region inside = extended_.within(whole(cells_));
-        input_ = inside;
-        for (int a = 0; a < 3; ++a) {
-            if (boundary_[a] == Boundary::neumann) copy_axis(a, inside, extended_);
-            if (boundary_[a] == Boundary::periodic && is_cut(a)) copy_axis(a, extended_, input_);
-            layout_.wraps[a] = boundary_[a] == Boundary::periodic && !is_cut(a);
-            layout_.target.lo[a] = own_.lo[a] - extended_.lo[a];
-            layout_.target.hi[a] = own_.hi[a] - extended_.lo[a];
-        }
-        layout_.shape = extended_.shape();
-        split(extended_);
-    }
+    // The kernel as far as it has an effect, if it is a stencil.
+    const std::optional<Stencil>& stencil() const { return stencil_; }
 
     // `mask` covers input(). Cells outside it hold exterior values if `held`, or else are absent.
     void set_mask(std::vector<std::uint8_t> mask, bool held) {
-        if (ssize(mask) != input_.size()) {
+        if (ssize(mask) != input().size()) {
             throw std::invalid_argument("the mask must have one entry for each cell");
+        }
+        if (held && (constants_[0] != constants_[1] || constants_[1] != constants_[2])) {
+            throw std::invalid_argument(
+                "the cells outside the mask cannot hold exterior values that differ between axes; "
+                "give one value, or let those cells exchange nothing");
         }
         mask_ = std::move(mask);
         held_ = held;
         wanted_.clear();
-        own_.for_each_row([&](Index z, Index y) {
-            const std::uint8_t* row = &mask_[input_.offset(z, y, own_.lo[2])];
-            wanted_.insert(wanted_.end(), row, row + own_.extent(2));
+        own().for_each_row([&](Index z, Index y) {
+            const std::uint8_t* row = &mask_[input().offset(z, y, own().lo[2])];
+            wanted_.insert(wanted_.end(), row, row + own().extent(2));
         });
-    }
-
-    // The cells that sums run over, and those that the caller supplies.
-    const Region& extended() const { return extended_; }
-    const Region& input() const { return input_; }
-    const Layout& layout() const { return layout_; }
-
-    // The cells beyond Dirichlet boundaries that the kernel reaches, each in one block.
-    const std::vector<ExteriorBlock>& exterior_blocks() const { return exterior_blocks_; }
-
-    // The index that `i` stands for along an axis: itself, unless the axis is periodic.
-    Index wrapped(int axis, Index i) const {
-        return boundary_[axis] == Boundary::periodic ? wrap(i, cells_[axis]) : i;
     }
 
     // Sets the entry of each cell of extended() to whether the mask leaves that cell out.
     void mark_masked_out(bool* cells) const {
-        std::fill_n(cells, extended_.size(), false);
+        std::fill_n(cells, extended().size(), false);
         if (mask_.empty()) return;
         for_each_run([&](Index from, Index to, Index count) {
             for (Index i = 0; i < count; ++i) cells[to + i] = mask_[from + i] == 0;
         });
     }
 
-    bool needs_exterior() const {
-        return held_ || std::find(boundary_.begin(), boundary_.end(), Boundary::dirichlet) !=
-                            boundary_.end();
+    // What stands for the exterior cells where extended() omits them; otherwise nothing. It is
+    // found on first use, so that making an operator takes no memory of the field's size.
+    const std::vector<Outflow>& outflows() const {
+        std::call_once(outflows_->found, [&] {
+            if (stencil_) outflows_->values = outflows_of(*stencil_);
+        });
+        return outflows_->values;
     }
 
-    // Whether the results sum to zero, since nothing flows out of the target.
-    bool is_closed() const { return !needs_exterior() && own_.size() == volume(cells_); }
+    // The same for another stencil of the same reach. Axes that hold one value share an entry.
+    std::vector<Outflow> outflows_of(const Stencil& stencil) const {
+        std::vector<Outflow> outflows;
+        if (!omits_exterior()) return outflows;
+        int last_axis = -1;
+        for (const ExteriorBlock& block : exterior_blocks()) {
+            if (std::exchange(last_axis, block.axis) == block.axis) continue;
+            const double value = constants_[block.axis];
+            auto same = std::find_if(outflows.begin(), outflows.end(),
+                                     [&](const Outflow& other) { return other.value == value; });
+            if (same == outflows.end()) {
+                same = outflows.insert(same, {value, std::vector<double>(own().size())});
+            }
+            add_outflow(stencil, block.axis, same->weights.data());
+        }
+        return outflows;
+    }
+
+    // Whether the sums over extended() add up to zero, since nothing flows out of the target.
+    bool is_closed() const {
+        return !held_ && (omits_exterior() || !has_dirichlet()) && is_whole_grid();
+    }
 
     // The field for the schemes. It points into `u` or into `storage`.
     template <class T>
     Field prepare(const T* u, const double* exterior, Buffer<double>& storage) const {
-        if (needs_exterior() && exterior == nullptr) {
+        if (is_constant_ && exterior != nullptr) {
+            throw std::invalid_argument(
+                "the operator was made with constant exterior values, so a call takes none");
+        }
+        if (!is_constant_ && exterior == nullptr && (held_ || has_dirichlet())) {
             throw std::invalid_argument("a Dirichlet boundary needs the exterior values");
         }
-        Field field;
-        static_cast<Layout&>(field) = layout_;
+        Field field = blank_field();
         field.single = std::is_same_v<T, float>;
-        field.has_absent = !mask_.empty() && !held_;
-        field.wanted = mask_.empty() ? nullptr : wanted_.data();
         if constexpr (std::is_same_v<T, double>) {
-            if (mask_.empty() && input_.size() == extended_.size()) field.values = u;
+            if (mask_.empty() && input().size() == extended().size()) field.values = u;
         }
         if (field.values == nullptr) {
-            storage = Buffer<double>(extended_.size());
+            storage = Buffer<double>(extended().size());
             copy_input(u, exterior, storage.data());
-            copy_exterior(exterior, storage.data());
+            if (!omits_exterior()) copy_exterior(exterior, storage.data());
             field.values = storage.data();
         }
-        const Survey found = survey(field.values, extended_.size());
+        const Survey found = survey(field.values, extended().size());
         const bool has_infinity = found.range.lo == -infinity || found.range.hi == infinity;
         if (field.has_absent ? has_infinity : !found.finite) throw NonFiniteField();
         field.range = field.agreed_range = found.range;
+        for (const Outflow& outflow : outflows()) {
+            field.agreed_range.include({outflow.value, outflow.value});
+        }
+        return field;
+    }
+
+    // The field that is 1 at each cell that takes part. It points into `storage`.
+    Field ones(Buffer<double>& storage) const {
+        Field field = blank_field();
+        storage = Buffer<double>(extended().size(), 1);
+        if (field.has_absent) {
+            copy_input(std::vector<double>(input().size(), 1).data(), nullptr, storage.data());
+        }
+        field.values = storage.data();
+        field.range = field.agreed_range = {1, 1};
         return field;
     }
 
   private:
-    bool is_cut(int axis) const { return own_.extent(axis) != cells_[axis]; }
+    // A constant exterior is omitted if its cells would enlarge the grid by more than this factor.
+    // Below that, to copy them costs less than a further pass over the grid. The whole grid
+    // decides, so that all its slabs do the same.
+    static constexpr double most_padding = 1.5;
 
-    static void copy_axis(int axis, const Region& from, Region& to) {
-        to.lo[axis] = from.lo[axis];
-        to.hi[axis] = from.hi[axis];
+    struct LazyOutflows {
+        std::once_flag found;
+        std::vector<Outflow> values;
+    };
+
+    Field blank_field() const {
+        Field field;
+        static_cast<Layout&>(field) = layout();
+        field.has_absent = !mask_.empty() && !held_;
+        field.wanted = mask_.empty() ? nullptr : wanted_.data();
+        return field;
     }
 
-    // Parts the cells that the kernel reaches into exterior blocks and the interior. A corner,
-    // which is beyond several Dirichlet axes, goes to the first of them.
-    void split(const Region& reached) {
-        interior_ = reached;
-        for (int a = 0; a < 3; ++a) {
-            if (boundary_[a] != Boundary::dirichlet) continue;
-            Region below = interior_;
-            Region above = interior_;
-            below.hi[a] = 0;
-            above.lo[a] = cells_[a];
-            if (!below.empty()) exterior_blocks_.push_back({a, below});
-            if (!above.empty()) exterior_blocks_.push_back({a, above});
-            copy_axis(a, reached.within(whole(cells_)), interior_);
-        }
-    }
-
-    // Calls visit(from, to, count) for each run of cells that goes from the input to extended().
-    template <class Visit>
-    void for_each_run(const Visit& visit) const {
-        const auto source = [&](int axis, Index i) {
-            const bool is_supplied = i >= input_.lo[axis] && i < input_.hi[axis];
-            return is_supplied ? i : wrap(i, cells_[axis]);
-        };
-        interior_.for_each_row([&](Index z, Index y) {
-            for (Index x = interior_.lo[2]; x < interior_.hi[2];) {
-                const Index from_x = source(2, x);
-                const Index count = std::min(input_.hi[2] - from_x, interior_.hi[2] - x);
-                visit(input_.offset(source(0, z), source(1, y), from_x), extended_.offset(z, y, x),
-                      count);
-                x += count;
-            }
-        });
-    }
-
-    // The loops have no branches, so that they vectorise.
     template <class T>
     void copy_input(const T* u, const double* exterior, double* field) const {
+        const double outside_mask = held_ ? constants_[0] : absent<double>;
         for_each_run([&](Index from, Index to, Index count) {
             const T* values = u + from;
             double* row = field + to;
@@ -223,6 +180,7 @@ class Domain {
                 return;
             }
             const std::uint8_t* inside = &mask_[from];
+            // Both values are read for each cell, so that the loop vectorises.
             const auto merge = [&](const auto& outside) {
                 for (Index i = 0; i < count; ++i) {
                     // NaN would pass for an absent cell. As infinity it is refused.
@@ -231,34 +189,33 @@ class Domain {
                     row[i] = inside[i] != 0 ? value : other;
                 }
             };
-            if (held_) {
+            if (held_ && !is_constant_) {
                 merge([data = exterior + to](Index i) { return data[i]; });
             } else {
-                merge([](Index) { return absent<double>; });
+                merge([outside_mask](Index) { return outside_mask; });
             }
         });
     }
 
     void copy_exterior(const double* exterior, double* field) const {
-        for (const ExteriorBlock& block : exterior_blocks_) {
+        for (const ExteriorBlock& block : exterior_blocks()) {
             block.cells.for_each_row([&](Index z, Index y) {
-                const Index start = extended_.offset(z, y, block.cells.lo[2]);
-                std::copy_n(exterior + start, block.cells.extent(2), field + start);
+                const Index start = extended().offset(z, y, block.cells.lo[2]);
+                if (is_constant_) {
+                    std::fill_n(field + start, block.cells.extent(2), constants_[block.axis]);
+                } else {
+                    std::copy_n(exterior + start, block.cells.extent(2), field + start);
+                }
             });
         }
     }
 
-    Index3 cells_;
-    std::vector<int> axes_;
-    std::array<Boundary, 3> boundary_{};
-    Region own_;       // the cells that get results
-    Region input_;     // the cells that the caller supplies
-    Region interior_;  // those, and their periodic copies
-    Region extended_;  // those, and the exterior cells in the sums
-    std::vector<ExteriorBlock> exterior_blocks_;
-    Layout layout_;
-    std::vector<std::uint8_t> mask_;    // over input_
-    std::vector<std::uint8_t> wanted_;  // the same over own_
+    bool is_constant_;  // whether `constants_` are the Dirichlet values
+    std::array<double, 3> constants_{};
+    std::optional<Stencil> stencil_;
+    std::shared_ptr<LazyOutflows> outflows_ = std::make_shared<LazyOutflows>();
+    std::vector<std::uint8_t> mask_;    // over input()
+    std::vector<std::uint8_t> wanted_;  // the same over own()
     bool held_ = false;
 };
 

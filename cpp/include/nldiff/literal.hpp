@@ -18,9 +18,20 @@ class LiteralOperator {
     // An empty `range` is the identity, written in place as the paper does.
     LiteralOperator(const Grid& grid, const Stencil& stencil, Range range, const Scheme& scheme)
         : cells_(to_three_axes<Index>(grid.shape(), 1)),
-          stencil_(stencil.fitted(cells_, {true, true, true}, {})),
+          stencil_(weights_under(scheme, stencil).fitted(cells_, {true, true, true}, {})),
           range_(std::move(range)),
-          scheme_(scheme) {}
+          scheme_(scheme) {
+        if (std::holds_alternative<Auto>(scheme) || std::holds_alternative<LowRank>(scheme)) {
+            throw std::invalid_argument("only Ptw, RR and FFT have a literal form");
+        }
+        if (!stencil.is_even()) {
+            throw std::invalid_argument(
+                "the kernel is uneven, and the literal schemes are defined for even ones; use an "
+                "Operator with a linear A");
+        }
+    }
+
+    Index size() const { return volume(cells_); }
 
     static Range power(double p) {
         return [p](double s) { return s == 0 ? 0 : std::pow(std::abs(s), p - 2) * s; };
@@ -31,10 +42,9 @@ class LiteralOperator {
     }
 
     Values operator()(const Values& u, const Executor& executor = Executor()) const {
-        if (std::holds_alternative<Ptw>(scheme_)) return pointwise(u, executor);
         if (const RR* scheme = std::get_if<RR>(&scheme_)) return rearranged(*scheme, u, executor);
         if (const FFT* scheme = std::get_if<FFT>(&scheme_)) return sliced(*scheme, u, executor);
-        throw std::invalid_argument("only Ptw, RR and FFT have a literal form");
+        return pointwise(u, executor);
     }
 
   private:

@@ -1,16 +1,15 @@
-// The operator  rate * sum over k of w[j, k] A(u_k - u_j).
+// The operator  rate * sum over k of w[j, k] A(u_k - u_j).  With an uneven stencil A is linear, and
+// the sum is of gains less losses,  w(j - k) u_k - w(k - j) u_j.
 #pragma once
 
 #include <variant>
 
 #include "nldiff/domain.hpp"
 #include "nldiff/pairwise.hpp"
-#include "nldiff/schemes/auto.hpp"
-#include "nldiff/schemes/fft.hpp"
+#include "nldiff/schemes/evaluate.hpp"
 
 namespace nldiff {
 
-using Scheme = std::variant<Auto, Ptw, RR, FFT, LowRank>;
 using SpatialKernel = std::variant<Stencil, Pairwise>;
 
 struct Options {
@@ -24,11 +23,15 @@ struct Options {
     bool shortcuts = true;
     /// Gives results for the rows [first, second) of the first axis alone; see input_rows.
     std::optional<std::pair<Index, Index>> slab = std::nullopt;
+    /// Dirichlet values that are constant: one for all axes, or one for each. Calls then give no
+    /// `exterior`, and a wide stencil costs no cells beyond the grid.
+    std::vector<double> exterior = {};
 };
 
 /// What may change from one evaluation to the next.
 struct Call {
-    /// For Dirichlet boundaries: an array of extended_shape(), read only outside the domain.
+    /// For Dirichlet values that are not constant: an array of extended_shape(), which is read only
+    /// outside the domain.
     const double* exterior = nullptr;
     /// For a slab: the range of the whole field, over which RR and FFT spread their levels.
     std::optional<std::pair<double, double>> value_range = std::nullopt;
@@ -39,36 +42,27 @@ struct Call {
 /// Evaluations change nothing, so several threads may share one operator.
 class Operator {
   public:
+    /// Throws std::invalid_argument if the scheme cannot run this kernel with this A.
     Operator(const Grid& grid, const SpatialKernel& spatial,
              RangeKernel range = RangeKernel::linear(), const Options& options = {})
-        : domain_(grid, options.boundary, options.slab),
+        : domain_(grid, options.boundary, options.slab, options.exterior),
           scheme_(options.scheme),
           rate_(options.rate),
           threads_(options.threads) {
-        std::visit([](const auto& scheme) { check(scheme); }, scheme_);
+        detail::require_valid(scheme_);
         if (rate_ != 0) detail::require_positive("rate", rate_);
         // Without shortcuts, p = 2 goes through the general power, as in the paper's Experiment 2.
         if (options.shortcuts && range.is_linear()) range = RangeKernel::linear();
-        auto problem = std::make_shared<detail::Problem>(std::nullopt, std::vector<detail::Link>(),
-                                                         std::move(range), options.shortcuts,
-                                                         domain_.is_closed());
-        std::visit([&](const auto& kernel) { set_kernel(kernel, *problem); }, spatial);
-        if (std::holds_alternative<FFT>(scheme_) || std::holds_alternative<LowRank>(scheme_)) {
-            problem->stencil();
-        }
-        problem_ = std::move(problem);
+        std::visit([&](const auto& kernel) { set_kernel(kernel, range, options.shortcuts); },
+                   spatial);
     }
 
     /// out = the operator at u. The arrays hold input_size() and size() values, and do not overlap.
     template <class T>
     Report apply(const T* u, T* out, const Call& call = {}) const {
         return run(u, out, call, rate_, [&](const auto& field, double* sums, const auto& executor) {
-            if (!(field.range.width() >= 0)) return detail::flat_field(field, sums);
-            return std::visit(
-                [&](const auto& scheme) {
-                    return detail::evaluate(scheme, *problem_, field, sums, executor);
-                },
-                scheme_);
+            return detail::run_scheme(scheme_, *problem_, field, domain_.outflows(), sums,
+                                      executor);
         });
     }
 
@@ -83,25 +77,42 @@ class Operator {
         return out;
     }
 
-    /// out = J * u, exact to round-off, with the same boundary and mask.
+    /// out = J * u, the sum of w(j - k) u_k, exact to round-off, with the same boundary and mask.
     template <class T>
     void convolve(const T* u, T* out, const Call& call = {}) const {
         run(u, out, call, 1, [&](const auto& field, double* sums, const auto& executor) {
             detail::plain_convolution(*problem_, field, sums, executor);
+            // As much weight comes in as goes out, since an uneven stencil's value here is 0.
+            for (const detail::Outflow& outflow : domain_.outflows()) {
+                detail::add_scaled(sums, outflow.value, outflow.weights.data(), size());
+            }
             return Report();
         });
     }
 
-    /// The largest total weight of a cell's neighbours, itself left out.
+    /// The largest sum of |w| over a cell's neighbours, itself left out. With an uneven stencil it
+    /// is the larger of the sums over the jumps in and the jumps out.
     double largest_neighbour_mass() const {
-        const std::vector<double> ones(std::max(input_size(), domain_.extended().size()), 1);
-        std::vector<double> mass(size());
-        run(ones.data(), mass.data(), {ones.data()}, 1,
-            [&](const auto& field, double* sums, const auto& executor) {
-                detail::neighbour_mass(*problem_, field, sums, executor);
-                return Report();
-            });
-        return *std::max_element(mass.begin(), mass.end());
+        const std::optional<Stencil>& stencil = domain_.stencil();
+        if (!stencil || (stencil->is_even() && stencil->is_non_negative())) {
+            return largest_gain(*problem_, domain_.outflows());
+        }
+        const auto largest = [&](const Stencil& in, const Stencil& out) {
+            return largest_gain(*problem_with(domain_.fit(in)), domain_.outflows_of(out));
+        };
+        const Stencil forth = stencil->magnitudes();
+        const Stencil back = forth.reflected();
+        const double gains = largest(forth, back);
+        return forth.is_even() ? gains : std::max(gains, largest(back, forth));
+    }
+
+    /// Whether any two cells exchange at the same rate in both directions.
+    bool is_even() const { return !domain_.stencil() || domain_.stencil()->is_even(); }
+
+    /// Whether a stencil joins two cells by a negative weight. There is then no comparison
+    /// principle.
+    bool has_negative_jumps() const {
+        return domain_.stencil() && domain_.stencil()->has_negative_jumps();
     }
 
     Index size() const { return domain_.layout().target.size(); }
@@ -124,9 +135,7 @@ class Operator {
     Operator with_mask(std::vector<std::uint8_t> mask, bool holds_exterior = false) const {
         Operator masked = *this;
         masked.domain_.set_mask(std::move(mask), holds_exterior);
-        masked.problem_ = std::make_shared<detail::Problem>(
-            problem_->convolution_kernel, problem_->links, problem_->range, problem_->shortcuts,
-            masked.domain_.is_closed());
+        masked.problem_ = masked.problem_with(problem_->convolution_kernel);
         return masked;
     }
 
@@ -134,59 +143,70 @@ class Operator {
     const detail::Domain& domain() const { return domain_; }
 
   private:
-    static void check(const Ptw&) {}
-    static void check(const Auto& scheme) { detail::require_positive("tol", scheme.tol); }
-    static void check(const LowRank& scheme) { detail::require_positive("tol", scheme.tol); }
-
-    template <class Quantising>
-    static void check(const Quantising& scheme) {
-        check_levels(scheme.levels);
-        if (scheme.span)
-            detail::require_positive("the width of span", scheme.span->second - scheme.span->first);
-    }
-
-    static Index check_levels(Index levels) {
-        if (levels >= 2) return levels;
-        throw std::invalid_argument(detail::report("levels must be at least 2, got ", levels));
-    }
-
     void require_axes(std::size_t ndim) const {
         if (ndim == domain_.axes().size()) return;
         throw std::invalid_argument(detail::report(
             "the kernel has ", ndim, " axes, but the grid has ", domain_.axes().size()));
     }
 
-    void set_kernel(const Stencil& stencil, detail::Problem& problem) {
+    void set_kernel(const Stencil& stencil, const RangeKernel& range, bool shortcuts) {
         require_axes(stencil.ndim());
-        if (!stencil.is_even() || !stencil.is_non_negative()) {
-            throw std::invalid_argument("the weights must be even and non-negative");
-        }
-        const RR* rr = std::get_if<RR>(&scheme_);
-        const Stencil& fitted = problem.convolution_kernel.emplace(
-            rr != nullptr && rr->kernel_levels
-                ? domain_.fit(stencil.quantised(check_levels(*rr->kernel_levels)))
-                : domain_.fit(stencil));
-        domain_.set_reach(fitted.radius());
+        detail::require_runnable(scheme_, stencil, range);
+        Stencil fitted = domain_.set_stencil(detail::weights_under(scheme_, stencil),
+                                             std::holds_alternative<RR>(scheme_));
+        problem_ = std::make_shared<detail::Problem>(std::move(fitted), std::vector<detail::Link>(),
+                                                     range, shortcuts, domain_.is_closed());
     }
 
-    void set_kernel(const Pairwise& kernel, detail::Problem& problem) {
+    void set_kernel(const Pairwise& kernel, const RangeKernel& range, bool shortcuts) {
         if (const RR* rr = std::get_if<RR>(&scheme_); rr != nullptr && rr->kernel_levels) {
             throw std::invalid_argument(
                 "kernel_levels needs a stencil; round Pairwise's weights yourself");
         }
+        if (std::holds_alternative<FFT>(scheme_) || std::holds_alternative<LowRank>(scheme_)) {
+            throw std::invalid_argument(
+                "FFT and LowRank need a convolution kernel, and Pairwise is none; use Ptw, RR or "
+                "Auto");
+        }
+        std::vector<detail::Link> links;
         Index3 reach{};
         for (const auto& offset : kernel.offsets) {
             require_axes(offset.size());
             const Index3 d = detail::to_three_axes<Index>(offset, 0);
             for (int a = 0; a < 3; ++a) reach[a] = std::max(reach[a], std::abs(d[a]));
-            problem.links.push_back({d, 0, nullptr, false});
-            problem.links.push_back({{-d[0], -d[1], -d[2]}, 0, nullptr, true});
+            links.push_back({d, 0, nullptr, false});
+            links.push_back({{-d[0], -d[1], -d[2]}, 0, nullptr, true});
         }
         domain_.set_reach(reach);
         pair_weights_ = kernel.weights;
-        for (Index k = 0; k < detail::ssize(problem.links) && pair_weights_; ++k) {
-            problem.links[k].weights = pair_weights_.get() + k / 2 * domain_.extended().size();
+        for (Index k = 0; k < detail::ssize(links) && pair_weights_; ++k) {
+            links[k].weights = pair_weights_.get() + k / 2 * domain_.extended().size();
         }
+        problem_ = std::make_shared<detail::Problem>(std::nullopt, std::move(links), range,
+                                                     shortcuts, domain_.is_closed());
+    }
+
+    // This operator's problem with another stencil, on the domain as it now is, with empty caches.
+    std::shared_ptr<const detail::Problem> problem_with(std::optional<Stencil> stencil) const {
+        return std::make_shared<detail::Problem>(std::move(stencil), problem_->links,
+                                                 problem_->range, problem_->shortcuts,
+                                                 domain_.is_closed());
+    }
+
+    // The largest weight that a cell gains from its neighbours, and from an omitted exterior.
+    double largest_gain(const detail::Problem& problem,
+                        const std::vector<detail::Outflow>& from_outside) const {
+        const detail::FlushSubnormals mode;
+        detail::Buffer<double> storage;
+        const detail::Field ones = domain_.ones(storage);
+        detail::Buffer<double> gains(size());
+        detail::neighbour_mass(problem, ones, gains.data(), detail::Executor(threads_));
+        double largest = 0;
+        for (Index i = 0; i < gains.size(); ++i) {
+            for (const detail::Outflow& part : from_outside) gains[i] += part.weights[i];
+            if (ones.is_wanted(i)) largest = std::max(largest, gains[i]);
+        }
+        return largest;
     }
 
     // Resolves boundary and mask, has `sum` fill the results, and scales them into `out`.
@@ -207,13 +227,14 @@ class Operator {
             sums = wide.data();
         }
         Report report = sum(field, sums, detail::Executor(threads_, call.poll));
-        if (field.single || scale != 1) {
+        if (field.wanted != nullptr) {
+            std::transform(sums, sums + size(), field.wanted, out, [=](double s, auto is_inside) {
+                const auto result = static_cast<T>(scale * s);
+                return is_inside != 0 ? result : T(0);
+            });
+        } else if (field.single || scale != 1) {
             std::transform(sums, sums + size(), out,
                            [=](double s) { return static_cast<T>(scale * s); });
-        }
-        if (field.wanted != nullptr) {
-            std::transform(out, out + size(), field.wanted, out,
-                           [](T s, auto in) { return in != 0 ? s : T(0); });
         }
         return report;
     }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <sstream>
+#include <string_view>
 
 #include "nldiff/convolve/mass.hpp"
 #include "nldiff/pairs/cell.hpp"
@@ -15,11 +16,18 @@ namespace detail {
 
 template <class... Parts>
 Report report(const Parts&... parts) {
-    std::ostringstream text;
-    text.imbue(std::locale::classic());
-    text.precision(2);
-    (text << ... << parts);
-    return text.str();
+    if constexpr ((std::is_convertible_v<Parts, std::string_view> && ...)) {
+        // To set up a stream would be a good part of a small evaluation.
+        Report text;
+        (text.append(parts), ...);
+        return text;
+    } else {
+        std::ostringstream text;
+        text.imbue(std::locale::classic());
+        text.precision(2);
+        (text << ... << parts);
+        return text.str();
+    }
 }
 
 struct Problem {
@@ -42,6 +50,7 @@ struct Problem {
     mutable Cache<std::pair<double, bool>, NeighbourMass> masses;
 
     bool is_convolution() const { return convolution_kernel.has_value(); }
+    bool is_uneven() const { return convolution_kernel && !convolution_kernel->is_even(); }
 
     const Stencil& stencil() const {
         if (convolution_kernel) return *convolution_kernel;

@@ -12,10 +12,24 @@ from .base import OnGrid, reaction_host, require_instance
 
 
 class Convolution(OnGrid):
-    """The callable J∗u, exact to round-off, for nonlocal reactions.
+    """The callable J∗u: at x, the sum of w(x − y) u(y) over the cells y.
 
-    `boundary`, `mask` and `threads` are as in `Operator`; nothing is renormalised near an edge.
-    In a reaction under `nldiff.mpi.solve` it takes and gives the rank's slab.
+    It is exact to round-off, and nothing is renormalised near an edge. In a reaction under
+    `nldiff.mpi.solve` it takes and gives the rank's slab.
+
+    Parameters
+    ----------
+    grid : Grid
+        The cells.
+    spatial : Kernel
+        A convolution kernel with a finite sum, of any sign and symmetry.
+    boundary, mask, threads
+        As in `Operator`.
+
+    Examples
+    --------
+    >>> nd.Convolution(nd.Grid(4), nd.Stencil([1, 2, 3]))([0, 1, 0, 0])
+    array([1., 2., 3., 0.])
     """
 
     def __init__(

@@ -1,8 +1,10 @@
 """Runs an operator's settings on the C++ core, for the whole grid or for a slab of its rows."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 
@@ -10,16 +12,17 @@ from .._support import checks
 from .._support.limits import require_memory
 from .._support.native import core, thread_count
 from .._support.types import Field, Float64, Mask
-from ..boundary import Side, mask_boundary, native_side
+from ..boundary import Dirichlet, Side, mask_boundary, native_side
 from ..grid import Grid
 from ..kernels import Kernel, Pairwise
 from ..ranges import RangeFunction, RangeKernel
 from ..schemes import RR, Scheme
 from .pair_weights import half_offsets, pair_weights
-from .surroundings import Surroundings
+from .surroundings import Surroundings, constant_values
 
 # The most float64 arrays of the extended shape that an evaluation holds, its result included.
 _WORKING_COPIES = 6
+_FLOAT64 = np.dtype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,37 @@ class Settings:
     rate: float
     threads: int | None
     shortcuts: bool
+    # Whether the cells outside the mask exchange nothing even if all axes have one Dirichlet.
+    mask_is_closed: bool = False
+
+    @property
+    def held(self) -> Dirichlet | None:
+        """The data that the cells outside the mask hold, if they hold any."""
+        return None if self.mask is None or self.mask_is_closed else mask_boundary(self.boundary)
+
+    def with_exterior(self, value: float) -> "Settings":
+        """The same exchange between the same cells, with `value` for all the Dirichlet data."""
+        sides = tuple(Dirichlet(value) if isinstance(s, Dirichlet) else s for s in self.boundary)
+        return replace(self, boundary=sides, mask_is_closed=self.held is None)
+
+
+def joint_step(steps: Sequence[float]) -> float:
+    """The stable step of a sum of terms, from each term's own."""
+    if len(steps) == 1:
+        return steps[0]
+    rate = sum(1 / dt if dt else math.inf for dt in steps)
+    return 1 / rate if rate else math.inf
+
+
+def _is_field(u: object, shape: tuple[int, ...]) -> TypeGuard[Field]:
+    """A quick test for what a time loop passes, since the full check weighs on small grids."""
+    return (
+        type(u) is np.ndarray
+        and u.shape == shape
+        and u.dtype == _FLOAT64
+        and (flags := u.flags).c_contiguous
+        and flags.aligned
+    )
 
 
 class Evaluator:
@@ -62,8 +96,10 @@ class Evaluator:
                 what = f"rounding the weights of {settings.spatial!r}"
                 require_memory(32 * stencil.size, what, "narrow it, or leave out kernel_levels")
             self._bare = self._build(stencil)
-        # The kernels have checked both properties of their weights.
-        self.is_even = self.is_non_negative = True
+        # Whether any two cells exchange at one rate in both directions.
+        self.is_even = self._bare.is_even
+        # Whether no weight between two cells is negative. The stencil's centre does not count.
+        self.is_non_negative = not self._bare.has_negative_jumps
         self.input_rows = self._bare.input_rows
         self.input_shape = (self.input_rows[1] - self.input_rows[0], *grid.shape[1:])
 
@@ -105,11 +141,11 @@ class Evaluator:
         hi = float(field.max(initial=-np.inf, where=inside))
         if not math.isfinite(hi - lo):
             self._refuse_non_finite(field)
-        exterior = self._surroundings.exterior(checks.number("t", t))
-        return (lo, hi) if exterior is None else (min(lo, exterior[1]), max(hi, exterior[2]))
+        least, greatest = self._surroundings.bounds(checks.number("t", t))
+        return min(lo, least), max(hi, greatest)
 
     def stable_dt(self, lo: float, hi: float) -> float:
-        """The largest Euler step that keeps the comparison principle for values in [lo, hi]."""
+        """The step of `Operator.stable_dt`, for values in [lo, hi]."""
         exchange = self.settings.rate * self.neighbour_mass
         slope = self.settings.range_kernel._steepest(max(hi - lo, 0.0))
         return 1 / (exchange * slope) if exchange > 0 and exchange * slope > 0 else math.inf
@@ -127,17 +163,27 @@ class Evaluator:
         scheme = settings.scheme
         if isinstance(scheme, RR) and isinstance(spatial, core.Pairwise):
             scheme = RR(scheme.levels, span=scheme.span)  # its weights come rounded
-        return core.Operator(
-            core.Grid(settings.grid.shape, settings.grid.spacing),
-            spatial,
-            settings.range_kernel._native(),
-            scheme._native(),
-            [native_side(side) for side in settings.boundary],
-            settings.rate,
-            self._threads,
-            settings.shortcuts,
-            self.rows,
-        )
+        grid = core.Grid(settings.grid.shape, settings.grid.spacing)
+        range_kernel, native_scheme = settings.range_kernel._native(), scheme._native()
+        try:
+            return core.Operator(
+                grid,
+                spatial,
+                range_kernel,
+                native_scheme,
+                [native_side(side) for side in settings.boundary],
+                settings.rate,
+                self._threads,
+                settings.shortcuts,
+                self.rows,
+                constant_values(settings.boundary),
+            )
+        except ValueError as error:
+            # The core knows what each scheme can run, but not what the user calls the kernels.
+            raise ValueError(
+                f"{scheme!r} cannot run {settings.spatial!r} with {settings.range_kernel!r}: "
+                f"{error}"
+            ) from None
 
     def _require_memory(self) -> None:
         if "_native" not in self.__dict__:
@@ -167,13 +213,12 @@ class Evaluator:
     def _with_mask(self, native: core.Operator) -> core.Operator:
         if self._input_mask is None:
             return native
-        return native.with_mask(self._input_mask, bool(mask_boundary(self.settings.boundary)))
+        return native.with_mask(self._input_mask, self.settings.held is not None)
 
     @cached_property
     def _surroundings(self) -> Surroundings:
         settings = self.settings
-        held = None if settings.mask is None else mask_boundary(settings.boundary)
-        return Surroundings(settings.grid, settings.boundary, held, self._masked)
+        return Surroundings(settings.grid, settings.boundary, settings.held, self._masked)
 
     @cached_property
     def _input_mask(self) -> Mask | None:
@@ -184,14 +229,15 @@ class Evaluator:
 
     @cached_property
     def neighbour_mass(self) -> float:
-        """The largest total weight of a cell's neighbours."""
+        """The largest sum of |w| over a cell's neighbours, of its gains or of its losses."""
         return self._native.largest_neighbour_mass()
 
     def _arrays(self, u: object, t: float) -> tuple[Field, Field, Float64 | None]:
         self._require_memory()
-        field = checks.field("u", u, self.input_shape)
-        exterior = self._surroundings.exterior(checks.number("t", t))
-        return field, np.empty(self.shape, field.dtype), None if exterior is None else exterior[0]
+        field = u if _is_field(u, self.input_shape) else checks.field("u", u, self.input_shape)
+        if type(t) is not float or not math.isfinite(t):
+            t = checks.number("t", t)
+        return field, np.empty(self.shape, field.dtype), self._surroundings.exterior(t)
 
     def _refuse_non_finite(self, field: Field) -> None:
         checks.finite("u", field, self._input_mask)

@@ -22,7 +22,7 @@ def literal_operator(
     if not isinstance(range_kernel, Linear | PLaplacian | GaussianRange):
         raise ValueError(f"{range_kernel!r} has no literal form; use a built-in range kernel")
     closed: Side = "neumann"
-    arguments = (
+    native = core.LiteralOperator(
         core.Grid(grid.shape, grid.spacing),
         spatial._native(grid, (closed,) * grid.ndim),
         range_kernel.p if isinstance(range_kernel, PLaplacian) else None,
@@ -33,6 +33,6 @@ def literal_operator(
     def evaluate(u: ArrayLike) -> Float64:
         field = checks.field("u", u, grid.shape).astype(np.float64, copy=False)
         checks.finite("u", field)
-        return core.literal(*arguments, field).reshape(grid.shape)
+        return native(field).reshape(grid.shape)
 
     return evaluate

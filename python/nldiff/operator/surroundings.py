@@ -1,5 +1,6 @@
 """The values of the Dirichlet data in the cells around a domain."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,8 +14,23 @@ from ..boundary import Dirichlet, Side
 from ..grid import Grid
 
 
+def constant_values(sides: tuple[Side, ...]) -> list[float]:
+    """A number for each axis if all Dirichlet data are numbers, and otherwise an empty list.
+
+    The core keeps such numbers, so that no array of exterior values is needed.
+    """
+    data = [side.value for side in sides if isinstance(side, Dirichlet)]
+    numbers = [value for value in data if not callable(value)]
+    if not data or len(numbers) < len(data):
+        return []
+    return [numbers.pop(0) if isinstance(side, Dirichlet) else 0.0 for side in sides]
+
+
 class _Block(NamedTuple):
-    """A box of cells, of which those that are `used` hold the `data`."""
+    """A box of cells, of which those that are `used` hold the `data`.
+
+    Where the core omits a constant exterior, its boxes lie beyond the cells that sums run over.
+    """
 
     data: Dirichlet
     cells: tuple[slice, ...]
@@ -36,7 +52,7 @@ class Surroundings:
         self.shape = tuple(native.extended_shape)
         self._held = held
         self._native = native
-        self._fixed: tuple[Float64, float, float] | None = None
+        self._has_function = any(isinstance(s, Dirichlet) and callable(s.value) for s in sides)
 
     @cached_property
     def indices(self) -> list[NDArray[Any]]:
@@ -53,22 +69,23 @@ class Surroundings:
         """Which cells take part in the sums."""
         return np.ones(self.shape, bool) if self._held else ~self._native.masked_out()
 
-    def exterior(self, t: float) -> tuple[Float64, float, float] | None:
-        """The Dirichlet values at time t, with their least and greatest. Other cells are unset."""
-        if not any(isinstance(side, Dirichlet) for side in self.sides):
+    def exterior(self, t: float) -> Float64 | None:
+        """The Dirichlet values at time t, unless all are numbers. Other cells are unset."""
+        if not self._has_function:
             return None
-        if self._fixed is not None:
-            return self._fixed
         values = np.empty(self.shape)
-        lo, hi = np.inf, -np.inf
         for block in self._blocks:
             values[block.cells] = self._evaluate(block, t)
-            lo = values[block.cells].min(initial=lo, where=block.used)
-            hi = values[block.cells].max(initial=hi, where=block.used)
-        result = values, float(lo), float(hi)
-        moves = any(callable(block.data.value) for block in self._blocks)
-        self._fixed = None if moves else result
-        return result
+        return values
+
+    def bounds(self, t: float) -> tuple[float, float]:
+        """The least and greatest Dirichlet value within reach; (inf, -inf) if there is none."""
+        lo, hi = math.inf, -math.inf
+        for block in self._blocks:
+            values = np.asarray(self._evaluate(block, t), np.float64)
+            used = block.used if values.ndim else True
+            lo, hi = values.min(initial=lo, where=used), values.max(initial=hi, where=used)
+        return float(lo), float(hi)
 
     def moving_values(self, t: float) -> Float64:
         """The values at time t of the cells whose Dirichlet data are a function."""
@@ -82,9 +99,8 @@ class Surroundings:
     @cached_property
     def _blocks(self) -> list[_Block]:
         blocks = []
-        if self._held:
-            everything = (slice(None),) * self.grid.ndim
-            blocks.append(_Block(self._held, everything, self._native.masked_out()))
+        if self._held and (outside := self._native.masked_out()).any():
+            blocks.append(_Block(self._held, (slice(None),) * self.grid.ndim, outside))
         origin = self._native.extended_start
         for axis, start, stop in self._native.exterior_blocks():
             data = self.sides[axis]

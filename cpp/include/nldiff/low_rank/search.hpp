@@ -14,6 +14,8 @@ class LowRankSum {
         : tol_(tol), problem_(&problem), field_(&field), budget_(budget) {}
 
     std::optional<Report> run(double* out, const Executor& executor) {
+        // The terms are antisymmetric, and the limiter's bounds are those of non-negative weights.
+        if (problem_->is_uneven() || !problem_->stencil().is_non_negative()) return std::nullopt;
         const double width = field_->range.width();
         const Index size = field_->target.size();
         const Index coarsest = size < small_field   ? coarse_pieces[0]

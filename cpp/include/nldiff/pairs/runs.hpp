@@ -18,8 +18,10 @@ struct HalfStencil {
         Index first_weight;
     };
 
-    // Weights up to `negligible` are dropped from the ends of the runs.
+    // The stencil must be even, and may have either sign. Weights of a size up to `negligible` are
+    // dropped from the ends of the runs.
     HalfStencil(const Stencil& stencil, bool single_line, double negligible) {
+        if (!stencil.is_even()) throw std::logic_error("half of an uneven stencil is not enough");
         const Index3& r = stencil.radius();
         if (single_line) {
             for (Index dx = 0; dx < std::min(lanes<T>, r[2] + 1); ++dx) {
@@ -48,8 +50,8 @@ struct HalfStencil {
     template <class Weight>
     void add_run(Index dy, Index dx, Index first, Index last, double negligible,
                  const Weight& weight) {
-        while (first <= last && weight(first) <= negligible) ++first;
-        while (first <= last && weight(last) <= negligible) --last;
+        while (first <= last && std::abs(weight(first)) <= negligible) ++first;
+        while (first <= last && std::abs(weight(last)) <= negligible) --last;
         if (first > last) return;
         runs.push_back({dy, dx, first, last - first + 1, ssize(weights)});
         for (Index step = first; step <= last; ++step)

@@ -4,7 +4,7 @@
 #include <map>
 
 #include "nldiff/detail/levels.hpp"
-#include "nldiff/schemes/linear.hpp"
+#include "nldiff/schemes/ptw.hpp"
 
 namespace nldiff {
 
@@ -20,7 +20,19 @@ struct FFT {
 
 namespace detail {
 
+// The number of the slice that a value reads, or of the lower of the two that it blends.
+NLDIFF_INLINE inline Vec<double> first_slice(const FFT& scheme, const Ladder& ladder,
+                                             const Vec<double>& u) {
+    return scheme.interpolate ? xsimd::floor(ladder.position(u)) : ladder.nearest(u);
+}
+
+// The share of the slice at `level` in its blend with the slice at `other`, for a value between.
+inline double slice_share(double u, double level, double other) {
+    return other == level ? 0.5 : (other - u) / (other - level);
+}
+
 // Slices are streamed and cover only their own cells, so memory does not grow with their number.
+// The stencil must be even, and may have either sign.
 class SliceSum {
   public:
     SliceSum(const FFT& scheme, const Ladder& ladder, const Problem& problem, const Field& field,
@@ -80,7 +92,7 @@ class SliceSum {
             const Index start = target.offset(z, y, target.lo[2]);
             double* lower = &lower_[start];
             const auto number = [&](const Vec<double>& u) {
-                return scheme_.interpolate ? xsimd::floor(ladder_.position(u)) : ladder_.nearest(u);
+                return first_slice(scheme_, ladder_, u);
             };
             map(lower, count, number, field_->at(z, y, target.lo[2]));
             for (Index x = 0, end = 0; x < count; x = end) {
@@ -124,7 +136,7 @@ class SliceSum {
             double share = 1;
             if (scheme_.interpolate) {
                 const double other = ladder_.level(lower == number ? number + 1 : lower);
-                share = other == level ? 0.5 : (other - u[i]) / (other - level);
+                share = slice_share(u[i], level, other);
             }
             if (share == 0) continue;
             const double term = share * value(i);
@@ -181,8 +193,8 @@ class SliceSum {
 inline Report evaluate(const FFT& scheme, const Problem& problem, const Field& field, double* out,
                        const Executor& executor) {
     const auto ladder = Ladder::over(scheme.span, field, scheme.levels);
-    if (!ladder) return flat_field(field, out);
-    if (has_linear_shortcut(problem)) {
+    if (!ladder) return without_levels(problem, field, out, executor);
+    if (has_linear_shortcut(problem) || problem.is_uneven()) {
         if (scheme.interpolate) return one_convolution(problem, field, out, executor);
         return one_convolution(
             problem, field, out, executor, Unchanged{},

@@ -18,7 +18,10 @@ class SlidingHistograms {
     // How many entries the table needs on each side, beyond the largest difference of levels.
     static constexpr Index table_margin = 64;
 
+    // The stencil must be an even box. A window's total says whether it is empty, so no weight may
+    // be negative.
     static std::optional<SlidingHistograms> plan(const Stencil& stencil, const Field& levels) {
+        if (!stencil.is_even() || !stencil.is_non_negative()) return std::nullopt;
         if (!stencil.is_separable() || !(levels.range.width() < 16384)) return std::nullopt;
         const auto along_x = BoxProfile::of(stencil.factor(2));
         if (!along_x || !BoxProfile::of(stencil.factor(0)) || !BoxProfile::of(stencil.factor(1)))

@@ -2,7 +2,8 @@
 //
 //     Report evaluate(const Scheme&, const Problem&, const Field&, double* out, const Executor&)
 //
-// which fills `out` with the sum of w A(u_k - u_j) at the cells of the field's target.
+// which fills `out` with the sum of w A(u_k - u_j) at the cells of the field's target. evaluate.hpp
+// says which kernels each of them takes.
 #pragma once
 
 #include "nldiff/problem.hpp"

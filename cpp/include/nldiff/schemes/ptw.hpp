@@ -2,6 +2,7 @@
 #pragma once
 
 #include "nldiff/pairs/flux.hpp"
+#include "nldiff/pairs/uneven.hpp"
 #include "nldiff/schemes/linear.hpp"
 
 namespace nldiff {
@@ -19,7 +20,7 @@ double pointwise_cycles(const Problem& problem, const Field& field) {
            cost::pairs::per_cell * static_cast<double>(volume(field.shape));
 }
 
-// The sum for any kernels, with `range` in place of the problem's.
+// The sum for any even kernel and any A, with `range` in place of the problem's.
 inline void batched_sum(const Problem& problem, const Field& field, const RangeKernel::Batch& range,
                         bool cheap_calls, double* out, const Executor& executor) {
     const auto for_each_link = [&](const auto& visit) {
@@ -29,7 +30,7 @@ inline void batched_sum(const Problem& problem, const Field& field, const RangeK
         stencil.offsets().for_each_row([&](Index dz, Index dy) {
             for (Index dx = -stencil.radius()[2]; dx <= stencil.radius()[2]; ++dx) {
                 const double weight = stencil.at(dz, dy, dx);
-                if (weight > 0) visit(Link{{dz, dy, dx}, weight});
+                if (weight != 0) visit(Link{{dz, dy, dx}, weight});
             }
         });
     };
@@ -42,6 +43,11 @@ inline void batched_sum(const Problem& problem, const Field& field, const RangeK
 inline Report pointwise_sum(const Problem& problem, const Field& field, double* out,
                             const Executor& executor) {
     const RangeKernel& range = problem.range;
+    if (problem.is_uneven()) {
+        const double cycles = pointwise_cycles<double>(problem, field);
+        gains_less_losses(problem.stencil(), field, out, executor.for_cost(cycles));
+        return "the exact sum of gains less losses over all pairs of neighbours";
+    }
     if (!problem.is_convolution() || !range.is_vectorised()) {
         batched_sum(problem, field, batch_of(range), range.is_vectorised(), out, executor);
     } else if (field.single) {
@@ -52,7 +58,8 @@ inline Report pointwise_sum(const Problem& problem, const Field& field, double* 
     return "the exact sum over all pairs of neighbours";
 }
 
-// The total weight of each cell's neighbours, given a field of ones.
+// The total weight that each cell gains from its neighbours, given a field of ones. The weights
+// must not be negative.
 inline void neighbour_mass(const Problem& problem, const Field& ones, double* out,
                            const Executor& executor) {
     const Index size = ones.target.size();
@@ -66,6 +73,14 @@ inline void neighbour_mass(const Problem& problem, const Field& ones, double* ou
     // Pairwise weights towards absent cells count too, unless they are zero.
     const auto one = [](double* values, Index count) { std::fill_n(values, count, 1.0); };
     batched_sum(problem, ones, one, true, out, executor);
+}
+
+// What RR and FFT give for a field of one value, which has no levels. An uneven stencil changes
+// even such a field, at closed edges.
+inline Report without_levels(const Problem& problem, const Field& field, double* out,
+                             const Executor& executor) {
+    if (problem.is_uneven()) return one_convolution(problem, field, out, executor);
+    return flat_field(field, out);
 }
 
 inline Report evaluate(const Ptw&, const Problem& problem, const Field& field, double* out,

@@ -12,7 +12,7 @@ struct RR {
     Index levels = 500;
     /// The ends of the levels; by default those of the field at each call.
     std::optional<std::pair<double, double>> span = std::nullopt;
-    /// Rounds the weights too, to this many levels from 0 to the largest.
+    /// Rounds the weights too, to this many magnitudes from 0 to the largest.
     std::optional<Index> kernel_levels = std::nullopt;
 };
 
@@ -90,10 +90,10 @@ inline Report sum_over_levels(const Problem& problem, const Field& levels, doubl
 inline Report evaluate(const RR& scheme, const Problem& problem, const Field& field, double* out,
                        const Executor& executor) {
     const auto ladder = Ladder::over(scheme.span, field, scheme.levels);
-    if (!ladder) return flat_field(field, out);
+    if (!ladder) return without_levels(problem, field, out, executor);
     const auto number = [l = *ladder](const Vec<double>& u) { return l.nearest(u); };
     const auto rounded = [l = *ladder](const Vec<double>& u) { return l.level(l.nearest(u)); };
-    if (has_linear_shortcut(problem)) {
+    if (has_linear_shortcut(problem) || problem.is_uneven()) {
         return one_convolution(problem, field, out, executor, rounded, rounded);
     }
     Field levels = field;
