@@ -21,7 +21,8 @@ from ..steppers import Stepper
 from ..steppers.loop import save_times
 from .expression import Expression
 from .fields import SOURCE_KEYS, Inputs, Scope
-from .kinds import RANGE, SCHEME, SPATIAL, STEPPER, build, build_boundary
+from .kinds import SPATIAL, STEPPER, build, build_boundary
+from .operator import OperatorSection, mask_table, term_tables
 from .table import CaseError, Table, differences, parse
 
 MAX_BYTES = 2**20
@@ -29,8 +30,7 @@ MAX_FRAMES = 10**6
 ALL_ROWS = slice(None)
 _Convolve = Callable[[Field, float], Field]
 _SECTIONS = ("grid", "operator", "initial", "reaction", "time", "parameters", "fields")
-_PLAIN_OPERATOR_KEYS = ("rate", "threads", "shortcuts")
-_OPERATOR_KEYS = ("spatial", "range", "range_kernel", "scheme", "boundary", "mask")
+_THREADS_KEY = re.compile(r"operator(\[\d+\])?\.threads")
 
 
 class Case:
@@ -39,15 +39,14 @@ class Case:
     def __init__(self, text: str, folder: Path) -> None:
         self.text = text
         root = parse(text).allow(_SECTIONS)
-        self._operator = root.table("operator", required=True)
-        self._operator.allow((*_OPERATOR_KEYS, *_PLAIN_OPERATOR_KEYS))
+        terms = term_tables(root)
         initial = root.table("initial", required=True).allow((*SOURCE_KEYS, "dtype"))
         time = root.table("time", required=True).allow(("end", "save_every", "save_at", "stepper"))
-        mask = self._operator.table("mask").allow(SOURCE_KEYS)
+        mask = mask_table(terms)
         fields = root.table("fields")
 
         self.inputs = Inputs(folder)
-        sources = [initial, mask, *map(fields.table, fields.entries)]
+        sources = [initial, *([mask] if mask else []), *map(fields.table, fields.entries)]
         self.grid = _grid(root.table("grid"), sources, self.inputs)
         self._scope = scope = Scope(self.grid, self.inputs, root.table("parameters"), fields)
 
@@ -55,9 +54,8 @@ class Case:
         with initial.blame():
             dtype = checks.choice("dtype", initial.get("dtype", "float64"), ("float64", "float32"))
         self.dtype = np.dtype(dtype)
-        self._mask = scope.source(mask) if "mask" in self._operator else None
-        # All arguments of Operator but the grid and the mask.
-        self.operator_arguments = _operator_arguments(self._operator, scope)
+        self._mask = scope.source(mask) if mask else None
+        self.operator_section = OperatorSection(terms, scope)
 
         self._reaction: Expression | None = None
         if "reaction" in root:
@@ -92,14 +90,7 @@ class Case:
 
     def operator(self, threads: int | None = None) -> Operator:
         """The operator on the whole grid. `threads` overrides the case's own number."""
-        arguments = dict(self.operator_arguments)
-        if threads is not None:
-            arguments["threads"] = threads
-        mask = self.mask()
-        with self._operator.blame():
-            if mask is not None and not mask.any():
-                raise ValueError("the mask is 0 in every cell; make it non-zero inside the domain")
-            return Operator(self.grid, mask=mask, **arguments)
+        return self.operator_section.operator(self.mask(), threads)
 
     def reaction(
         self,
@@ -123,7 +114,7 @@ class Case:
                 Convolution,
                 self.grid,
                 mask=self.mask(),
-                threads=threads or self.operator_arguments.get("threads"),
+                threads=threads or self.operator_section.threads,
             )
             with self._kernels.blame(name):
                 convolutions[name] = convolution(self._kernels.get(name), boundary=self._sides)
@@ -145,7 +136,7 @@ class Case:
         """The keys and files that differ from those that a result records."""
         keys = differences(parse(attributes["case"]).entries, parse(self.text).entries)
         files = differences(json.loads(attributes["case_files"]), self.inputs.digests())
-        return [key for key in keys if key != "operator.threads"] or files
+        return [key for key in keys if not _THREADS_KEY.fullmatch(key)] or files
 
     def _read_reaction(self, table: Table) -> None:
         scope, kernels = self._scope, table.table("kernels")
@@ -153,9 +144,7 @@ class Case:
         for name, value in kernels.entries.items():
             scope.check_new_name(kernels, name)
             self._kernels.entries[name] = build(kernels.path(name), value, SPATIAL, scope)
-        sides = self.operator_arguments["boundary"]
-        sides = sides if isinstance(sides, tuple) else (sides,) * self.grid.ndim
-        default = tuple(side if side == "periodic" else "neumann" for side in sides)
+        default = self.operator_section.closed_sides
         self._sides = build_boundary(table, default, scope)
         variables = ["u", "t", *scope.spatial_names]
         self._reaction = scope.expression(table, "expression", variables, kernels.entries)
@@ -182,17 +171,6 @@ def _grid(table: Table, sources: list[Table], inputs: Inputs) -> Grid:
         arguments["shape"] = inputs.read(files[0]).shape
     with table.blame():
         return Grid(**arguments)
-
-
-def _operator_arguments(table: Table, scope: Scope) -> dict[str, Any]:
-    arguments = {key: table.get(key) for key in _PLAIN_OPERATOR_KEYS if key in table}
-    key = table.one_of("range", "range_kernel", required=False) or "range"
-    return arguments | {
-        "spatial": build(table.path("spatial"), table.get("spatial"), SPATIAL, scope),
-        "range_kernel": build(table.path(key), table.get(key, "linear"), RANGE, scope),
-        "scheme": build(table.path("scheme"), table.get("scheme", "auto"), SCHEME, scope),
-        "boundary": build_boundary(table, "neumann", scope),
-    }
 
 
 def _times(table: Table, end: float) -> Float64:

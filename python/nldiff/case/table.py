@@ -94,8 +94,15 @@ def parse(text: str) -> Table:
         raise CaseError(f"not valid TOML: {error}: {line.strip()[:80]!r}{hint}") from None
 
 
+def _is_list_of_tables(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
+
+
 def differences(old: Any, new: Any, name: str = "") -> list[str]:
     """The dotted keys at which two parsed files differ."""
+    if _is_list_of_tables(old) and _is_list_of_tables(new) and len(old) == len(new):
+        pairs = enumerate(zip(old, new, strict=True), 1)
+        return [path for k, (a, b) in pairs for path in differences(a, b, f"{name}[{k}]")]
     if not isinstance(old, dict) or not isinstance(new, dict):
         return [] if old == new else [name]
     prefix = f"{name}." if name else ""

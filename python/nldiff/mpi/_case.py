@@ -17,14 +17,15 @@ _OnGrid = TypeVar("_OnGrid", Operator, Convolution)
 def case_system(case: Case, team: MpiTeam, threads: int | None) -> SlabSystem:
     """`threads` overrides the case's own number."""
     rows, count = own_rows(team, case.grid), case.grid.shape[0]
-    threads = threads or case.operator_arguments.get("threads")
 
     def masked(bare: _OnGrid) -> _OnGrid:
         if not case.has_mask:
             return bare
         # Zeros that are never touched take no memory.
         mask = np.zeros(case.grid.shape, bool)
-        start, stop = Evaluator(bare._settings, rows=(rows.start, rows.stop)).input_rows
+        terms = bare._terms if isinstance(bare, Operator) else (bare,)
+        read = [Evaluator(term._settings, (rows.start, rows.stop)).input_rows for term in terms]
+        start, stop = min(first for first, _ in read), max(last for _, last in read)
         for shift in (-count, 0, count):  # On a periodic axis the rows wrap around.
             part = slice(max(start + shift, 0), min(stop + shift, count))
             if part.start < part.stop:
@@ -32,13 +33,10 @@ def case_system(case: Case, team: MpiTeam, threads: int | None) -> SlabSystem:
         return bare._with(mask=mask)
 
     def convolution(spatial: Any, boundary: Any) -> Convolution:
-        return masked(Convolution(case.grid, spatial, boundary=boundary, threads=threads))
+        most = threads or case.operator_section.threads
+        return masked(Convolution(case.grid, spatial, boundary=boundary, threads=most))
 
-    arguments: dict[str, Any] = {**case.operator_arguments, "threads": threads}
-    try:
-        bare = Operator(case.grid, **arguments)
-    except (TypeError, ValueError) as error:
-        raise CaseError(f"operator: {error}") from None
+    bare = case.operator_section.operator(None, threads)
     system = SlabSystem(team, masked(bare), case.reaction(rows, convolution=convolution))
     if system.cells == 0:
         raise CaseError("operator: the mask is 0 in every cell; make it non-zero inside the domain")

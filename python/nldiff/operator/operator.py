@@ -1,19 +1,20 @@
 """The nonlocal operator."""
 
+import reprlib
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
 from .._support.types import Field
-from ..boundary import Boundary, Dirichlet
+from ..boundary import Boundary
 from ..grid import Grid
 from ..kernels import Kernel, Pairwise
-from ..ranges import Linear, PLaplacian, RangeKernel
-from ..schemes import FFT, Auto, LowRank, Ptw, Scheme
+from ..ranges import Linear, RangeKernel
+from ..schemes import FFT, Auto, LowRank, Scheme
 from .base import OnGrid, reaction_host, require_instance
-from .evaluator import Evaluator
+from .evaluator import Evaluator, joint_step
+from .matrix import linear_operator
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -25,13 +26,44 @@ _AUTO = Auto()
 class Operator(OnGrid):
     """The term rate · ∫ J(x, y) A(u(y) − u(x)) dy on a grid.
 
-    `boundary` is "neumann" (integrate over the domain only), "periodic" or `Dirichlet(value)`, for
-    all axes or one for each. `mask` is True inside the domain; cells outside exchange nothing, or
-    hold the Dirichlet value where all axes have the same one. `threads=None` uses the cores that
-    the process may run on. `shortcuts=False` makes a scheme run its general algorithm even where
-    an identity gives the same numbers faster.
+    An even kernel of either sign takes any A. An uneven one, as with wind, needs a linear A, and
+    the term is then gains less losses: the sum of w(x − y) u(y) − w(y − x) u(x) over the cells y.
 
+    `op1 + op2` is the sum of two operators on the same grid and mask, and is itself an operator.
     An operator is immutable, can be pickled, and may be called from several threads at once.
+
+    Parameters
+    ----------
+    grid : Grid
+        The cells.
+    spatial : Kernel or Pairwise
+        The kernel J, such as `Gaussian(0.05)`.
+    range_kernel : RangeKernel
+        The odd function A, such as `PLaplacian(3)`.
+    scheme : Scheme
+        How the sum is evaluated. One that cannot run the kernels raises `ValueError` here.
+    boundary : str, Dirichlet, or one of these for each axis
+        "neumann" (integrate over the domain only), "periodic" or `Dirichlet(value)`.
+    mask : array_like of bool, optional
+        True inside the domain. Cells outside exchange nothing, or hold the Dirichlet value where
+        all axes have the same one.
+    rate : float
+        A factor of at least 0.
+    threads : int, optional
+        The most that are used; by default the cores that the process may run on.
+    shortcuts : bool
+        False makes a scheme run its general algorithm even where an identity gives the same
+        numbers faster.
+
+    Examples
+    --------
+    >>> grid = nd.Grid(4)
+    >>> diffusion = nd.Operator(grid, nd.Stencil([1, 0, 1]))
+    >>> diffusion([0, 1, 0, 0])
+    array([ 1., -2.,  1.,  0.])
+    >>> drift = nd.Operator(grid, nd.Stencil([0, 0, 1]), rate=2)
+    >>> (diffusion + drift)([0, 1, 0, 0])
+    array([ 1., -4.,  3.,  0.])
     """
 
     def __init__(
@@ -87,7 +119,20 @@ class Operator(OnGrid):
         return self._settings.shortcuts
 
     def __call__(self, u: ArrayLike, t: float = 0.0) -> Field:
-        """The integral term as a new array: float32 for float32, else float64."""
+        """The integral term for a field.
+
+        Parameters
+        ----------
+        u : array_like
+            The field, of the grid's shape. Its values outside the mask are never read.
+        t : float
+            The time, for Dirichlet data that depend on it.
+
+        Returns
+        -------
+        ndarray
+            A new array that is 0 outside the mask: float32 for float32, else float64.
+        """
         host = reaction_host.get()
         return self._evaluator(u, t) if host is None else host.apply(self, u, t)
 
@@ -96,50 +141,107 @@ class Operator(OnGrid):
         """The plain operators whose sum this is."""
         return (self,)
 
-    def stable_dt(self, u: ArrayLike, t: float = 0.0) -> float:
-        """The largest Euler step that keeps the comparison principle for fields in u's range.
+    @property
+    def terms(self) -> tuple["Operator", ...]:
+        """The operators that were added to make this one, in order; or else this one alone."""
+        return self._terms
 
-        It is infinite where nothing limits the step, and 0 for the p-Laplacian with p < 2, whose
-        slope is unbounded.
+    def __add__(self, other: "Operator") -> "Operator":
+        from .sum import OperatorSum  # which is a subclass
+
+        if not isinstance(other, Operator):
+            raise TypeError(
+                f"only an Operator can be added to an Operator, got {reprlib.repr(other)}; "
+                "other terms of the equation go in the reaction"
+            )
+        return OperatorSum(self._terms + other._terms)
+
+    def __radd__(self, other: Any) -> "Operator":
+        # The built-in sum() starts from 0.
+        return self if type(other) is int and other == 0 else self + other
+
+    def stable_dt(self, u: ArrayLike, t: float = 0.0) -> float:
+        """A safe Euler step for fields in u's range: 1 / (rate · max Σ|w| · max |A′|).
+
+        What the step promises depends on the weights.
+
+        - Even and non-negative: ordered fields stay in order, and within their bounds.
+        - Uneven and non-negative (wind): ordered fields stay in order, and non-negative ones stay
+          so. The maximum can still grow, since mass piles up against a closed edge.
+        - Some negative: no step keeps the order, the bounds or the sign, and the equation itself
+          may have growing modes. With an even kernel and a linear A, this step makes no decaying
+          mode grow.
+
+        In a sum of operators, the reciprocals of the terms' steps add.
+
+        Parameters
+        ----------
+        u : array_like
+            A field. Only its range counts, with the Dirichlet values within the kernel's reach.
+        t : float
+            The time, for Dirichlet data that depend on it.
+
+        Returns
+        -------
+        float
+            The step. It is infinite where nothing limits it, and 0 for the p-Laplacian with
+            p < 2, whose slope is unbounded.
+
+        Examples
+        --------
+        >>> nd.Operator(nd.Grid(3), nd.Stencil([1, 0, 1])).stable_dt([0, 1, 0])
+        0.5
         """
-        return self._evaluator.stable_dt(*self._evaluator.value_range(u, t))
+        evaluators = [term._evaluator for term in self._terms]
+        return joint_step([each.stable_dt(*each.value_range(u, t)) for each in evaluators])
 
     def explain(self, u: ArrayLike, t: float = 0.0) -> str:
-        """Which algorithm runs for this field, and why. It costs one evaluation."""
+        """Which algorithm runs for a field, and why. It costs one evaluation.
+
+        Parameters
+        ----------
+        u : array_like
+            The field.
+        t : float
+            The time, for Dirichlet data that depend on it.
+
+        Returns
+        -------
+        str
+            A sentence, or for a sum of operators a line for each term.
+
+        Examples
+        --------
+        >>> nd.Operator(nd.Grid(3), nd.Stencil([1, 0, 1])).explain([2, 2, 2])
+        'Auto(tol=0.0001): the field is constant, so the result is 0.'
+        """
         return f"{self.scheme!r}: {self._evaluator.apply(u, t)[1]}."
 
     def as_linear_operator(self, growth: ArrayLike = 0.0) -> "LinearOperator":
-        """v ↦ op(v) + growth · v as a symmetric SciPy `LinearOperator`, for a linear A.
+        """v ↦ op(v) + growth · v as a SciPy `LinearOperator`, for a linear A.
 
-        It acts on the cells inside the mask in row-major order, uses the exact sum, and takes
-        Dirichlet values as 0. Its largest eigenvalue tells whether a small population grows.
+        It uses the exact sum, and takes Dirichlet values as 0. A small population grows if an
+        eigenvalue has a positive real part.
+
+        Parameters
+        ----------
+        growth : array_like
+            The growth rate: a number, or one for each cell of the grid.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It acts on the cells inside the mask, in row-major order. For even kernels it is
+            symmetric, so `eigsh` and `cg` apply. Otherwise use `eigs` and `gmres`; its `.T` and
+            `.H` are the true transpose.
+
+        Examples
+        --------
+        >>> drift = nd.Operator(nd.Grid(2), nd.Stencil([0, 0, 1])).as_linear_operator()
+        >>> drift @ np.array([1.0, 0.0]), drift.T @ np.array([1.0, 0.0])
+        (array([-1.,  1.]), array([-1.,  0.]))
         """
-        try:
-            from scipy.sparse.linalg import LinearOperator
-        except ImportError:
-            raise ImportError("as_linear_operator needs SciPy: pip install scipy") from None
-        if self.range_kernel not in (_LINEAR, PLaplacian(2)):
-            raise ValueError(
-                f"the operator is not linear with {self.range_kernel!r}; build one with Linear()"
-            )
-        inside = np.ones(self.grid.shape, bool) if self.mask is None else self.mask
-        rates = checks.broadcast("growth", growth, self.grid.shape)
-        checks.finite("growth", rates, inside)
-        diagonal = rates[inside]
-        sides = tuple(Dirichlet(0.0) if isinstance(s, Dirichlet) else s for s in self.boundary)
-        if self.mask is not None and len(set(sides)) == 1 < len(set(self.boundary)):
-            # Axes with different data leave masked cells absent; so must their zeros.
-            sides = (Dirichlet(lambda t, x: 0.0), *sides[1:])
-        exact = self._with(scheme=Ptw(), boundary=sides)
-
-        def product(vector: Any) -> Any:
-            if np.iscomplexobj(vector):
-                return product(vector.real) + 1j * product(vector.imag)
-            field = np.zeros(self.grid.shape)
-            field[inside] = vector.ravel()
-            return exact(field)[inside] + diagonal * vector.ravel()
-
-        return LinearOperator((diagonal.size,) * 2, product, product, dtype=np.float64)
+        return linear_operator([term._settings for term in self._terms], growth)
 
     def __repr__(self) -> str:
         return (
