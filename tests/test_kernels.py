@@ -1,10 +1,13 @@
+import json
 import math
 import pickle
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import nldiff as nd
+from nldiff.case.case import read_case
 from reference import assert_close, defining_sum
 
 
@@ -75,6 +78,25 @@ def test_box_and_ball_overstate_the_diffusivity_at_three_cells(kernel, ndim, exc
     assert along @ np.arange(-3, 4) ** 2 / variance - 1 == pytest.approx(excess, abs=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_stencil_of_any_sign_and_symmetry_is_convolved_as_given(seed):
+    rng = np.random.default_rng(seed)
+    product = np.outer(rng.standard_normal(3), rng.standard_normal(5) * [1, 1, 0, 1, 1])
+    weights = [product, rng.standard_normal((3, 5)), np.outer([-1, 0, 1], [1, 2, 0, -2, -1])][
+        seed % 3
+    ]
+    grid, u = nd.Grid((6, 7)), rng.random((6, 7))
+    np.testing.assert_array_equal(nd.Stencil(weights).weights(grid), weights)
+    result = nd.Convolution(grid, nd.Stencil(weights), boundary="periodic")(u)
+    assert_close(result, scipy.ndimage.convolve(u, weights, mode="wrap"))
+
+
+def test_a_stencil_that_is_even_but_for_round_off_takes_any_a():
+    kernel = nd.Stencil([-0.3, 1, -0.1 - 0.2])
+    result = nd.Operator(nd.Grid(2), kernel, nd.PLaplacian(3))([0, 2])
+    assert result == pytest.approx([-1.2, 1.2])
+
+
 KERNELS = [
     ({"kind": "gaussian", "sigma": [1, 2], "shift": [0.5, 0]}, nd.Gaussian((1, 2), shift=(0.5, 0))),
     ({"kind": "exponential", "scale": 0.7}, nd.Exponential(0.7)),
@@ -92,6 +114,17 @@ KERNELS = [
     ),
     ({"kind": "displacement", "func": 2, "radius": 3}, nd.Displacement(lambda z: 1, 3)),
 ]
+
+
+@pytest.mark.parametrize(("table", "kernel"), KERNELS, ids=lambda value: type(value).__name__)
+def test_kinds_in_case_files(table, kernel, tmp_path):
+    spatial = json.dumps(table).replace('":', '" =')
+    (tmp_path / "case.toml").write_text(
+        f"[grid]\nshape = [6, 7]\nspacing = 1\n[operator]\nspatial = {spatial}\n"
+        '[initial]\nexpression = "x"\n[time]\nend = 1\n'
+    )
+    op = read_case(tmp_path / "case.toml").operator()
+    assert_close(op.spatial.weights(op.grid), kernel.weights(op.grid))
 
 
 @pytest.mark.parametrize("kernel", [kernel for _, kernel in KERNELS[:7]], ids=repr)

@@ -273,7 +273,7 @@ ARGUMENTS = {
     nd.Grid: {"shape": "", "length": "None", "spacing": "None", "origin": "-1 0 tiny huge"},
     nd.Box: {"radius": ""},
     nd.Ball: {"radius": ""},
-    nd.Gaussian: {"sigma": "", "truncate": ""},
+    nd.Gaussian: {"sigma": "", "truncate": "", "shift": "-1 0 tiny"},
     nd.Radial: {"func": "", "radius": "", "normalize": "True"},
     nd.Displacement: {"func": "", "radius": "", "normalize": "True"},
     nd.Exponential: {"scale": ""},

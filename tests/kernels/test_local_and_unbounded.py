@@ -103,6 +103,14 @@ def test_fractional_is_the_sum_with_its_weights(a, boundary):
     assert np.abs(result - expected).sum() <= 1e-4 * np.abs(expected).sum()
 
 
+def test_a_linear_operator_takes_dirichlet_numbers_that_differ():
+    grid, mask = nd.Grid((4, 5)), np.arange(20).reshape(4, 5) % 3 > 0
+    sides = (nd.Dirichlet(1), nd.Dirichlet(2))
+    op = nd.Operator(grid, nd.Fractional(0.5), boundary=sides, mask=mask)
+    u = np.random.default_rng(0).random(grid.shape)
+    assert_close(op.as_linear_operator() @ u[mask], (op(u) - op(0 * u))[mask])
+
+
 @pytest.mark.parametrize("scale", [0.5, 3, 400])
 def test_exponential_weights_on_the_line(scale):
     weights = nd.Exponential(scale).weights(nd.Grid(20000, spacing=1))

@@ -31,3 +31,23 @@ def test_the_stencils_have_the_speeds_of_the_kernel():
         for h in (0.4, 0.2)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.02)
+
+
+@pytest.mark.parametrize("kernel", [nd.Gaussian(1, shift=0.5), nd.Displacement(wind, 9)])
+def test_fronts_move_at_their_speeds(kernel):
+    grid, times = nd.Grid(3200, spacing=0.125, origin=-120), np.array([25, 50, 100.0])
+    (x,) = grid.coords
+    sol = nd.solve(
+        nd.Operator(grid, kernel),
+        1.0 * (np.abs(x) < 3),
+        100,
+        reaction=lambda t, x, u: u * (1 - u),
+        stepper=nd.Adaptive(1e-6),
+        save_at=times,
+    )
+    for way, speed in [(1, DOWNWIND), (-1, UPWIND)]:
+        ahead = way * x > 0
+        fronts = [u[ahead].sum() * 0.125 for u in sol.frames[-3:]]
+        # A pulled front lags behind c t by a multiple of log t, which this difference removes.
+        measured = (fronts[2] - 2 * fronts[1] + fronts[0]) / times[0]
+        assert measured == pytest.approx(speed, rel=3e-3)

@@ -83,6 +83,16 @@ def kernels_wider_than_a_slab_or_the_grid():
 
 
 @check
+def unbounded_singular_and_uneven_kernels():
+    drift = nd.Displacement(lambda z: np.exp(5 * z[0] - z[1]), 0.3)
+    kernels = [(nd.Fractional(0.3), 3), (nd.Exponential(0.2), 3), (nd.Peridynamic(0.3, 1), 2)]
+    for spatial, p in [*kernels, (nd.Gaussian(0.1, shift=(0.3, 0)), 2), (drift, 2)]:
+        for name in ("neumann", "periodic", "fixed", "mixed"):
+            op = operator(spatial, p, boundary=BOUNDARIES[name], mask=MASK)
+            compare(op, t_end=0.002, stepper=nd.Euler(0.001))
+
+
+@check
 def one_and_three_axes():
     for shape in ((3,), (7, 4, 5)):
         op = operator(nd.Gaussian(0.4), grid=nd.Grid(shape), boundary="periodic")

@@ -15,7 +15,7 @@ from ..boundary import Side
 from ..grid import Grid
 from .base import Kernel, check_resolution, native_grid, require_grid, require_stencil
 
-# On cells wider than this many sigmas, a sampled Gaussian has under half its variance.
+# On cells this many sigmas wide, a sampled Gaussian has only half its variance.
 _WIDEST_CELL = 2.5
 # Weights that differ from their mirror image by this share of the largest count as even.
 _ROUND_OFF = 1e-12
@@ -152,8 +152,9 @@ class Stencil(Kernel):
     --------
     Upwind transport, in which everything jumps one cell to the right:
 
-    >>> nd.Stencil([0, 0, 1]).weights(nd.Grid(4))
-    array([0., 0., 1.])
+    >>> op = nd.Operator(nd.Grid(4), nd.Stencil([0, 0, 1]), boundary="periodic")
+    >>> op([0, 1, 0, 0])
+    array([ 0., -1.,  1.,  0.])
     """
 
     def __init__(self, weights: ArrayLike) -> None:

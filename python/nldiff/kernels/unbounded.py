@@ -12,7 +12,7 @@ from ..grid import Grid
 from .base import Kernel, check_resolution, native_grid, require_grid, require_stencil
 
 _ZERO_OUTSIDE = Dirichlet(0.0)
-# On cells wider than this many scales, averaging adds over a sixth to an exponential's variance.
+# Averaging over cells this many scales wide changes an exponential's variance by 15%.
 _WIDEST_CELL = 2.5
 
 
