@@ -265,6 +265,50 @@ def test_tol_holds_for_a_wide_gaussian_with_wind(boundary, masked):
         assert abs(exact.sum()) < 1e-12 * np.abs(exact).sum()
 
 
+@pytest.mark.parametrize("kernel", [nd.PLaplacian(3), nd.GaussianRange(40)], ids=repr)
+@pytest.mark.parametrize("scheme", [nd.Auto(1e-3), nd.LowRank(1e-3)], ids=repr)
+def test_tol_holds_for_a_nonlinear_fractional_operator(scheme, kernel):
+    grid = nd.Grid((80, 90))
+    u = two_peaks(grid) + 3
+    disc = grid.sample(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5)) < 0.48
+    for mask in (None, disc):
+        model = {"boundary": nd.Dirichlet(1), "mask": mask}
+        exact, result = (
+            nd.Operator(grid, nd.Fractional(0.3), kernel, scheme=each, **model)(u)
+            for each in (nd.Ptw(), scheme)
+        )
+        assert nd.relative_error(result, exact) < scheme.tol
+
+
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "size"), [((9000,), (151,)), ((40, 1100), (9, 7)), ((20, 19, 9), (5, 7, 3))], ids=str
+)
+def test_signed_kernels_on_several_tiles_and_threads(shape, size, even):
+    rng = np.random.default_rng(0)
+    weights, u = rng.standard_normal(size), rng.random(shape)
+    spatial = nd.Stencil(weights + np.flip(weights) * even)
+    model = (nd.Grid(shape), spatial, nd.PLaplacian(3) if even else nd.Linear())
+    for scheme in (nd.Ptw(), nd.RR(30), nd.FFT(4)):
+        one, many = (
+            nd.Operator(*model, scheme=scheme, shortcuts=False, threads=n)(u) for n in (1, 3)
+        )
+        np.testing.assert_array_equal(one, many)
+        assert_close(one, defining_sum(*model, u, scheme=scheme))
+
+
+@pytest.mark.parametrize("scheme", [nd.Ptw(), nd.RR(), nd.FFT(9), nd.Auto()], ids=repr)
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_a_signed_kernel_of_zero_sum_seeds_nothing_beyond_its_reach(scheme, shortcuts):
+    weights = np.random.default_rng(0).standard_normal((31, 31))
+    spatial = nd.Stencil(weights + np.flip(weights) - 2 * weights.mean())
+    u = np.ones((40, 150))
+    u[:, :20] += np.random.default_rng(1).random((40, 20))
+    for kernel in (nd.Linear(), nd.PLaplacian(3)):
+        op = nd.Operator(nd.Grid(u.shape), spatial, kernel, scheme=scheme, shortcuts=shortcuts)
+        assert not op(u)[:, 35:].any()
+
+
 def tail(n, scale):
     return nd.Stencil(np.exp(-np.abs(np.arange(-n, n + 1)) / scale))
 

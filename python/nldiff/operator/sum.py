@@ -73,7 +73,7 @@ def _require_same_domain(first: Operator, second: Operator) -> None:
             f"cannot add operators on different grids, {first.grid!r} and {second.grid!r}; "
             "make both on one Grid"
         )
-    if first.mask is None and second.mask is None:
+    if first.mask is second.mask:
         return
     if first.mask is None or second.mask is None:
         raise ValueError(
