@@ -6,6 +6,16 @@ import numpy as np
 
 import nldiff as nd
 
+# Each option of RR and FFT, with so few levels that a wrong rounding shows.
+QUANTISING_SCHEMES = [
+    nd.RR(41),
+    nd.RR(9, span=(-0.5, 0.7)),
+    nd.RR(33, kernel_levels=5),
+    nd.FFT(12),
+    nd.FFT(7, interpolate=False, padding="minimal"),
+    nd.FFT(5, span=(-0.5, 0.7), padding="pow2"),
+]
+
 
 def range_function(kernel):
     if isinstance(kernel, nd.PLaplacian):

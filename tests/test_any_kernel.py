@@ -12,19 +12,17 @@ import scipy.ndimage
 import nldiff as nd
 from nldiff.operator.evaluator import Evaluator
 from nldiff.operator.literal import literal_operator
-from reference import assert_close, convolution_sum, defining_sum, jump_matrix, sides_of, two_peaks
+from reference import (
+    QUANTISING_SCHEMES,
+    assert_close,
+    convolution_sum,
+    defining_sum,
+    jump_matrix,
+    sides_of,
+    two_peaks,
+)
 
-SCHEMES = [
-    nd.Ptw(),
-    nd.RR(41),
-    nd.RR(9, span=(-0.5, 0.7)),
-    nd.RR(33, kernel_levels=5),
-    nd.FFT(12),
-    nd.FFT(7, interpolate=False),
-    nd.FFT(5, span=(-0.5, 0.7)),
-    nd.LowRank(1e-13),
-    nd.Auto(1e-13),
-]
+SCHEMES = [nd.Ptw(), *QUANTISING_SCHEMES, nd.LowRank(1e-13), nd.Auto(1e-13)]
 LINEAR = [nd.Linear(), nd.PLaplacian(2)]
 NONLINEAR = [nd.PLaplacian(3), nd.PLaplacian(2.5), nd.GaussianRange(0.7), nd.RangeFunction(np.tanh)]
 SIDES = [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nldiff as nd
-from reference import assert_close, defining_sum, two_peaks
+from reference import QUANTISING_SCHEMES, assert_close, defining_sum, two_peaks
 
 SHAPES = [(1,), (37,), (211,), (1, 19), (23, 1), (13, 29), (5, 1, 7), (7, 6, 11)]
 RANGES = [
@@ -13,17 +13,7 @@ RANGES = [
     nd.GaussianRange(0.7),
     nd.RangeFunction(np.tanh),
 ]
-SCHEMES = [
-    nd.Ptw(),
-    nd.RR(41),
-    nd.RR(9, span=(-0.5, 0.7)),
-    nd.RR(33, kernel_levels=5),
-    nd.FFT(12),
-    nd.FFT(7, interpolate=False, padding="minimal"),
-    nd.FFT(5, span=(-0.5, 0.7), padding="pow2"),
-    nd.LowRank(1e-11),
-    nd.Auto(1e-11),
-]
+SCHEMES = [nd.Ptw(), *QUANTISING_SCHEMES, nd.LowRank(1e-11), nd.Auto(1e-11)]
 MOVING = nd.Dirichlet(lambda t, x: np.sin(t + sum(x)) / 2)
 
 
