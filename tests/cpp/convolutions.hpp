@@ -177,4 +177,55 @@ inline void convolutions_take_any_weights() {
     }
 }
 
+// Weights and values that fall by 20 to 100 decades from a random place, with random signs.
+inline void tails_keep_their_relative_accuracy() {
+    using namespace nldiff::detail;
+    int refined = 0;
+    for (unsigned seed = 0; seed < 24; ++seed) {
+        RandomConvolution example(seed, std::array<Index, 3>{3000, 130, 24}[seed % 3]);
+        const Layout& layout = example.layout;
+        const double power = seed % 2 == 0 ? 0.5 : 1;
+        const auto fall_off = [&](Values& numbers, const Index3& shape, const Index3& peak) {
+            const auto longest = static_cast<double>(*std::max_element(shape.begin(), shape.end()));
+            const auto decades = static_cast<double>(example.whole_number(20, 100));
+            for (Index i = 0; i < ssize(numbers); ++i) {
+                const Index3 d = difference(unflatten(shape, i), peak);
+                const double distance = std::sqrt(d[0] * d[0] + d[1] * d[1] + d[2] * d[2]);
+                numbers[i] *= std::pow(10.0, -decades * std::pow(distance / longest, power));
+            }
+        };
+        fall_off(example.values, layout.shape,
+                 unflatten(layout.shape, example.whole_number(0, volume(layout.shape) - 1)));
+        std::vector<Index> shape;
+        Index3 radius{};
+        for (int a = 0; a < 3; ++a) {
+            radius[a] = layout.shape[a] / example.whole_number(2, 3);
+            shape.push_back(2 * radius[a] + 1);
+        }
+        Values weights = example.signed_numbers(nldiff::Grid(shape).size());
+        fall_off(weights, {shape[0], shape[1], shape[2]}, radius);
+        if (seed % 4 < 2) std::copy_n(weights.begin(), weights.size() / 2, weights.rbegin());
+        const Stencil stencil(shape, weights);
+
+        std::array<Values, 2> sums;
+        SpectrumCache cache;
+        for (Values& result : sums) {
+            // The plan is made to look cheap, so that plain sums do not stand in for it.
+            const std::string how =
+                convolve_with_tails({Method::fourier, 0}, stencil, layout,
+                                    example.signal(1, result), {}, cache, Executor());
+            refined += how.find("tails") != std::string::npos ? 1 : 0;
+        }
+        require(sums[0] == sums[1], "kept spectra changed a bit");
+        const Values expected = example.defining_sum(stencil);
+        for (double& value : example.values) value = std::abs(value);
+        const Values terms = example.defining_sum(stencil.magnitudes());
+        for (std::size_t i = 0; i < terms.size(); ++i) {
+            require(std::abs(sums[0][i] - expected[i]) <= tail_accuracy * terms[i] + 1e-299,
+                    report("seed ", seed, ": ", sums[0][i], " for ", expected[i]));
+        }
+    }
+    require(refined >= 40, "too few of the examples had tails");
+}
+
 }  // namespace test

@@ -327,6 +327,7 @@ int main() {
                       CASE(a_constant_exterior_equals_a_stored_one),
                       CASE(approximations_meet_their_tolerance),
                       CASE(the_coarse_grid_keeps_its_bound), CASE(convolutions_take_any_weights),
+                      CASE(tails_keep_their_relative_accuracy),
                       CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
                       CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
 }

@@ -5,6 +5,7 @@
 #include "nldiff/convolve/direct.hpp"
 #include "nldiff/convolve/fourier.hpp"
 #include "nldiff/convolve/separable.hpp"
+#include "nldiff/convolve/tails.hpp"
 
 namespace nldiff::detail {
 
@@ -12,6 +13,7 @@ namespace nldiff::detail {
 struct SpectrumCache {
     Spectra spectra;
     std::tuple<Cache<bool, Taps<float>>, Cache<bool, Taps<double>>> taps;
+    Cache<Index3, Windows> windows;  // by the shape of the target
 };
 
 struct ConvolutionPlan {
@@ -39,19 +41,25 @@ ConvolutionPlan plan_fourier(const Stencil& stencil, const Layout& layout, Index
             0, padding};
 }
 
+// Exact sums that take no transform.
+template <class T>
+ConvolutionPlan plan_plain_sums(const Stencil& stencil, const Layout& stored, Index channels) {
+    using Method = ConvolutionPlan::Method;
+    const Layout layout = PeriodicCopies(stored, stencil.radius()).layout();
+    if (!stencil.is_separable()) {
+        return {Method::direct, DirectConvolution<T>(stencil, layout, channels).cycles()};
+    }
+    const SeparableConvolution<T> separable(stencil, layout, channels);
+    return {separable.has_box() ? Method::box : Method::separable, separable.cycles()};
+}
+
 // The cheapest method within `error`.
 template <class T>
 ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& stored, Index channels,
                                  double error = 0, Padding padding = Padding::fast) {
     using Method = ConvolutionPlan::Method;
     const Layout layout = PeriodicCopies(stored, stencil.radius()).layout();
-    ConvolutionPlan best;
-    if (stencil.is_separable()) {
-        const SeparableConvolution<T> separable(stencil, layout, channels);
-        best = {separable.has_box() ? Method::box : Method::separable, separable.cycles()};
-    } else {
-        best = {Method::direct, DirectConvolution<T>(stencil, layout, channels).cycles()};
-    }
+    ConvolutionPlan best = plan_plain_sums<T>(stencil, layout, channels);
     const ConvolutionPlan fourier = plan_fourier<T>(stencil, layout, channels, padding);
     if (cost::fourier::handicap * fourier.cycles < best.cycles) best = fourier;
     const auto coarse = CoarseConvolution<T>::plan(stencil, layout, channels, error);
@@ -88,6 +96,67 @@ void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout&
             }
             throw std::logic_error("the plan was made for another stencil");
     }
+}
+
+// The share of a sample of the values that are too small for a transform, though not zero.
+inline double share_of_tails(const Signal<double>& signal, const Region& cells) {
+    constexpr Index samples = 32;
+    constexpr Index stride = 7;  // spreads the samples over the rows as a lattice
+    std::array<double, samples> values{};
+    double largest = 0;
+    for (Index k = 0; k < samples; ++k) {
+        const Index row = (2 * k + 1) * cells.extent(0) * cells.extent(1) / (2 * samples);
+        const Index x = (2 * (k * stride % samples) + 1) * cells.extent(2) / (2 * samples);
+        signal.produce(row_of(cells, row, x, 1), &values[k]);
+        largest = std::max(largest, std::abs(values[k]));
+    }
+    const auto is_small = [&](double value) {
+        return value != 0 && std::abs(value) * tail_accuracy < transform_round_off * largest;
+    };
+    return static_cast<double>(std::count_if(values.begin(), values.end(), is_small)) / samples;
+}
+
+// As `convolve` for one channel, but small results keep their relative accuracy under a transform
+// too. A cell may be consumed twice, and then the second time holds. Returns how it was done.
+inline std::string convolve_with_tails(const ConvolutionPlan& plan, const Stencil& stencil,
+                                       const Layout& stored, const Signal<double>& signal,
+                                       const TailRequest& request, SpectrumCache& cache,
+                                       const Executor& executor) {
+    // With this share of tails plain sums are worth a look, and with that a transform of the whole
+    // field would be wasted.
+    constexpr double some_tails = 0.125;
+    constexpr double mostly_tails = 0.5;
+    const auto without_transforms = [&](const ConvolutionPlan& other) {
+        convolve(other, stencil, stored, signal, cache, executor);
+        return other.name();
+    };
+    if (plan.method != ConvolutionPlan::Method::fourier) return without_transforms(plan);
+    const double share = share_of_tails(signal, stored.target);
+    if (share >= some_tails) {
+        const ConvolutionPlan plain = plan_plain_sums<double>(stencil, stored, 1);
+        if (plain.cycles < cost::tails::slowdown * plan.cycles) return without_transforms(plain);
+    }
+
+    const PeriodicCopies copies(stored, stencil.radius());
+    const Layout& layout = copies.layout();
+    const Signal<double> extended = copies.any() ? copies.of(signal) : signal;
+    const auto sum_tails = [&](const DoubtfulLeaves* doubtful) {
+        const Executor threads = executor.for_cost(plan.cycles);
+        const auto windows = cache.windows.get(layout.target.shape(),
+                                               [&] { return Windows(stencil, layout, threads); });
+        const bool any =
+            TailSum(stencil, *windows, layout, extended, request).run(doubtful, threads);
+        return std::string(plan.name()) + (any ? ", with the tails summed box by box" : "");
+    };
+    if (share >= mostly_tails) return sum_tails(nullptr);
+    DoubtfulLeaves doubtful(layout, request);
+    Signal<double> inspected = extended;
+    inspected.consume = [&](const Segment& cells, const double* sums, double noise) {
+        doubtful.inspect(cells, sums, noise);
+        extended.consume(cells, sums, noise);
+    };
+    convolve(plan, stencil, layout, inspected, cache, executor);
+    return doubtful.noise() > 0 ? sum_tails(&doubtful) : plan.name();
 }
 
 }  // namespace nldiff::detail

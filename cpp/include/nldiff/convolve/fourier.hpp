@@ -58,6 +58,14 @@ struct Spectrum {
 
 using Spectra = Cache<Index3, Spectrum>;
 
+// Calls task(part, lo, hi) for one share of [0, count) on each thread.
+inline void for_each_share(Index count, const Executor& executor,
+                           const std::function<void(Index, Index, Index)>& task) {
+    const Index parts = std::min<Index>(executor.threads(), count);
+    executor.for_each(
+        parts, [&](Index part) { task(part, count * part / parts, count * (part + 1) / parts); });
+}
+
 // The half spectra along x of the rows of a region, stored as [channel][column][row]. Rows and
 // columns are independent of one another, so their shares may follow the threads.
 template <class T>
@@ -65,12 +73,20 @@ class RowSpectra {
   public:
     using Complex = Transform::Complex;
 
-    RowSpectra(const Transform& transform, const Region& source, Index channels)
+    // `storage`, if given, has room for size() entries for each channel.
+    RowSpectra(const Transform& transform, const Region& source, Index channels,
+               Complex* storage = nullptr)
         : transform_(&transform),
           source_(source),
           channels_(channels),
-          pitch_(row_count(source) | 1),
-          spectra_(channels * transform.columns * pitch_) {}
+          pitch_(size(transform, source) / transform.columns),
+          own_storage_(storage == nullptr ? channels * size(transform, source) : 0),
+          spectra_(storage == nullptr ? own_storage_.data() : storage) {}
+
+    // The pitch of the columns is odd, so that those of a row do not fall in one cache set.
+    static Index size(const Transform& transform, const Region& source) {
+        return transform.columns * (row_count(source) | 1);
+    }
 
     // Transforms what `produce` gives, and returns the largest magnitude among that.
     double forward(const std::function<void(const Segment&, T*)>& produce,
@@ -107,15 +123,16 @@ class RowSpectra {
             ColumnStage stage(*transform_, source_.shape(), from_source(kept));
             Pacer pacer(executor);
             for (Index c = lo; c < hi; ++c) {
-                Complex* column = &spectra_[c * pitch_];
                 const Index lines = c % transform_->columns * n[1];
-                stage.forward(column, [&](Index y, Complex* line) {
-                    visit(stage, (lines + y) * n[0], y, line, column);
+                stage.forward(column(c), [&](Index y, Complex* line) {
+                    visit(stage, (lines + y) * n[0], y, line, column(c));
                     pacer.add(128 * n[0]);
                 });
             }
         });
     }
+
+    Complex* column(Index c) { return &spectra_[c * pitch_]; }
 
     // Hands the cells of `kept` to the signal, once all the lines have been taken back.
     void backward(const Region& kept, const Signal<T>& signal, T noise, const Executor& executor) {
@@ -172,15 +189,6 @@ class RowSpectra {
 
     static Index row_count(const Region& region) { return region.extent(0) * region.extent(1); }
 
-    // Calls task(part, lo, hi) for one share of [0, count) on each thread.
-    template <class Task>
-    static void for_each_share(Index count, const Executor& executor, const Task& task) {
-        const Index parts = std::min<Index>(executor.threads(), count);
-        executor.for_each(parts, [&](Index part) {
-            task(part, count * part / parts, count * (part + 1) / parts);
-        });
-    }
-
     // Calls task(group, part, first, live) for the rows of a region, `width` at a time.
     template <class Task>
     void for_each_group(const Region& region, const Executor& executor, const Task& task) const {
@@ -195,17 +203,16 @@ class RowSpectra {
         });
     }
 
-    Region from_source(const Region& cells) const {
-        return moved(cells, {-source_.lo[0], -source_.lo[1], -source_.lo[2]});
-    }
+    Region from_source(const Region& cells) const { return moved(cells, opposite(source_.lo)); }
 
-    Complex* at(Index channel) { return &spectra_[channel * transform_->columns * pitch_]; }
+    Complex* at(Index channel) { return column(channel * transform_->columns); }
 
     const Transform* transform_;
     Region source_;
     Index channels_;
-    Index pitch_;  // odd, so that the columns of a row do not fall in one cache set
-    Buffer<Complex> spectra_;
+    Index pitch_;
+    Buffer<Complex> own_storage_;
+    Complex* spectra_;
 };
 
 // The spectrum of the weights at offsets of up to half the lengths. Those that meet are added.

@@ -25,6 +25,8 @@ inline Segment row_of(const Region& cells, Index i, Index x = 0,
             std::min(most, cells.extent(2) - x)};
 }
 
+inline Index3 opposite(const Index3& a) { return {-a[0], -a[1], -a[2]}; }
+
 inline Region moved(Region region, const Index3& by) {
     for (int a = 0; a < 3; ++a) {
         region.lo[a] += by[a];

@@ -4,6 +4,7 @@
 #include <pocketfft_hdronly.h>
 
 #include "nldiff/convolve/job.hpp"
+#include "nldiff/convolve/transpose.hpp"
 
 namespace nldiff::detail {
 
@@ -24,6 +25,8 @@ struct Transform {
           along_z(shape[0]),
           along_y(shape[1]),
           along_x(shape[2]) {}
+
+    static Complex zero() { return {Lanes{}, Lanes{}}; }
 
     // The entries of a whole spectrum, which are stored as [column][y][z].
     Index size() const { return columns * lengths[1] * lengths[0]; }
@@ -128,7 +131,7 @@ class RowStage {
         std::array<Vec<double>, width> rows;
         NLDIFF_UNROLL
         for (Index i = 0; i < width; ++i) rows[i] = vector(row(i));
-        xsimd::transpose(rows.data(), rows.data() + width);
+        transpose<double>(rows);
         Block block;
         NLDIFF_UNROLL
         for (Index i = 0; i < width; ++i) block[i] = Lanes(rows[i].data);
@@ -154,17 +157,27 @@ class RowStage {
     void forward_one_row(const double* row, Index count, Complex* spectra, Index pitch) {
         std::fill(std::copy_n(row, count, &row_[1]), row_.data() + size_, 0.0);
         to_pairs(row_.data());
-        for (Index k = 0; 2 * k < size_; ++k) {
-            spectra[k / width * pitch].r[k % width] = row_[2 * k];
-            spectra[k / width * pitch].i[k % width] = row_[2 * k + 1];
+        const double* pair = row_.data();
+        for (Index c = 0; c < transform_->columns; ++c, pair += 2 * width) {
+            Complex column = Transform::zero();
+            NLDIFF_UNROLL
+            for (Index k = 0; k < width; ++k) {
+                column.r[k] = pair[2 * k];
+                column.i[k] = pair[2 * k + 1];
+            }
+            spectra[c * pitch] = column;
         }
     }
 
     void backward_one_row(const Complex* spectra, Index pitch, Index first, Index count,
                           double* row) {
-        for (Index k = 0; 2 * k < size_; ++k) {
-            row_[2 * k] = spectra[k / width * pitch].r[k % width];
-            row_[2 * k + 1] = spectra[k / width * pitch].i[k % width];
+        double* pair = row_.data();
+        for (Index c = 0; c < transform_->columns; ++c, pair += 2 * width) {
+            NLDIFF_UNROLL
+            for (Index k = 0; k < width; ++k) {
+                pair[2 * k] = spectra[c * pitch].r[k];
+                pair[2 * k + 1] = spectra[c * pitch].i[k];
+            }
         }
         from_pairs(row_.data());
         std::copy_n(&row_[1 + first], count, row);
@@ -204,14 +217,14 @@ class ColumnStage {
         }
         for (Index y = 0; y < n[1]; ++y) {
             gather(flat_ ? column : &planes_[y], pitch_, source_[0], n[0], line_.data());
-            transform_->along_z.exec(line_.data(), 1.0, true);
+            if (n[0] > 1) transform_->along_z.exec(line_.data(), 1.0, true);
             visit(y, line_.data());
         }
     }
 
     // Transforms line y of a spectrum back, and spoils it. `column` is complete after the last.
     void backward(Index y, Complex* line, Complex* column) {
-        transform_->along_z.exec(line, 1.0, false);
+        if (line_.size() > 1) transform_->along_z.exec(line, 1.0, false);
         Complex* to = flat_ ? column : &planes_[y];
         for (Index z = 0; z < kept_.extent(0); ++z) to[z * pitch_] = line[kept_.lo[0] + z];
         if (flat_ || y + 1 < transform_->lengths[1]) return;
@@ -225,7 +238,7 @@ class ColumnStage {
   private:
     static void gather(const Complex* from, Index step, Index count, Index length, Complex* to) {
         for (Index i = 0; i < count; ++i) to[i] = from[i * step];
-        std::fill(to + count, to + length, Complex{Transform::Lanes{}, Transform::Lanes{}});
+        std::fill(to + count, to + length, Transform::zero());
     }
 
     const Transform* transform_;

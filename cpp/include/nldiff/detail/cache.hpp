@@ -11,6 +11,11 @@ namespace nldiff::detail {
 template <class Key, class Value>
 class Cache {
   public:
+    Cache() = default;
+    explicit Cache(std::size_t capacity) : capacity_(capacity) {}
+
+    std::size_t capacity() const { return capacity_; }  // in bytes
+
     template <class Make>
     std::shared_ptr<const Value> get(const Key& key, const Make& make) {
         {
@@ -19,7 +24,7 @@ class Cache {
         }
         auto value = std::make_shared<const Value>(make());
         const std::scoped_lock lock(mutex_);
-        if (bytes_ + value->bytes() > capacity) {
+        if (bytes_ + value->bytes() > capacity_) {
             values_.clear();
             bytes_ = 0;
         }
@@ -28,7 +33,7 @@ class Cache {
     }
 
   private:
-    static constexpr std::size_t capacity = 96U << 20U;
+    std::size_t capacity_ = 96U << 20U;
     std::mutex mutex_;
     std::map<Key, std::shared_ptr<const Value>> values_;
     std::size_t bytes_ = 0;

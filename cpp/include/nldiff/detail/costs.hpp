@@ -80,10 +80,20 @@ namespace fourier {
 inline constexpr double per_tile = 1e4;  // allocating, and finding the spectrum
 inline constexpr double per_cell = 5;    // copying a padded cell in and out
 inline constexpr double per_stage = 6;   // a vector through one of the log2(n) stages, both ways
-inline constexpr double per_stage_one_row = 1.5;  // a value through a stage, on a grid of one axis
+inline constexpr double per_stage_one_row = 3;  // a value through a stage, on a grid of one axis
 // Plain sums keep tiny values accurate, so a transform has to be faster by this factor.
 inline constexpr double handicap = 1.2;
 }  // namespace fourier
+
+// Summing again the tails that a transform has lost.
+namespace tails {
+inline constexpr double per_box = 4e3;    // allocating for the transform of one box
+inline constexpr double box_share = 1;    // of the model's cost of a transform there and back
+inline constexpr double per_pair = 400;   // sorting a pair of boxes, and finding its window
+inline constexpr double per_product = 8;  // a vector of the product of their spectra
+// A field with long tails takes about this many times as long as its first transform.
+inline constexpr double slowdown = 3;
+}  // namespace tails
 
 // Convolution on a coarse grid. All but the set-up are per vector of values.
 namespace coarse {

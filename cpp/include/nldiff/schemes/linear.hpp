@@ -69,18 +69,32 @@ class Drift {
     double noise_ = 0;
 };
 
+// Tails matter as far as the caller's precision can hold them, beside a value of size `beside`.
+inline TailRequest tails_of(const Field& field, double beside) {
+    // Many errors of a small share of the last place may add up over the steps of a run.
+    constexpr double share = 1.0 / 16;
+    using Single = std::numeric_limits<float>;
+    const double last_place =
+        field.single ? std::max<double>(beside * Single::epsilon(), Single::denorm_min())
+                     : beside * epsilon;
+    return {share * last_place, field.wanted};
+}
+
 // The sum of w(x - y) source(u(y)) - w(y - x) centre(u(x)). Both functions map vectors, and keep
 // NaN. It is taken as the sum of w(x - y) (source - centre), plus the drift times the centre: a
-// constant then drops out of the convolution, whatever the stencil.
+// constant then drops out of the convolution, whatever the stencil. Returns how it was convolved.
 template <class Source, class Centre>
-void linear_sum(const Problem& problem, const Field& field, const ConvolutionPlan& plan,
-                const Source& source, const Centre& centre, double* out, const Executor& executor) {
+Report linear_sum(const Problem& problem, const Field& field, const ConvolutionPlan& plan,
+                  const Source& source, const Centre& centre, double* out,
+                  const Executor& executor) {
     const Stencil& stencil = problem.stencil();
     const auto masses = mass_of(problem, field, plan, executor);
     const Drift drift(problem, field, executor);
     const double offset = field.range.nearest_to_zero();
-    // Weights of both signs cancel in the mass, but their round-off does not.
-    const double least_mass = stencil.is_non_negative() ? 0 : stencil.absolute_total();
+    // The round-off of a mass goes with all the weights if they cancel, or if a transform found it.
+    const bool is_local =
+        stencil.is_non_negative() && plan.method != ConvolutionPlan::Method::fourier;
+    const double least_mass = is_local ? 0 : stencil.absolute_total();
     Signal<double> signal;
     signal.produce = producer(field, [=](const Vec<double>& u) { return source(u) - offset; });
     signal.consume = [&](const Segment& cells, const double* sums, double noise) {
@@ -100,7 +114,8 @@ void linear_sum(const Problem& problem, const Field& field, const ConvolutionPla
         map(results, cells.count, difference, sums, u, mass_row.values);
         drift.add(cells, centre, u, results);
     };
-    convolve(plan, stencil, field, signal, problem.spectra, executor);
+    const TailRequest tails = tails_of(field, std::abs(offset) * stencil.absolute_total());
+    return convolve_with_tails(plan, stencil, field, signal, tails, problem.spectra, executor);
 }
 
 struct Unchanged {
@@ -116,8 +131,8 @@ Report one_convolution(const Problem& problem, const Field& field, double* out,
                        const Executor& executor, const Source& source = {},
                        const Centre& centre = {}) {
     const ConvolutionPlan plan = plan_convolution<double>(problem.stencil(), field, 1);
-    linear_sum(problem, field, plan, source, centre, out, executor);
-    return report("one convolution by ", plan.name(), ", since A is linear");
+    return "one convolution by " + linear_sum(problem, field, plan, source, centre, out, executor) +
+           ", since A is linear";
 }
 
 // w * u itself.
@@ -132,8 +147,8 @@ inline void plain_convolution(const Problem& problem, const Field& field, double
             sums);
     };
     const Stencil& stencil = problem.stencil();
-    convolve(plan_convolution<double>(stencil, field, 1), stencil, field, signal, problem.spectra,
-             executor);
+    convolve_with_tails(plan_convolution<double>(stencil, field, 1), stencil, field, signal,
+                        tails_of(field, 0), problem.spectra, executor);
 }
 
 }  // namespace nldiff::detail
