@@ -1,6 +1,7 @@
 // What the cells of a sum hold: the field, Dirichlet values, or nothing. The field is extended by
 // the cells that the kernel reaches beyond the grid, so that every scheme just sums over an array.
-// Only a constant exterior that would take many cells is left out; see outflow.hpp.
+// Only a constant exterior that would take many cells is left out (see outflow.hpp), and so are
+// periodic copies where the sum is one convolution (see PeriodicCopies).
 #pragma once
 
 #include <mutex>
@@ -33,14 +34,19 @@ class Domain : public Geometry {
 
     // Takes the place of set_reach for a stencil, and returns the one for sums over extended().
     // `rounds_values` says that the scheme may take a value of 0 for another.
-    Stencil set_stencil(const Stencil& stencil, bool rounds_values) {
+    // `only_convolves` says that all sums are convolutions, which need no periodic copies.
+    Stencil set_stencil(const Stencil& stencil, bool rounds_values, bool only_convolves) {
         const Stencil& kernel = stencil_.emplace(fit(stencil));
         // An uneven stencil would need its gains from outside too. For a field that equals g, those
         // would cancel the other terms only up to round-off, which could seed an unstable state.
         bool has_gains = rounds_values;
         for (int a = 0; a < 3; ++a) has_gains |= is_dirichlet(a) && constants_[a] != 0;
         const bool can_omit = is_constant_ && (kernel.is_even() || !has_gains);
-        set_reach(kernel.radius(), can_omit && dirichlet_padding(kernel.radius()) > most_padding);
+        // Dirichlet data that come with each call cover the copies too.
+        const bool omits_copies = only_convolves && (is_constant_ || !has_dirichlet());
+        Index3 reach = kernel.radius();
+        for (int a = 0; a < 3; ++a) reach[a] = omits_copies && wraps(a) ? 0 : reach[a];
+        set_reach(reach, can_omit && dirichlet_padding(kernel.radius()) > most_padding);
         return fit(kernel);
     }
 

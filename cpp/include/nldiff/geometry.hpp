@@ -67,6 +67,7 @@ class Geometry {
 
     bool is_dirichlet(int axis) const { return boundary_[axis] == Boundary::dirichlet; }
     bool has_dirichlet() const { return is_dirichlet(0) || is_dirichlet(1) || is_dirichlet(2); }
+    bool wraps(int axis) const { return boundary_[axis] == Boundary::periodic && !is_cut(axis); }
     bool is_whole_grid() const { return own_.size() == volume(cells_); }
 
     // The factor by which the cells within reach of its Dirichlet boundaries enlarge the whole
@@ -108,7 +109,7 @@ class Geometry {
             if (boundary_[a] == Boundary::neumann) copy_axis(a, inside, reached);
             if (ends_at_grid(a)) copy_axis(a, inside, extended_);
             if (boundary_[a] == Boundary::periodic && is_cut(a)) copy_axis(a, extended_, input_);
-            layout_.wraps[a] = boundary_[a] == Boundary::periodic && !is_cut(a);
+            layout_.wraps[a] = wraps(a);
             layout_.target.lo[a] = own_.lo[a] - extended_.lo[a];
             layout_.target.hi[a] = own_.hi[a] - extended_.lo[a];
         }

@@ -153,7 +153,8 @@ class Operator {
         require_axes(stencil.ndim());
         detail::require_runnable(scheme_, stencil, range);
         Stencil fitted = domain_.set_stencil(detail::weights_under(scheme_, stencil),
-                                             std::holds_alternative<RR>(scheme_));
+                                             std::holds_alternative<RR>(scheme_),
+                                             shortcuts && range.is_linear());
         problem_ = std::make_shared<detail::Problem>(std::move(fitted), std::vector<detail::Link>(),
                                                      range, shortcuts, domain_.is_closed());
     }

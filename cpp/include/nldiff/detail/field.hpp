@@ -11,7 +11,8 @@ namespace nldiff::detail {
 struct Layout {
     Index3 shape{};
     Region target;
-    // Along these axes, the cells beyond the target are its periodic copies.
+    // Along these axes, the cells beyond the target are its periodic copies. A convolution also
+    // takes a layout that has no such cells, and then wraps around by itself.
     std::array<bool, 3> wraps{};
 };
 
