@@ -168,11 +168,11 @@ def test_threads_change_no_bit_of_a_tail():
 
 
 @pytest.mark.parametrize(
-    "shape", [(1024,), (1009,), (64, 90), (61, 48), (16, 21, 26), (17, 20, 19)]
+    "shape", [(4096,), (4099,), (64, 90), (61, 48), (16, 21, 26), (17, 20, 19)]
 )
 @pytest.mark.parametrize("kind", ["even", "windy"])
 def test_periodic_grids_of_any_size(shape, kind):
-    """Transforms are cyclic along the axes whose lengths have small factors, and padded else."""
+    """Transforms are cyclic along axes whose lengths have small factors, and else padded."""
     weights = kernel([n // 2 for n in shape], 2, 1, kind)
     u = np.random.default_rng(3).standard_normal(shape)
     op = nd.Operator(unit_grid(shape), nd.Stencil(weights), boundary="periodic")

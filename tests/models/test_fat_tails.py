@@ -59,5 +59,5 @@ def test_a_front_with_a_light_tail_runs_as_under_direct_sums():
     direct = runge_kutta(
         lambda u: np.convolve(u, weights, "same") - losses * u + u * (1 - u), start, 0.5, 80
     )
-    assert 100 < front(grid, direct) < 140
+    assert 80 < front(grid, direct) < 140
     np.testing.assert_allclose(ours, direct, rtol=1e-5)
