@@ -21,12 +21,13 @@ def seasonal(t, x, u):
         (nd.Adaptive(), 3, seasonal, 5.0),
         (nd.Adaptive(1e-3, 1e-5), 1.5, seasonal, 2.0),
         (nd.Adaptive(), 1.5, None, 200.0),
+        (nd.Adaptive(), 2, lambda t, x, u: u * (1 - u - 2 * (t % 1 < 0.2)), 5.0),
     ],
 )
 def test_a_restart_from_any_frame_gives_the_same_bits(stepper, p, reaction, t_end, dtype):
     mask = np.arange(9) != 4
     op = nd.Operator(nd.Grid(9, spacing=1.0), nd.Stencil([1, 0, 1]), nd.PLaplacian(p), mask=mask)
-    u0 = np.where(mask, np.random.default_rng(1).random(9), np.nan).astype(dtype)
+    u0 = np.where(mask, np.random.default_rng(1).random(9), np.nan).astype(dtype)[None]
 
     def run(u, resume):
         saved = []

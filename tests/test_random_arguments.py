@@ -346,8 +346,6 @@ def test_junk_is_refused_by_name(function, argument):
     valid, numbers_from = CALLS[function]
     accepted = set()
     for label, junk in JUNK.items():
-        if (argument, label) == ("mask", "ragged"):
-            continue  # It has a test of its own.
         try:
             numbers = numbers_from(function(**valid | {argument: junk}))
         except (ValueError, TypeError) as error:
@@ -356,12 +354,6 @@ def test_junk_is_refused_by_name(function, argument):
             assert np.isfinite(numbers).all(), label
             accepted.add(label)
     assert accepted == set(ARGUMENTS[function][argument].split())
-
-
-@pytest.mark.xfail(reason="NumPy's own error comes through", raises=AssertionError)
-def test_a_ragged_mask_is_refused_by_name():
-    with pytest.raises(ValueError, match="mask"):
-        evaluate(mask=JUNK["ragged"])
 
 
 @pytest.mark.parametrize("returned", ["rate", None, [1, 2], 1j], ids=repr)

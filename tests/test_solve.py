@@ -94,6 +94,42 @@ def test_masked_cells_are_left_alone_and_never_count(stepper, hidden):
     np.testing.assert_array_equal([*sol.frames[:, 3:], sol.u[3:]], hidden)
 
 
+@pytest.mark.parametrize("form", [lambda m: m, list], ids=["array", "rows"])
+def test_the_gaps_of_a_masked_array_are_outside_the_domain(form):
+    habitat = np.ma.masked_equal([[1.0, 9999.0, 1.0, 0.0]] * 2, 9999.0)
+    assert (habitat > 0).data[0, 1]
+    grid, inside = nd.Grid((2, 4), spacing=1.0), [[True, False, True, False]] * 2
+    for kind in (nd.Operator, nd.Convolution):
+        assert kind(grid, nd.Box(1), mask=form(habitat > 0)).mask.tolist() == inside
+    smooth = nd.bilateral(habitat.data, 1, 1e6, mask=form(habitat > 0))
+    np.testing.assert_allclose(smooth, habitat.data)
+    with pytest.raises(ValueError, match="u0 is nan"):
+        nd.solve(nd.Operator(grid, nd.Box(1)), form(habitat), 1)
+
+
+@pytest.mark.parametrize("kind", ["convolution", "operator", "math"])
+def test_overflow_in_a_trial_step_is_retried(kind):
+    grid = nd.Grid(16)
+    op = nd.Operator(grid, nd.Box(0.1), boundary="periodic")
+    crowding = nd.Convolution(grid, nd.Gaussian(0.1), boundary="periodic")
+    loss = {
+        "convolution": lambda u: crowding(np.exp(u)),
+        "operator": lambda u: np.exp(u) + op(np.exp(u)),
+        "math": lambda u: math.exp(u[0]),
+    }[kind]
+    sol = nd.solve(op, 0, 1, reaction=lambda t, x, u: 1000 * (t > 0.5) - loss(u))
+    np.testing.assert_allclose(sol.u, math.log(1000), rtol=1e-4)
+    # The first step of this long run is far too long.
+    sol = nd.solve(op, 0, 1e4, reaction=lambda t, x, u: 1000 - loss(u), callback=lambda t, u: t > 1)
+    np.testing.assert_allclose(sol.u, math.log(1000), rtol=1e-4)
+
+
+def test_missing_data_in_a_reaction_is_still_named():
+    crowding = nd.Convolution(nd.Grid(2, spacing=1.0), nd.Box(1))
+    with pytest.raises(ValueError, match=r"nan at index \(1,\)"):
+        nd.solve(chain(2), 1, 1, reaction=lambda t, x, u: crowding(u * [1, math.nan]))
+
+
 @either_stepper
 def test_a_callback_sees_every_step_and_can_stop(stepper):
     seen = []
@@ -136,7 +172,7 @@ def test_divergence_error_pickles():
     np.testing.assert_allclose(copy.solution.frames, [[2, 2]], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("stepper", "fields"), [(nd.Euler(0.3), 6), (nd.Adaptive(), 12)])
+@pytest.mark.parametrize(("stepper", "fields"), [(nd.Euler(0.3), 6), (nd.Adaptive(), 13)])
 def test_working_memory(stepper, fields):
     op, u0 = chain(400_000), np.random.default_rng(0).random(400_000)
     tracemalloc.start()
@@ -168,6 +204,9 @@ def test_refuses_what_cannot_fit_before_sampling_the_data():
         ({"save_at": [2]}, "save_at holds 2"),
         ({"save_at": [math.nan]}, "save_at holds nan"),
         ({"save_at": [[0.5]]}, "list of times"),
+        ({"stops": [math.nan]}, "stops holds nan"),
+        ({"stops": -1}, "stops holds -1"),
+        ({"stops": [[0.5]]}, "stops must be a list"),
         ({"stepper": "euler"}, "stepper must be"),
         ({"stepper": nd.Adaptive}, "stepper must be"),
         ({"reaction": 1}, r"f\(t, x, u\)"),

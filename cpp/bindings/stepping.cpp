@@ -1,5 +1,6 @@
-// The one pass over whole fields that would slow a stepper in NumPy.
+// The passes over whole fields that would slow a stepper in NumPy.
 #include "bindings.hpp"
+#include "state_passes.hpp"
 
 namespace nldiff::bindings {
 
@@ -20,26 +21,71 @@ void combine(Array<T>& out, const std::optional<Array<T>>& start, const std::vec
     if (start) parts.emplace_back(1, start->data());
     T* results = out.mutable_data();
     const ReleaseGil unlocked;
-    for (Index i = 0; i < size; i += detail::lanes<T>) {
-        detail::Vec<T> sum(0);
+    // Several vectors at a time share each factor, and hide the latency of the multiply-adds.
+    constexpr Index block = 4;
+    Index i = 0;
+    for (; i + block * lanes<T> <= size; i += block * lanes<T>) {
+        std::array<Vec<T>, block> sums{0, 0, 0, 0};
         for (const auto& [factor, values] : parts) {
-            sum = xsimd::fma(detail::Vec<T>(factor), detail::load_first(values + i, size - i), sum);
+            NLDIFF_UNROLL
+            for (Index k = 0; k < block; ++k) {
+                const Vec<T> term = detail::load(values + i + k * lanes<T>);
+                sums[k] = xsimd::fma(Vec<T>(factor), term, sums[k]);
+            }
+        }
+        NLDIFF_UNROLL
+        for (Index k = 0; k < block; ++k) detail::store(results + i + k * lanes<T>, sums[k]);
+    }
+    for (; i < size; i += lanes<T>) {
+        Vec<T> sum(0);
+        for (const auto& [factor, values] : parts) {
+            sum = xsimd::fma(Vec<T>(factor), load_first(values + i, size - i), sum);
         }
         detail::store_first(results + i, size - i, sum);
     }
 }
 
 template <class T>
-void bind_combine(py::module_& module) {
+const T* values_of(const Array<T>& array, const py::array& first) {
+    require_size("each array", array, first.size());
+    return array.data();
+}
+
+template <class T>
+void bind_passes(py::module_& module) {
     module.def("combine", &combine<T>, py::arg("out").noconvert(), py::arg("start"),
                py::arg("factors"), py::arg("terms"));
+    module.def(
+        "lowest", [](const Array<T>& u) { return lowest(u.data(), u.size()); },
+        py::arg("u").noconvert());
+    module.def(
+        "survey_step",
+        [](const Array<T>& u, const Array<T>& after, const Array<T>& error, double centre,
+           const std::optional<Array<bool>>& mask) {
+            if (mask) require_size("mask", *mask, u.size());
+            return survey_step(u.data(), values_of(after, u), values_of(error, u), centre,
+                               mask ? mask->data() : nullptr, u.size());
+        },
+        py::arg("u").noconvert(), py::arg("after"), py::arg("error"), py::arg("centre"),
+        py::arg("mask"));
+    module.def(
+        "growth_in_step",
+        [](const Array<T>& u, const std::array<Array<T>, 5>& others, double dt) {
+            const auto& [rhs, reaction, u_new, rhs_new, reaction_new] = others;
+            const detail::FlushSubnormals mode;
+            return growth_in_step<T>(
+                {u.data(), values_of(rhs, u), values_of(reaction, u)},
+                {values_of(u_new, u), values_of(rhs_new, u), values_of(reaction_new, u)}, dt,
+                u.size());
+        },
+        py::arg("u").noconvert(), py::arg("others"), py::arg("dt"));
 }
 
 }  // namespace
 
 void bind_stepping(py::module_& module) {
-    bind_combine<double>(module);
-    bind_combine<float>(module);
+    bind_passes<double>(module);
+    bind_passes<float>(module);
 }
 
 }  // namespace nldiff::bindings

@@ -13,14 +13,14 @@ from .grid import Grid
 from .operator import Operator
 from .solution import Solution
 from .steppers import Adaptive, Stepper
-from .steppers.loop import Callback, Checkpoint, initial_field, march, save_times
+from .steppers.loop import Callback, Checkpoint, initial_state, march, save_times, stop_times
 from .steppers.system import System
 
 DEFAULT_STEPPER = Adaptive()
 
 
 def solve(
-    op: Operator,
+    op: Operator | Grid,
     u0: ArrayLike | SpaceFunction,
     t_end: float,
     *,
@@ -29,18 +29,50 @@ def solve(
     save_at: ArrayLike | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    stops: ArrayLike | None = None,
 ) -> Solution:
     """Solve du/dt = op(u, t) + reaction(t, x, u) from t = 0 to `t_end`.
 
-    `u0` is an array, a number or `func(x)`; float32 stays float32. `save_at` lists the times of the
-    frames, by default the start and the end. The run lands exactly on them and on `t_end`, and
-    calls nothing past `t_end`. `callback(t, u)` runs after each step, and a true result ends the
-    run there. `progress` shows a bar on standard error.
+    Parameters
+    ----------
+    op : Operator or Grid
+        The exchange between cells. A grid stands for none.
+    u0 : array_like or callable
+        An array, a number or ``func(x)``. float32 stays float32.
+    t_end : float
+        The run lands exactly on it, and calls nothing past it.
+    reaction : callable, optional
+        ``f(t, x, u)`` on whole arrays.
+    stepper : Adaptive or Euler
+        How to step in time.
+    save_at : array_like, optional
+        The times of the frames; by default the start and the end.
+    callback : callable, optional
+        ``callback(t, u)`` runs after each step, and a true result ends the run there.
+    progress : bool
+        Whether to show a bar on standard error.
+    stops : array_like, optional
+        Times at which the reaction or the boundary data jump. Steps land on them, and no frame is
+        saved. `Adaptive` finds such times by itself, unless they are very close together.
 
-    A run that cannot go on raises `DivergenceError`, which holds the solution so far.
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    DivergenceError
+        If the run cannot go on. It holds the solution so far.
+
+    Examples
+    --------
+    >>> op = nd.Operator(nd.Grid(200, length=20.0), nd.Gaussian(0.5))
+    >>> sol = nd.solve(op, lambda x: x[0] < 2, 5.0, reaction=lambda t, x, u: u * (1 - u))
     """
     system = System(op, reaction)
-    solution, failure = record(system, op.grid, u0, t_end, stepper, save_at, callback, progress)
+    solution, failure = record(
+        system, system.grid, u0, t_end, stepper, save_at, callback, progress, stops
+    )
     if failure is not None:
         raise DivergenceError(failure, solution)
     return solution
@@ -72,6 +104,7 @@ def record(
     save_at: ArrayLike | None,
     callback: Callback | None,
     progress: bool,
+    stops: ArrayLike | None,
 ) -> tuple[Solution, str | None]:
     """Check the arguments and march. Gives the solution on `grid`, and why it diverged if so."""
     t_end = checks.at_least("t_end", t_end, 0.0)
@@ -80,10 +113,10 @@ def record(
     if callback is not None:
         checks.function("callback", callback, "callback(t, u)")
     progress = checks.flag("progress", progress)
-    times = save_times(save_at, t_end)
+    times, stops = save_times(save_at, t_end), stop_times(stops, t_end)
     require_frames(len(times), stepper._fields(), system.shape, least_itemsize(u0))
-    u = initial_field(system, u0)
-    require_frames(len(times), stepper._fields(), u.shape, u.itemsize)
+    u = initial_state(system, u0)
+    require_frames(len(times), stepper._fields(), system.shape, u.itemsize)
     frames = np.empty((len(times), *u.shape), u.dtype)
     count = 0
 
@@ -92,16 +125,18 @@ def record(
         frames[count], times[count] = frame, t
         count += 1
 
-    end = march(system, u, t_end, stepper, times, keep, callback=callback, progress=progress)
+    end = march(
+        system, u, t_end, stepper, times, keep, stops=stops, callback=callback, progress=progress
+    )
     if save_at is None and 0 < end.t < t_end:
         keep(end.t, end.u, {})
     solution = Solution(
         grid=grid,
-        u=end.u,
+        u=end.u[0],
         t=end.t,
         times=times[:count],
-        frames=frames[:count],
+        frames=frames[:count, 0],
         stats=end.stats,
-        mask=system.mask,
+        mask=system.species[0].mask,
     )
     return solution, end.failure

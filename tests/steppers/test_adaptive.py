@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 import nldiff as nd
-from nldiff.steppers import cash_karp, pace
+from nldiff.steppers import pace
 
 ROUGH = np.sin(np.arange(24) / 3) + (np.arange(24) > 10)
 
@@ -34,15 +34,6 @@ def reference(op, u0, t_end):
     return solve_ivp(slope, (0, t_end), u0.ravel(), rtol=1e-8, atol=1e-9).y[:, -1].reshape(u0.shape)
 
 
-def test_is_fifth_order():
-    def error(dt):
-        stepper = nd.Adaptive(0.9, 1e9, max_dt=dt)
-        sol = nd.solve(line(1), 1, 2, reaction=lambda t, x, u: -2 * t * u * u, stepper=stepper)
-        return abs(sol.u[0] - 1 / 5)
-
-    assert 4.7 < math.log2(error(0.04) / error(0.02)) < 5.5
-
-
 @pytest.mark.parametrize("atol", [None, 1e-12])
 @pytest.mark.parametrize("u0", [np.ones(24), 1.0 * (np.arange(24) < 3)])
 def test_exponential_growth_does_not_hide_from_the_estimate(u0, atol):
@@ -50,19 +41,10 @@ def test_exponential_growth_does_not_hide_from_the_estimate(u0, atol):
     assert sol.u.mean() == pytest.approx(u0.mean() * math.exp(20), rel=2e-3)
 
 
-def test_the_estimate_is_fifth_order_in_one_step():
-    def estimate(dt):
-        u = np.ones(1)
-        return cash_karp.trial_step(lambda t, v: -v * v, 0, dt, u, -u)[1][0]
-
-    assert math.log2(estimate(0.01) / estimate(0.005)) == pytest.approx(5, abs=0.15)
-
-
 def test_every_cell_of_a_large_field_is_rounded_alike():
-    u = np.full(60_001, 0.3)
-    new, _ = cash_karp.trial_step(lambda t, v: -v, 0, 0.1, u, -u)
-    assert np.ptp(new) == 0
-    assert new[0] == pytest.approx(0.3 * math.exp(-0.1), rel=1e-8)
+    sol = nd.solve(nd.Grid(60_001), 0.3, 0.1, reaction=lambda t, x, u: -u)
+    assert np.ptp(sol.u) == 0
+    assert sol.u[0] == pytest.approx(0.3 * math.exp(-0.1), rel=1e-8)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-7, 1e-10])

@@ -111,13 +111,20 @@ def per_axis(name: str, value: Any, ndim: int, check: Callable[[str, Any], _T]) 
     return tuple(check(name, entry) for entry in value)
 
 
+def _filled(value: Any, filler: Callable[[NDArray[Any]], Any], depth: int = 3) -> Any:
+    """`value` with `filler(data)` in its gaps, if it is a masked array or a list of such rows."""
+    if depth and isinstance(value, list | tuple) and value and is_sequence(value[0]):
+        return [_filled(row, filler, depth - 1) for row in value]
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(value.mask, filler(value.data), value.data)
+    return value
+
+
 def real_array(name: str, value: object) -> NDArray[Any]:
     """An array of real numbers, in the dtype that it came in."""
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        # NaN keeps the hidden entries from being read as data.
-        value = np.where(value.mask, np.float32(np.nan), value.data)
     try:
-        array = np.asarray(value)
+        # NaN keeps the gaps of a masked array from being read as data.
+        array = np.asarray(_filled(value, lambda data: np.float32(np.nan)))
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
@@ -151,8 +158,11 @@ def broadcast(name: str, value: object, shape: tuple[int, ...]) -> NDArray[Any]:
 
 
 def mask(value: object, shape: tuple[int, ...]) -> Mask:
-    """A private, read-only copy of a boolean mask."""
-    array = np.array(value, order="C")
+    """A private, read-only copy of a boolean mask. The gaps of a masked array are outside."""
+    try:
+        array = np.array(_filled(value, lambda data: np.zeros((), data.dtype)), order="C")
+    except ValueError as error:
+        raise ValueError(f"mask must be a rectangular boolean array: {error}") from None
     if array.dtype != np.bool_:
         raise TypeError(
             f"mask must be a boolean array, got dtype {array.dtype}; "

@@ -14,11 +14,12 @@ import numpy as np
 
 from .._support import checks
 from .._support.types import Coords, Field, Float64, Mask, Reaction
+from ..boundary import Dirichlet
 from ..grid import Grid
 from ..io.tables.text import decode
 from ..operator import Convolution, Operator
 from ..steppers import Stepper
-from ..steppers.loop import save_times
+from ..steppers.loop import save_times, stop_times
 from .expression import Expression
 from .fields import SOURCE_KEYS, Inputs, Scope
 from .kinds import SPATIAL, STEPPER, build, build_boundary
@@ -31,6 +32,7 @@ ALL_ROWS = slice(None)
 _Convolve = Callable[[Field, float], Field]
 _SECTIONS = ("grid", "operator", "initial", "reaction", "time", "parameters", "fields")
 _THREADS_KEY = re.compile(r"operator(\[\d+\])?\.threads")
+_TIME_KEYS = ("end", "save_every", "save_at", "stops", "stepper")
 
 
 class Case:
@@ -41,7 +43,7 @@ class Case:
         root = parse(text).allow(_SECTIONS)
         terms = term_tables(root)
         initial = root.table("initial", required=True).allow((*SOURCE_KEYS, "dtype"))
-        time = root.table("time", required=True).allow(("end", "save_every", "save_at", "stepper"))
+        time = root.table("time", required=True).allow(_TIME_KEYS)
         mask = mask_table(terms)
         fields = root.table("fields")
 
@@ -64,6 +66,7 @@ class Case:
         with time.blame():
             self.t_end = checks.at_least("end", time.get("end"), 0.0)
             self.times = _times(time, self.t_end)
+            self.stops = stop_times(time.get("stops", None), self.t_end)
         stepper = time.get("stepper", "adaptive")
         self.stepper: Stepper = build("time.stepper", stepper, STEPPER, scope)
 
@@ -119,14 +122,19 @@ class Case:
             with self._kernels.blame(name):
                 convolutions[name] = convolution(self._kernels.get(name), boundary=self._sides)
 
-        def reaction(t: float, x: Coords, u: Field) -> Float64:
+        def timed_reaction(t: float, x: Coords, u: Field) -> Float64:
             operators = {
                 name: functools.partial(_convolve, convolve, u.shape, t)
                 for name, convolve in convolutions.items()
             }
             return expression({**values, **operators, "t": t, "u": u})
 
-        return reaction
+        def autonomous_reaction(t: float, x: Coords, u: Field) -> Float64:
+            return timed_reaction(0.0, x, u)
+
+        # A run looks for switches only in a reaction that reads its time.
+        moving = any(isinstance(side, Dirichlet) and callable(side.value) for side in self._sides)
+        return timed_reaction if "t" in expression.names or moving else autonomous_reaction
 
     def attributes(self) -> dict[str, str]:
         """What a result records of its case."""
@@ -145,7 +153,8 @@ class Case:
             scope.check_new_name(kernels, name)
             self._kernels.entries[name] = build(kernels.path(name), value, SPATIAL, scope)
         default = self.operator_section.closed_sides
-        self._sides = build_boundary(table, default, scope)
+        sides = build_boundary(table, default, scope)
+        self._sides = sides if isinstance(sides, tuple) else (sides,) * self.grid.ndim
         variables = ["u", "t", *scope.spatial_names]
         self._reaction = scope.expression(table, "expression", variables, kernels.entries)
 
@@ -190,9 +199,4 @@ def _times(table: Table, end: float) -> Float64:
 
 
 def _convolve(convolve: _Convolve, shape: tuple[int, ...], t: float, values: Field) -> Field:
-    values = np.broadcast_to(values, shape)
-    finite = np.isfinite(values)
-    if finite.all():
-        return convolve(values, t)
-    # A trial step may overflow. The stepper must see that as NaN, and not as an error.
-    return np.where(finite, convolve(np.where(finite, values, 0.0), t), np.nan)
+    return convolve(np.broadcast_to(values, shape), t)

@@ -146,10 +146,10 @@ def _solve(case: Case, arguments: argparse.Namespace, team: Team) -> None:
         store = opened[0][0] if opened else stack.enter_context(Store.join(*invitation))
         system = _system(case, arguments.threads, team)
         if resume is None:
-            u = case.initial(system.rows)
+            u = case.initial(system.rows)[None]
         else:
             with ResultFile(output) as result:
-                u = result.frame(store.frames - 1, system.rows)
+                u = result.frame(store.frames - 1, system.rows)[None]
             if opened and resume[0] < case.t_end:
                 print(f"Resuming {output} from t = {resume[0]:g}", flush=True)
             elif opened:
@@ -183,7 +183,7 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
     team = system.team
 
     def save(t: float, frame: Field, checkpoint: Checkpoint) -> None:
-        store.write_rows(store.frames, system.rows.start, frame)
+        store.write_rows(store.frames, system.rows.start, frame[0])
         if team.rank:
             store.sync()
         team.share(None)  # A frame counts only once every rank's rows are on the disk.
@@ -200,7 +200,15 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
     try:
         progress = sys.stderr.isatty()
         outcome = march(
-            system, u, case.t_end, case.stepper, case.times, save, resume=resume, progress=progress
+            system,
+            u,
+            case.t_end,
+            case.stepper,
+            case.times,
+            save,
+            stops=case.stops,
+            resume=resume,
+            progress=progress,
         )
     except (KeyboardInterrupt, OSError, MemoryError) as error:
         if store.frames and store.is_published:
@@ -212,9 +220,9 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
 
 
 def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> None:
-    low, high = system.bounds(outcome.u)
+    low, high = system.bounds(0, outcome.u[0])
     with np.errstate(over="ignore"):
-        total = system.team.sum(outcome.u.sum(where=system.inside, dtype=np.float64))
+        total = system.team.sum(outcome.u[0].sum(where=system.species[0].inside, dtype=np.float64))
     if system.team.rank:
         return
     stats = outcome.stats

@@ -38,6 +38,6 @@ def case_system(case: Case, team: MpiTeam, threads: int | None) -> SlabSystem:
 
     bare = case.operator_section.operator(None, threads)
     system = SlabSystem(team, masked(bare), case.reaction(rows, convolution=convolution))
-    if system.cells == 0:
+    if system.species[0].cells == 0:
         raise CaseError("operator: the mask is 0 in every cell; make it non-zero inside the domain")
     return system

@@ -1,23 +1,27 @@
 """The equation on one rank's rows of the grid."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._support import checks
-from .._support.types import Field, Reaction
+from .._support.types import Field
 from ..grid import Grid
 from ..kernels import Pairwise
 from ..operator import Operator
-from ..operator.base import OnGrid, reaction_host
+from ..operator.base import OnGrid
 from ..operator.evaluator import Evaluator, Settings
 from ..schemes import RR
-from ..steppers.system import NotFiniteError, System, is_overflow
+from ..steppers.system import Model, NotFiniteError, System, is_overflow
 from ._halo import Halo
 from ._team import MpiTeam
+
+# A reaction that makes a new convolution at each call must not fill the memory with them.
+_MOST_PARTS = 48
 
 
 def own_rows(team: MpiTeam, grid: Grid) -> slice:
@@ -35,6 +39,16 @@ class _Part:
     """An operator or a convolution on this rank's rows, and the way to the rows that it reads."""
 
     def __init__(self, team: MpiTeam, settings: Settings) -> None:
+        scheme = settings.scheme
+        if (
+            isinstance(settings.spatial, Pairwise)
+            and isinstance(scheme, RR)
+            and scheme.kernel_levels
+        ):
+            raise ValueError(
+                f"{scheme!r} rounds a Pairwise kernel by its largest weight on the whole grid, "
+                "which no rank sees; leave out kernel_levels"
+            )
         rows, count = own_rows(team, settings.grid), settings.grid.shape[0]
         shared_threads = team.threads()
         settings = replace(settings, threads=settings.threads or shared_threads)
@@ -47,87 +61,84 @@ class SlabSystem(System):
 
     team: MpiTeam
 
-    def __init__(self, team: MpiTeam, op: Operator, reaction: Reaction | None) -> None:
-        super().__init__(op, reaction)
-        if (
-            isinstance(op.spatial, Pairwise)
-            and isinstance(op.scheme, RR)
-            and op.scheme.kernel_levels
-        ):
-            raise ValueError(
-                f"{op.scheme!r} rounds a Pairwise kernel by its largest weight on the whole grid, "
-                "which no rank sees; leave out kernel_levels"
-            )
-        self.team = team
-        self.rows = own_rows(team, op.grid)
-        self.x = (self.x[0][self.rows], *self.x[1:])
-        self.mask = None if op.mask is None else op.mask[self.rows]
-        self._operator = _Part(team, op._settings)
-        self._convolutions: dict[OnGrid, _Part] = {}
+    def __init__(self, team: MpiTeam, op: Model, reaction: Any) -> None:
+        super().__init__(op, reaction, team)
+        self._parts: dict[OnGrid, _Part] = {}
+        for species in self.species:
+            for term in species.terms:
+                self._part(term)
+
+    def _own_rows(self) -> slice:
+        return own_rows(self.team, self.grid)
 
     @property
-    def grid(self) -> Grid:
+    def slab(self) -> Grid:
         """The slab as a grid of its own, with the coordinates that it has in the whole."""
-        whole = self.op.grid
+        whole = self.grid
         origin = (whole.origin[0] + self.rows.start * whole.spacing[0], *whole.origin[1:])
         return Grid(self.shape, spacing=whole.spacing, origin=origin)
 
-    def diffuse(self, t: float, u: Field) -> Field:
-        self.evaluations += 1
-        extended, value_range = self._extend(t, u)
+    def evaluator(self, term: Operator) -> Evaluator:
+        return self._part(term).evaluator
+
+    def evaluate(self, term: Operator, t: float, u: Field) -> Field:
+        part = self._part(term)
+        extended = part.halo.extend(u)
         try:
-            return self._operator.evaluator(extended, t, value_range)
+            return part.evaluator(extended, t, self._value_range(part, extended, t))
         except ValueError as error:
             if not is_overflow(error, extended):
                 raise
             # Other ranks may not have overflowed. They learn of it at the next exchange.
             return np.full_like(u, np.nan)
 
-    def react(self, t: float, u: Field) -> Any:
-        token = reaction_host.set(self)
+    def react(self, t: float, state: Field) -> Sequence[NDArray[Any]]:
         try:
-            return super().react(t, u)
+            return super().react(t, state)
         except ValueError as error:
             if "shape" not in str(error):
                 raise
             raise ValueError(
-                f"{str(error).strip()}; under MPI the reaction gets a slab of shape {u.shape}, so "
-                "make its arrays from x"
+                f"{str(error).strip()}; under MPI the reaction gets a slab of shape {self.shape}, "
+                "so make its arrays from x"
             ) from error
-        finally:
-            reaction_host.reset(token)
 
-    def stable_dt(self, t: float, u: Field) -> float:
-        _, value_range = self._extend(t, u)
-        return min(self.team.share(self._operator.evaluator.stable_dt(*value_range)))
-
-    def exchange_rate(self) -> float:
-        return self.op.rate * self.team.max(self._operator.evaluator.neighbour_mass)
-
-    def apply(self, term: OnGrid, u: ArrayLike, t: float) -> Field:
-        return term._evaluator(u, t)
-
-    def convolve(self, convolution: OnGrid, u: ArrayLike, t: float) -> Field:
-        part = self._convolutions.get(convolution)
-        if part is None:
-            if convolution.grid != self.op.grid:
-                raise ValueError(f"{convolution!r} must be on the operator's {self.op.grid!r}")
-            part = _Part(self.team, convolution._settings)
-            # A reaction that makes a new one at each call must not fill the memory.
-            if len(self._convolutions) < 32:
-                self._convolutions[convolution] = part
-        return part.evaluator.convolve(part.halo.extend(checks.field("u", u, self.shape)), t)
-
-    def _extend(self, t: float, u: Field) -> tuple[Field, tuple[float, float]]:
-        """The rows that the sums read, and the range of values in all ranks' sums."""
-        extended = self._operator.halo.extend(u)
+    def _call_on_cells(self, called: OnGrid, u: ArrayLike, t: float, convolves: bool) -> Field:
+        part = self._part(called)
+        extended = part.halo.extend(checks.field("u", u, self.shape))
         try:
-            seen = self._operator.evaluator.value_range(extended, t)
+            if convolves:
+                return part.evaluator.convolve(extended, t)
+            return part.evaluator(extended, t, self._value_range(part, extended, t))
         except ValueError as error:
-            if not is_overflow(error, extended):
+            if self.forgives_overflow and is_overflow(error, extended):
+                raise NotFiniteError from None
+            raise
+
+    def _term_stable_dt(self, term: Operator, t: float, u: Field) -> float:
+        part = self._part(term)
+        value_range = self._value_range(part, part.halo.extend(u), t)
+        return min(self.team.share(part.evaluator.stable_dt(*value_range)))
+
+    def _part(self, called: OnGrid) -> _Part:
+        part = self._parts.get(called)
+        if part is None:
+            if called.grid != self.grid:
+                raise ValueError(f"{called!r} must be on the operator's {self.grid!r}")
+            part = _Part(self.team, called._settings)
+            if len(self._parts) < _MOST_PARTS * len(self.species):
+                self._parts[called] = part
+        return part
+
+    def _value_range(self, part: _Part, extended: Field, t: float) -> tuple[float, float]:
+        """The range of the values in all ranks' sums."""
+        try:
+            seen = part.evaluator.value_range(extended, t)
+        except ValueError as error:
+            if not (self.forgives_overflow and is_overflow(error, extended)):
                 raise
             seen = (-math.inf, math.inf)
         lows, highs = zip(*self.team.share(seen), strict=True)
         if max(highs) - min(lows) == math.inf:
             raise NotFiniteError
-        return extended, (min(lows), max(highs))
+        return min(lows), max(highs)

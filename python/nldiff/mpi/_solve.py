@@ -9,18 +9,19 @@ from numpy.typing import ArrayLike
 from .._support import checks
 from .._support.types import Field, Reaction, SpaceFunction
 from ..errors import DivergenceError
+from ..grid import Grid
 from ..operator import Operator
 from ..solution import Solution
 from ..solve import DEFAULT_STEPPER, least_itemsize, record, require_frames
 from ..steppers import Stepper
-from ..steppers.loop import Callback, save_times
+from ..steppers.loop import Callback, save_times, stop_times
 from ._halo import Halo
 from ._slab import SlabSystem
 from ._team import MpiTeam, together
 
 
 def solve(
-    op: Operator,
+    op: Operator | Grid,
     u0: ArrayLike | SpaceFunction,
     t_end: float,
     *,
@@ -31,6 +32,7 @@ def solve(
     progress: bool = False,
     comm: Any = None,
     gather: bool = True,
+    stops: ArrayLike | None = None,
 ) -> Solution | None:
     """`nldiff.solve`, with each rank of `comm` (by default all) taking a slab of axis 0.
 
@@ -47,19 +49,20 @@ def solve(
         times = save_times(save_at, checks.at_least("t_end", t_end, 0.0))
         _require_same(
             team,
-            grid=op.grid,
+            grid=system.grid,
             t_end=float(t_end),
             stepper=stepper,
             save_at=None if save_at is None else times.tolist(),
+            stops=stop_times(stops, t_end).tolist(),
             gather=gather,
         )
         if team.any(callback is not None) and callback is None:
             callback = _go_on
         if gather and team.rank == 0:
-            require_frames(len(times), 2, op.grid.shape, least_itemsize(u0))
+            require_frames(len(times), 2, system.grid.shape, least_itemsize(u0))
         own = _own_data(system, u0)
         slab, failure = record(
-            system, system.grid, own, t_end, stepper, save_at, callback, progress
+            system, system.slab, own, t_end, stepper, save_at, callback, progress, stops
         )
         cpu_seconds = team.sum(slab.stats.cpu_seconds)
         slab = replace(slab, stats=replace(slab.stats, cpu_seconds=cpu_seconds))
@@ -88,11 +91,11 @@ def _own_data(system: SlabSystem, u0: ArrayLike | SpaceFunction) -> ArrayLike | 
     if callable(u0):
         return u0
     values = checks.real_array("u0", u0)
-    if values.shape == system.op.grid.shape:
+    if values.shape == system.grid.shape:
         return values[system.rows]
     if values.ndim and values.shape != system.shape:
         raise ValueError(
-            f"u0 has shape {values.shape}, but the grid has shape {system.op.grid.shape}, "
+            f"u0 has shape {values.shape}, but the grid has shape {system.grid.shape}, "
             f"and the slab of rank {system.team.rank} has {system.shape}"
         )
     return values
@@ -100,7 +103,7 @@ def _own_data(system: SlabSystem, u0: ArrayLike | SpaceFunction) -> ArrayLike | 
 
 def _gather(system: SlabSystem, slab: Solution) -> Solution | None:
     """The whole solution on rank 0, which fetches all rows as if they were its halo."""
-    grid, first = system.op.grid, system.team.rank == 0
+    grid, first = system.grid, system.team.rank == 0
     count = grid.shape[0] if first else 0
     require_frames(len(slab.times), 2, (count, *grid.shape[1:]), slab.u.itemsize)
     everything = Halo(system.team, grid.shape[0], np.arange(count))
@@ -108,4 +111,6 @@ def _gather(system: SlabSystem, slab: Solution) -> Solution | None:
     for index, frame in enumerate(slab.frames):
         frames[index] = everything.extend(frame)
     u = everything.extend(slab.u)
-    return replace(slab, grid=grid, u=u, frames=frames, mask=system.op.mask) if first else None
+    op = system.species[0].op
+    mask = None if op is None else op.mask
+    return replace(slab, grid=grid, u=u, frames=frames, mask=mask) if first else None

@@ -7,25 +7,28 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._support import checks
 from .._support.limits import require_memory
 from .._support.progress import progress_bar
 from .._support.types import Field, Float64, SpaceFunction
 from ..solution import Stats
-from .base import StepError, Stepper
+from .base import Span, StepError, Stepper
+from .species import Species
 from .system import NotFiniteError, System, read_only
 
 # Finite numbers only, so JSON keeps them exactly. It has the fields of `Stats` among its keys.
-Checkpoint: TypeAlias = dict[str, float]
+Checkpoint: TypeAlias = dict[str, Any]
 Sink: TypeAlias = Callable[[float, Field, Checkpoint], object]
-Callback: TypeAlias = Callable[[float, Field], object]
+Callback: TypeAlias = Callable[[float, Any], object]
+# Times that differ by this many units of their last place are not worth a step.
+_SAME_TIME_ULPS = 4
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Where a run ended. `failure` says why it diverged, and is None if it did not."""
+    """Where a run ended, and its state `u`. `failure` says why it diverged, if it did."""
 
     t: float
     u: Field
@@ -37,11 +40,7 @@ def save_times(save_at: ArrayLike | None, t_end: float) -> Float64:
     """The times of the frames, increasing and without repeats."""
     if save_at is None:
         return np.unique([0.0, t_end])
-    if isinstance(save_at, range):
-        require_memory(48 * len(save_at), f"save_at={save_at}", "save fewer frames")
-    times = np.atleast_1d(checks.real_array("save_at", save_at))
-    if times.ndim != 1 or times.dtype.kind == "b":
-        raise ValueError(f"save_at must be a list of times, got {save_at!r}")
+    times = _list_of_times("save_at", save_at)
     # A time computed as k * step can overshoot the end by round-off.
     slack = 4 * float(np.finfo(times.dtype if times.dtype.kind == "f" else float).eps) * t_end
     times = times.astype(np.float64)
@@ -53,16 +52,38 @@ def save_times(save_at: ArrayLike | None, t_end: float) -> Float64:
     return np.unique(np.minimum(times, t_end))
 
 
-def initial_field(system: System, u0: ArrayLike | SpaceFunction) -> Field:
-    """`u0`, given as an array, a number or `func(x)`, on the system's cells. It may be `u0`."""
+def stop_times(stops: ArrayLike | None, t_end: float) -> Float64:
+    """The stops within the run, increasing and without repeats. A calendar may go on beyond it."""
+    times = _list_of_times("stops", [] if stops is None else stops).astype(np.float64)
+    bad = ~((times >= 0) & np.isfinite(times))
+    if bad.any():
+        raise ValueError(f"stops holds {times[bad][0]}, but its times must be finite and from 0 on")
+    return np.unique(times[times <= t_end])
+
+
+def _list_of_times(name: str, value: ArrayLike) -> NDArray[Any]:
+    if isinstance(value, range):
+        require_memory(48 * len(value), f"{name}={value}", "list fewer times")
+    times = np.atleast_1d(checks.real_array(name, value))
+    if times.ndim != 1 or times.dtype.kind == "b":
+        raise ValueError(f"{name} must be a list of times, got {value!r}")
+    return times
+
+
+def initial_state(system: System, u0: ArrayLike | SpaceFunction) -> Field:
+    """`u0`, given as an array, a number or `func(x)`, as a state. It may be a view of `u0`."""
+    return _initial_field(system, system.species[0], "u0", u0)[None]
+
+
+def _initial_field(system: System, species: Species, name: str, u0: Any) -> Field:
     shape = system.shape
     require_memory(16 * math.prod(shape), f"a field of shape {shape}", "use fewer cells")
-    values: Any = u0(system.x) if callable(u0) else checks.real_array("u0", u0)
+    values: Any = u0(system.x) if callable(u0) else checks.real_array(name, u0)
     if callable(u0) or values.ndim == 0:
-        values = checks.broadcast("the result of u0(x)", values, shape)
-    u = checks.field("u0", values, shape)
+        values = checks.broadcast(f"the result of {name}(x)", values, shape)
+    u = checks.field(name, values, shape)
     try:
-        checks.finite("u0", u, system.mask)
+        checks.finite(name, u, species.mask)
     except ValueError as error:
         if system.team.rank:
             raise ValueError(f"in the slab of rank {system.team.rank}, {error}") from None
@@ -78,56 +99,67 @@ def march(
     times: Float64,
     sink: Sink,
     *,
-    resume: tuple[float, Mapping[str, float]] | None = None,
+    stops: Float64 | None = None,
+    resume: tuple[float, Mapping[str, Any]] | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Outcome:
-    """Step from `u0` to `t_end`, and call `sink(t, u, checkpoint)` at each of `times`.
+    """Step from `u0` to `t_end`, and call `sink(t, state, checkpoint)` at each of `times`.
 
-    `u0` comes from `initial_field` and `times` from `save_times`. With `resume=(t, checkpoint)`,
-    `u0` is the frame saved at `t`: the run goes on with the bits of an unbroken one, and the sink
-    gets only the later frames. Arrays that are handed out are read-only and never change.
+    `u0` comes from `initial_state`, `times` from `save_times` and `stops` from `stop_times`. With
+    `resume=(t, checkpoint)`, `u0` is the frame saved at `t`: the run goes on with the bits of an
+    unbroken one, and the sink gets only the later frames. Arrays that are handed out are read-only
+    and never change.
     """
-    stepper._check_span(t_end, may_stop=callback is not None)
+    stops = _onto_frames(np.empty(0) if stops is None else stops, np.append(times, t_end))
+    span = Span(t_end, frozenset(stops.tolist()), may_stop=callback is not None)
+    stepper._check_span(span)
     require_memory(
         stepper._fields() * u0.nbytes,
-        f"stepping a field of shape {u0.shape} with {stepper}",
+        f"stepping a field of shape {system.shape} with {stepper}",
         "use fewer cells, float32 or Euler",
     )
     start, before = (0.0, {}) if resume is None else resume
     cpu_zero = time.process_time() - before.get("cpu_seconds", 0.0)
     wall_zero = time.perf_counter() - before.get("wall_seconds", 0.0)
-    mask = system.mask
-    run = stepper._start(system, float(start), u0 if mask is None else np.where(mask, u0, 0), t_end)
-    run.may_stop = callback is not None
+    run = stepper._start(system, float(start), _inside_from(system, u0, 0), span)
     run.steps = int(before.get("steps", 0))
     system.evaluations = int(before.get("evaluations", 0))
     if resume is not None:
         run.recall(before)
 
-    def field() -> Field:
-        return run.u if mask is None else np.where(mask, run.u, u0)
+    def state() -> Field:
+        return _inside_from(system, run.u, u0)
 
     def counts() -> dict[str, Any]:
         return {
             "steps": run.steps,
             "evaluations": system.evaluations,
-            "cpu_seconds": time.process_time() - cpu_zero,
-            "wall_seconds": time.perf_counter() - wall_zero,
+            "cpu_seconds": round(time.process_time() - cpu_zero, 6),
+            "wall_seconds": round(time.perf_counter() - wall_zero, 6),
         }
 
     saved = 0 if resume is None else int(np.searchsorted(times, start, side="right"))
+    stops_ahead = sorted(span.stops, reverse=True)
     failure = None
     stopped = False
     with progress_bar(progress and system.team.rank == 0, run.t, t_end) as report:
         while True:
-            target = float(times[saved]) if saved < len(times) else t_end
-            # Times that differ by round-off are not worth a step.
-            if target - run.t <= 4 * math.ulp(target):
+            target = frame = float(times[saved]) if saved < len(times) else t_end
+            while stops_ahead and stops_ahead[-1] <= run.t:
+                stops_ahead.pop()
+            if stops_ahead:
+                target = min(target, stops_ahead[-1])
+            if target - run.t <= _SAME_TIME_ULPS * math.ulp(target):
                 run.t = target
+                if target < frame:
+                    continue
                 if saved == len(times):
                     break
-                sink(target, read_only(field()), counts() | run.memory())
+                memory = run.memory()
+                sink(target, read_only(state()), counts() | memory)
+                # The run itself goes on from its checkpoint, as a resumed one will.
+                run.recall(memory)
                 saved += 1
                 continue
             if stopped:
@@ -142,9 +174,28 @@ def march(
             run.steps += 1
             report(run.t, run.steps)
             if callback is not None:
-                stopped = system.team.any(_asks_to_stop(callback(run.t, read_only(field()))))
-    last = field()
+                stopped = system.team.any(_asks_to_stop(callback(run.t, system.fields(state()))))
+    last = state()
     return Outcome(run.t, last.copy() if last is u0 else last, Stats(**counts()), failure)
+
+
+def _onto_frames(stops: Float64, frames: Float64) -> Float64:
+    """The stops, with those that miss a frame by round-off moved onto it."""
+    after = np.minimum(np.searchsorted(frames, stops), len(frames) - 1)
+    for near in (frames[after], frames[np.maximum(after - 1, 0)]):
+        stops = np.where(np.abs(stops - near) <= _SAME_TIME_ULPS * np.spacing(near), near, stops)
+    return stops
+
+
+def _inside_from(system: System, inside: Field, outside: Any) -> Field:
+    """A state with the values of `inside` within the masks, and of `outside` elsewhere."""
+    if all(species.mask is None for species in system.species):
+        return inside
+    state = np.empty_like(inside)
+    state[...] = outside
+    for species, row, values in zip(system.species, state, inside, strict=True):
+        np.copyto(row, values, where=species.inside)
+    return state
 
 
 def _asks_to_stop(answer: object) -> bool:

@@ -1,5 +1,6 @@
 """Notices a run whose steps are so short that it will hardly end."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -30,13 +31,13 @@ class Pace:
         """Warn of a crawl, or end a hopeless one. Call it before each step."""
         if not run.steps or run.steps % PACE_STEPS:
             return
-        dt = (run.t - self.pace_time) / PACE_STEPS
+        dt = max(run.t - self.pace_time, math.ulp(run.t)) / PACE_STEPS
         self.pace_time = run.t
-        left = (run.t_end - run.t) / dt
+        left = (run.span.t_end - run.t) / dt
         if left < SLOW_STEPS or dt > 0.9 * max_dt:
             return
         message = (
-            f"after {run.steps} steps, dt is {dt:.2g} and t_end={run.t_end:g} is {left:.1g} "
+            f"after {run.steps} steps, dt is {dt:.2g} and t_end={run.span.t_end:g} is {left:.1g} "
             "steps away, as the problem is stiff or not smooth; use a shorter t_end, a looser "
             "rtol or, for a stiff reaction, an implicit method of scipy.integrate.solve_ivp"
         )

@@ -1,26 +1,33 @@
 """The equation du/dt = op(u, t) + f(t, x, u), as a stepper sees it."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._support import checks
+from .._support.introspection import reads_first_argument
 from .._support.team import Team
-from .._support.types import Field, Mask, Reaction
+from .._support.types import Field
+from ..boundary import Dirichlet
+from ..grid import Grid
 from ..operator import Operator
-from ..ranges import PLaplacian, RangeFunction, RangeKernel
+from ..operator.base import OnGrid, reaction_host
+from ..operator.evaluator import Evaluator
+from .species import Species
 
 _Real = TypeVar("_Real", bound=np.floating[Any])
+Model: TypeAlias = Operator | Grid
 
 
 class NotFiniteError(Exception):
     """The field holds NaN or infinity. All processes of a team raise this together."""
 
 
-def is_overflow(error: ValueError, u: Field) -> bool:
+def is_overflow(error: ValueError, u: ArrayLike) -> bool:
     """Whether an operator refused `u` because its values have left the range of numbers."""
     return isinstance(error.__context__, OverflowError) or not np.isfinite(u).all()
 
@@ -31,105 +38,203 @@ def read_only(u: NDArray[_Real]) -> NDArray[_Real]:
     return view
 
 
-def _exponent(kernel: RangeKernel) -> float:
-    """The p for which A(s) goes as |s|^(p−1) near zero."""
-    if isinstance(kernel, PLaplacian):
-        return kernel.p
-    if isinstance(kernel, RangeFunction):
-        small, large = map(float, kernel([1e-9, 1e-8]))
-        if 0 < small < math.inf and 0 < large < math.inf:
-            return max(round(1 + math.log10(large) - math.log10(small), 2), 1.0)
-    return 2.0
-
-
 class System:
-    """An operator and a reaction on the cells of this process.
+    """The species and their reaction, on the cells of this process.
 
-    Steppers work on a state that is zero outside the mask, so that their arithmetic needs no mask.
+    Steppers work on a state: the fields of the species, stacked along a first axis. It is zero
+    outside the masks, so that their arithmetic needs no mask. `mpi/` replaces the methods that
+    reach an operator.
     """
 
-    def __init__(self, op: Operator, reaction: Reaction | None = None) -> None:
-        if not isinstance(op, Operator):
+    def __init__(self, op: Model, reaction: Any = None, team: Team | None = None) -> None:
+        if not isinstance(op, Operator | Grid):
             raise TypeError(f"op must be an Operator, as Operator(grid, kernel) is, got {op!r}")
         if reaction is not None:
             checks.function("reaction", reaction, "f(t, x, u)")
-        self.op = op
+        self.species = (Species(None, op),)
         self.reaction = reaction
-        self.team = Team()
-        self.rows = slice(0, op.grid.shape[0])
-        self.x = tuple(read_only(axis) for axis in op.grid.coords)
-        self.mask: Mask | None = op.mask
+        self.team = team or Team()
+        self.grid = self.species[0].grid
+        self.rows = self._own_rows()
+        x = [read_only(axis) for axis in self.grid.coords]
+        self.x = (x[0][self.rows], *x[1:])
+        # The shape of one species' field.
+        self.shape = tuple(axis.size for axis in self.x)
+        for species in self.species:
+            own = math.prod(self.shape)
+            if species.mask is not None:
+                species.mask = species.mask[self.rows]
+                own = int(np.count_nonzero(species.mask))
+            species.cells = int(self.team.sum(own))
         self.evaluations = 0
+        # Until the first state has been evaluated, a NaN in the reaction is the user's mistake.
+        self.forgives_overflow = False
 
-        exterior = [side.value for side in op.boundary if not isinstance(side, str)]
-        self.exterior = sorted({float(value) for value in exterior if not callable(value)})
-        self.moving_exterior = any(map(callable, exterior))
-        # Whether anything but diffusion towards fixed values acts on the field.
-        self.driven = reaction is not None or self.moving_exterior
-        self.p = _exponent(op.range_kernel)
-        # Whether diffusion is known to keep a non-negative field non-negative.
-        self.keeps_sign = not (
-            self.moving_exterior
-            or min(self.exterior, default=0.0) < 0
-            or isinstance(op.range_kernel, RangeFunction)
-        )
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.size for axis in self.x)
+    def _own_rows(self) -> slice:
+        return slice(0, self.grid.shape[0])
 
     @cached_property
-    def cells(self) -> int:
-        """The number of cells in the domain, over all processes."""
-        own = math.prod(self.shape) if self.mask is None else int(np.count_nonzero(self.mask))
-        return int(self.team.sum(own))
+    def is_driven(self) -> bool:
+        """Whether anything but diffusion towards fixed values acts on the fields."""
+        return self.reaction is not None or any(s.has_moving_exterior for s in self.species)
+
+    @cached_property
+    def reaction_reads_time(self) -> bool:
+        return self.team.any(self.reaction is not None and reads_first_argument(self.reaction))
+
+    @cached_property
+    def timed_boundaries(self) -> list[tuple[int, Operator]]:
+        """The terms whose Dirichlet data may depend on time, each with its species' index."""
+        return [
+            (index, term)
+            for index, species in enumerate(self.species)
+            for term in species.terms
+            if self.team.any(
+                any(
+                    isinstance(side, Dirichlet)
+                    and callable(side.value)
+                    and reads_first_argument(side.value)
+                    for side in term.boundary
+                )
+            )
+        ]
 
     @property
-    def inside(self) -> Any:
-        """The cells that count, for the `where` of a NumPy reduction."""
-        return True if self.mask is None else self.mask
+    def depends_on_time(self) -> bool:
+        return self.reaction_reads_time or bool(self.timed_boundaries)
 
-    def diffuse(self, t: float, u: Field) -> Field:
-        """The integral term, as a new array."""
+    def fields(self, state: Field) -> Any:
+        """What the user's functions get for a state, read-only."""
+        return read_only(state[0])
+
+    def exchange(self, t: float, state: Field) -> Field:
+        """The integral terms, as a new state."""
         self.evaluations += 1
+        if len(state) == 1:
+            return self.exchange_of(0, t, state[0])[None]
+        return np.stack([self.exchange_of(index, t, u) for index, u in enumerate(state)])
+
+    def exchange_of(self, index: int, t: float, u: Field) -> Field:
+        """The integral term of one species, as a new array."""
+        terms = self.species[index].terms
+        if not terms:
+            return np.zeros_like(u)
+        total = self.evaluate(terms[0], t, u)
+        for term in terms[1:]:
+            total += self.evaluate(term, t, u)
+        return total
+
+    def evaluate(self, term: Operator, t: float, u: Field) -> Field:
+        """One plain operator, on this process's cells."""
         try:
-            return self.op(u, t)
+            return term(u, t)
         except ValueError as error:
             if is_overflow(error, u):
                 raise NotFiniteError from None
             raise
 
-    def react(self, t: float, u: Field) -> Any:
-        """The reaction term. Outside the mask it may hold anything."""
-        if self.reaction is None:
-            return 0.0
-        result = self.reaction(t, self.x, read_only(u))
-        return checks.broadcast("the result of reaction(t, x, u)", result, u.shape)
+    def evaluator(self, term: Operator) -> Evaluator:
+        """What runs a term on this process's cells."""
+        return term._evaluator
 
-    def slope(self, t: float, u: Field, reaction_time: float | None = None) -> Field:
-        """du/dt, as a new array."""
-        slope = self.diffuse(t, u)
+    def react(self, t: float, state: Field) -> Sequence[NDArray[Any]]:
+        """Each species' reaction term. Outside its mask it may hold anything.
+
+        The arrays may be the reaction's own, so they are good only until the next call.
+        """
+        token = reaction_host.set(self)
+        try:
+            result = self.reaction(t, self.x, self.fields(state))
+        except (OverflowError, FloatingPointError):
+            if not self.forgives_overflow:
+                raise
+            return [np.broadcast_to(math.nan, self.shape)] * len(state)
+        finally:
+            reaction_host.reset(token)
+        return [self._reaction_term("the result of reaction(t, x, u)", result)]
+
+    def _reaction_term(self, name: str, result: Any) -> NDArray[Any]:
+        if type(result) is np.ndarray and result.shape == self.shape and result.dtype.kind == "f":
+            return result
+        return checks.broadcast(name, result, self.shape)
+
+    def stack(self, terms: Sequence[NDArray[Any]], like: Field) -> Field:
+        """What `react` gave, as a new state."""
+        state = np.empty_like(like)
+        for species, row, term in zip(self.species, state, terms, strict=True):
+            row[...] = term
+            species.zero_outside(row)
+        return state
+
+    def add(self, state: Field, terms: Sequence[NDArray[Any]]) -> None:
+        """Add what `react` gave to a state."""
+        for species, row, term in zip(self.species, state, terms, strict=True):
+            if species.mask is None:
+                row += term
+            else:
+                np.add(row, term, out=row, where=species.mask)
+
+    def rhs(self, t: float, state: Field, reaction_time: float | None = None) -> Field:
+        """du/dt, as a new state."""
+        rhs = self.exchange(t, state)
         if self.reaction is not None:
-            growth = self.react(t if reaction_time is None else reaction_time, u)
-            np.add(slope, growth, out=slope, where=self.inside)
-        return slope
+            self.add(rhs, self.react(t if reaction_time is None else reaction_time, state))
+        return rhs
 
-    def stable_dt(self, t: float, u: Field) -> float:
-        return self.op.stable_dt(u, t)
+    def apply(self, term: OnGrid, u: ArrayLike, t: float) -> Field:
+        """An operator that the reaction calls."""
+        return self._call_in_reaction(term, u, t, convolves=False)
 
-    def exchange_rate(self) -> float:
-        """The largest total weight of a cell's neighbours, times the operator's rate."""
-        return self.op.rate * self.op._evaluator.neighbour_mass
+    def convolve(self, convolution: OnGrid, u: ArrayLike, t: float) -> Field:
+        """A convolution that the reaction calls."""
+        return self._call_in_reaction(convolution, u, t, convolves=True)
 
-    def bounds(self, u: Field) -> tuple[float, float]:
+    def _call_in_reaction(self, called: OnGrid, u: ArrayLike, t: float, convolves: bool) -> Field:
+        try:
+            return self._call_on_cells(called, u, t, convolves)
+        except NotFiniteError:
+            # A trial step has overflowed. The stepper must see that as NaN, and try a shorter one.
+            return np.full(np.shape(u), math.nan)
+
+    def _call_on_cells(self, called: OnGrid, u: ArrayLike, t: float, convolves: bool) -> Field:
+        try:
+            return called._evaluator.convolve(u, t) if convolves else called._evaluator(u, t)
+        except ValueError as error:
+            if self.forgives_overflow and is_overflow(error, u):
+                raise NotFiniteError from None
+            raise
+
+    def stable_dt(self, index: int, t: float, u: Field) -> float:
+        """The longest Euler step that keeps the comparison principle for a species' exchange."""
+        steps = [self._term_stable_dt(term, t, u) for term in self.species[index].terms]
+        rate = sum(1 / dt if dt else math.inf for dt in steps)
+        return steps[0] if len(steps) == 1 else 1 / rate if rate else math.inf
+
+    def _term_stable_dt(self, term: Operator, t: float, u: Field) -> float:
+        evaluator = term._evaluator
+        return evaluator.stable_dt(*evaluator.value_range(u, t))
+
+    def exchange_rate(self, term: Operator) -> float:
+        """The largest total weight of a cell's neighbours, times the term's rate."""
+        return term.rate * self.team.max(self.evaluator(term).neighbour_mass)
+
+    def bounds(self, index: int, u: Field) -> tuple[float, float]:
         """The least and the greatest value in the domain; both NaN unless all are finite."""
-        low = float(u.min(where=self.inside, initial=math.inf))
-        high = float(u.max(where=self.inside, initial=-math.inf))
-        lows, highs = zip(*self.team.share((low, high)), strict=True)
-        if not all(-math.inf < a and b < math.inf for a, b in zip(lows, highs, strict=True)):
-            return math.nan, math.nan
-        return (min(lows), max(highs)) if min(lows) <= max(highs) else (0.0, 0.0)
+        inside = self.species[index].inside
+        low = float(u.min(where=inside, initial=math.inf))
+        high = float(u.max(where=inside, initial=-math.inf))
+        return join_bounds(self.team.share((low, high)))
 
-    def spread(self, low: float, high: float) -> float:
-        """The range of a field with these bounds, with the fixed values outside the domain."""
-        return max([high, *self.exterior]) - min([low, *self.exterior])
+    def totals(self, values: Sequence[Any]) -> list[float]:
+        """The sums over all processes of each of these numbers."""
+        return [
+            sum(column) for column in zip(*self.team.share(list(map(float, values))), strict=True)
+        ]
+
+
+def join_bounds(parts: Sequence[Sequence[float]]) -> tuple[float, float]:
+    """The bounds of a field from those of its parts, which come first in each entry."""
+    if not all(-math.inf < part[0] and part[1] < math.inf for part in parts):
+        return math.nan, math.nan
+    low, high = min(part[0] for part in parts), max(part[1] for part in parts)
+    return (low, high) if low <= high else (0.0, 0.0)

@@ -1,77 +1,235 @@
-"""The size of error that a step may make."""
+"""The size of error that a step may make in one species.
+
+Everything is measured by differences of the field, so its units and offset make no difference.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from .._support.native import core
 from .._support.types import Field
-from .system import System
+from .system import NotFiniteError, System, join_bounds
 
-# Up to this p, diffusion is so much faster at small differences that it wipes them out.
-FLATTENING_P = 1.75
-# One cell's error may exceed the tolerance by this factor, as empty space dilutes the mean. A
-# reaction gets less: the error in the few cells of its front sets the front's speed.
-_CELL_FACTOR = 20.0
-_FRONT_CELL_FACTOR = 3.0
-# The tolerance follows a decaying field down to this share of its largest size.
-_DEPTH = 1e-6
+# Empty space dilutes a mean, so no cell may err by more than this many rtol of the range.
+CELL_FACTOR = 20.0
+# Errors add up over growth, decay and cycles. Once the field has changed by this many times its
+# own size, the tolerance tightens in proportion, down to `LEAST_SHARE` of rtol.
+FREE_TURNOVER = 3.0
+LEAST_SHARE = 0.03
+# A decay is followed in relative terms, unless it would underflow before the next frame. Then it
+# is followed down to this share of the field's largest size.
+DECAY_DEPTH = 1e-6
+UNDERFLOW_EFOLDS = 750
+# At a cusp a field ends in finite time. It is followed until this share of that time is left.
+EXTINCTION_SHARE = 0.1
+# Chatter does not add up from step to step, so at a cusp a step may err this many times as much.
+CHATTER_FACTOR = 2.0
+# At a cusp, the pace of a field is taken each time that it has shrunk to this share. If the next
+# frame is this many e-folds away, or this many times as far as the end that this pace implies,
+# the field will be flat there, and its path needs less accuracy.
+PACE_SHARE = 0.95
+FLAT_EFOLDS = 100
+FLAT_LIFETIMES = 30
+LOOSE_FACTOR = 100.0
+LOOSEST_RTOL = 0.01
+# The round-off of a field, in units of its last place.
+ROUND_OFF = {4: 2.0, 8: 8.0}
+LARGEST = 1e300
 
 
-def coarse(value: float) -> float:
-    """Rounded up to 5 bits, so that round-off in a sum over processes does not steer a run."""
+def round_up(value: float) -> float:
+    """To 5 bits, so that the round-off of a sum over processes does not steer a run."""
     if not math.isfinite(value):
         return value
     fraction, exponent = math.frexp(value)
     return math.ceil(fraction * 32) / 32 * 2.0 ** min(exponent, 1023)
 
 
-def largest(values: Field) -> float:
-    """max |values| on this process, or NaN, without a temporary array."""
-    return max(float(values.max()), -float(values.min()))
+class Survey(NamedTuple):
+    """A field after a step. The last four are means over the domain, but for `largest_error`."""
+
+    low: float
+    high: float
+    mean: float
+    deviation: float  # from the mean before the step
+    movement: float
+    error: float
+    largest_error: float
+
+    @property
+    def size(self) -> float:
+        """A flat field has no deviation, but it moves."""
+        return max(self.deviation, self.movement)
+
+    @property
+    def magnitude(self) -> float:
+        return max(-self.low, self.high)
 
 
-@dataclass(frozen=True)
+@dataclass
+class History:
+    """What the scale of a species depends on, beside the field itself."""
+
+    peak: float = 0.0  # the largest size so far
+    vanishes: float = 0  # whether the decay would underflow before the next frame
+    turnover: float = 0.0  # the sum over the steps of movement / size
+    reach: float = 0.0  # at a cusp, how far the forcing would pull a flat field apart
+    amplification: float = 1.0  # at a cusp, how much growth may magnify the chatter
+    goes_flat: float = 0  # at a cusp, whether the field will be flat long before the next frame
+    marked_size: float = 0.0  # with the time at which it was reached, for the pace
+    marked_time: float = 0.0
+
+
 class Tolerance:
-    """`rtol` and `atol`, as they apply to one system."""
+    """`rtol` and `atol`, as they apply to one species. `field` describes the present state."""
 
-    system: System
-    rtol: float
-    atol: float | None
-
-    def allowed(self, size: float, magnitude: float, u: Field) -> float:
-        """The error allowed where the field is near zero; never less than its round-off."""
+    def __init__(
+        self, system: System, index: int, u: Field, rtol: float, atol: float | None
+    ) -> None:
+        self._system, self._index, self._species = system, index, system.species[index]
+        self.rtol, self.atol = rtol, atol
         limits = np.finfo(u.dtype)
-        if self.atol is not None:
-            return max(self.atol, float(limits.tiny))
-        return max(self.rtol * size, 2 * float(limits.eps) * magnitude, float(limits.tiny))
+        self._round_off = ROUND_OFF[u.itemsize] * float(limits.eps)
+        self._tiny = float(limits.tiny)
+        # For A(s) = |s|^(p−2) s, the size goes as the time left to the power 1 / (2 − p).
+        p = self._species.p
+        self.cusp_share = max(EXTINCTION_SHARE ** (1 / (2 - p)), DECAY_DEPTH) if p < 2 else 0.0
+        self.history = History()
+        # Whether the exchange outweighs the reaction, so that steps chatter at a cusp.
+        self.chatters = self._species.has_cusp
+        self.describe(u)
 
-    def scale(self, size: float, peak: float, magnitude: float, flattened: bool) -> float:
-        """What `rtol` is relative to, for a field of this size that has been as large as `peak`."""
-        system = self.system
-        if system.p <= FLATTENING_P:
-            # Here the step shrinks with the tolerance, so follow the field down only as far as
-            # is needed to keep the chatter below it.
-            size = max(size, min(peak, 30 * size))
-            # Across the jump of A at p = 1 the estimate falls short of the error.
-            size *= min(0.4 + 2 * (system.p - 1), 1.0)
-        if not system.driven:
-            return max(size, _DEPTH * peak)
-        share = _DEPTH if system.p >= 2 else 1.0 if flattened else 1e-2
-        return max(size, share * max(peak, magnitude))
+    def describe(self, u: Field) -> None:
+        """Set `field` for a state that no step has led to."""
+        low, high = self._system.bounds(self._index, u)
+        self.field = Survey(low, high, low / 2 + high / 2, 0, 0, 0, 0)
+        for _ in range(2):  # The first pass finds the mean, and the second the deviation from it.
+            self.field = self.survey(u, u, u)
 
-    def norm(self, error: Field, allowed: float, u: Field, u_new: Field) -> float:
-        """The error in units of the tolerance, or NaN. It overwrites `error`."""
+    def survey(self, u: Field, u_new: Field, error: Field) -> Survey:
+        """Raises `NotFiniteError` unless the new field is finite."""
+        centre, cells = self.field.mean, max(self._species.cells, 1)
+        parts = self._system.team.share(
+            core.survey_step(u, u_new, error, centre, self._species.mask)
+        )
+        low, high = join_bounds(parts)
+        shift, deviation, movement, total_error, _ = (
+            sum(column) / cells for column in list(zip(*parts, strict=True))[2:]
+        )
+        if math.isnan(low + shift):
+            raise NotFiniteError
+        largest_error = max(part[-1] for part in parts)
+        return Survey(low, high, centre + shift, deviation, movement, total_error, largest_error)
+
+    def round_off(self, field: Survey) -> float:
+        return max(self._round_off * max(field.magnitude, self.field.magnitude), self._tiny)
+
+    def allowed(self, field: Survey) -> float:
+        """The mean error that a step to this field may make; with `atol`, that near zero."""
         if self.atol is not None:
-            rtol = max(self.rtol, 2 * float(np.finfo(u.dtype).eps))
-            error /= allowed + rtol * np.maximum(np.abs(u), np.abs(u_new))
-            allowed = 1.0
-        team = self.system.team
-        worst = team.max(largest(error))
+            return max(self.atol, self._tiny)
+        history = self.history
+        rtol = self.rtol / history.amplification
+        if self.chatters:
+            rtol *= CHATTER_FACTOR
+        elif history.turnover > FREE_TURNOVER and not history.vanishes:
+            rtol *= max(FREE_TURNOVER / history.turnover, LEAST_SHARE)
+        return self._share_of(field.size, rtol, field)
+
+    def allowed_in_cell(self, field: Survey) -> float:
+        if self.atol is not None:
+            return self.allowed(field)
+        old = self.field
+        moved = max(abs(field.high - old.high), abs(field.low - old.low))
+        scale = max(field.high - field.low, old.high - old.low, moved, field.movement)
+        return self._share_of(scale, self.rtol, field)
+
+    def _share_of(self, scale: float, rtol: float, field: Survey) -> float:
+        allowed = max(rtol * max(scale, self.least_scale()), self.round_off(field))
+        if not self.history.goes_flat:
+            return allowed
+        return max(allowed, min(LOOSE_FACTOR * rtol, LOOSEST_RTOL) * self.history.marked_size)
+
+    @property
+    def level(self) -> float:
+        """The value to which diffusion flattens the field: that outside the domain, or the mean."""
+        return self._species.exterior[0] if self._species.exterior else self.field.mean
+
+    def chatter(self) -> float:
+        """The range that steps within the tolerance leave in a field that should be flat."""
+        least = max(self.least_scale(), self.cusp_share * self.history.peak)
+        chatter = CELL_FACTOR * self.rtol * least if self.atol is None else 4 * self.atol
+        return max(chatter, 4 * self.round_off(self.field))
+
+    def least_scale(self) -> float:
+        """The size below which the field is not followed in relative terms."""
+        history = self.history
+        least = DECAY_DEPTH * history.peak if history.vanishes else 0.0
+        # A forcing that pulls the field apart keeps it alive, whatever its size once was.
+        if self.chatters and not (self._system.is_driven and history.reach):
+            least = max(least, self.cusp_share * history.peak)
+        return max(least, self.cusp_share * history.reach)
+
+    def error(self, field: Survey, u: Field, u_new: Field, estimate: Field) -> float:
+        """The error of a step in units of the tolerance, or NaN. It may overwrite `estimate`."""
+        if not math.isfinite(field.error):
+            return math.nan
+        if self.atol is not None:
+            return self._cellwise_error(u, u_new, estimate)
+        in_cell = field.largest_error / (CELL_FACTOR * self.allowed_in_cell(field))
+        return max(field.error / self.allowed(field), in_cell)
+
+    def _cellwise_error(self, u: Field, u_new: Field, estimate: Field) -> float:
+        """The root mean square of error / (atol + rtol |u|), as in SciPy."""
+        rtol, team = max(self.rtol, self._round_off), self._system.team
+        estimate /= self.allowed(self.field) + rtol * np.maximum(np.abs(u), np.abs(u_new))
+        worst = team.max(np.abs(estimate).max())
         if not 0 < worst < math.inf:
             return worst
-        error /= worst
-        squares = team.sum(np.square(error, out=error).sum())
-        fronts = self.system.reaction is not None and self.system.p > FLATTENING_P
-        factor = _FRONT_CELL_FACTOR if fronts else _CELL_FACTOR
-        return worst / allowed * max(math.sqrt(squares / self.system.cells), 1 / factor)
+        estimate /= worst
+        squares = team.sum(np.square(estimate, out=estimate).sum())
+        return worst * max(math.sqrt(squares / self._species.cells), 1 / CELL_FACTOR)
+
+    def accept(self, field: Survey, t: float, dt: float, target: float) -> None:
+        """Take note of a step of `dt` to time `t`, on the way to the frame at `target`."""
+        history, size = self.history, field.size
+        history.peak = min(max(history.peak, size), LARGEST)
+        if size > max(self.least_scale(), self.round_off(field) / self.rtol):
+            history.turnover += field.movement / size
+        if size >= DECAY_DEPTH * history.peak:
+            history.vanishes = False
+        elif (efolds := _decay(self.field, field)) * (target - t) > UNDERFLOW_EFOLDS * dt:
+            history.vanishes = True
+        elif 0 < efolds < 1:  # A longer step understates the rate.
+            history.vanishes = False
+        if self.chatters:
+            self._take_pace(field, t, target)
+        self.field = field
+
+    def _take_pace(self, field: Survey, t: float, target: float) -> None:
+        history, species = self.history, self._species
+        size = field.deviation + sum(abs(field.mean - value) for value in species.exterior)
+        pulled = self._system.is_driven and (history.reach or history.amplification > 1)
+        efolds_left = (1 - PACE_SHARE) * (target - t) / max(t - history.marked_time, math.ulp(t))
+        soon = (
+            efolds_left > min(FLAT_EFOLDS, FLAT_LIFETIMES / (2 - species.p))
+            and species.levels_out
+            and not pulled
+        )
+        if size < PACE_SHARE * history.marked_size:
+            history.goes_flat, history.marked_size, history.marked_time = soon, size, t
+        elif size * PACE_SHARE > history.marked_size:
+            history.goes_flat, history.marked_size, history.marked_time = False, size, t
+        elif not soon:
+            history.goes_flat = False
+
+
+def _decay(old: Survey, new: Survey) -> float:
+    """The e-folds by which a field has shrunk: its range, or if it is flat, its level."""
+    before, after = old.high - old.low, new.high - new.low
+    if after < new.movement:
+        before, after = old.magnitude, new.magnitude
+    return math.log(before / after) if before > after > 0 else 0.0

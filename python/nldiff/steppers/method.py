@@ -1,0 +1,77 @@
+"""What an adaptive run asks of a one-step method, and what it gives the method to work with."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._support.native import core
+from .._support.types import Field
+from .sign import SignGuard
+from .system import System
+
+
+@dataclass(frozen=True)
+class Point:
+    """A state `u` at time `t`, with du/dt there and the reaction's part of that, if any."""
+
+    t: float
+    u: Field
+    rhs: Field
+    reaction: Field | None
+
+
+class Stages:
+    """The equation within one trial step from `start`.
+
+    It takes the forcing between `earliest` and `latest`, so that a step sees nothing of a jump at
+    either of its ends.
+    """
+
+    def __init__(
+        self, system: System, start: Point, earliest: float, latest: float, guard: SignGuard
+    ) -> None:
+        self.system = system
+        self.start = start
+        self.guard = guard
+        self._earliest, self._latest = earliest, max(latest, earliest)
+
+    def time(self, t: float) -> float:
+        return min(max(t, self._earliest), self._latest)
+
+    def react(self, t: float, u: Field) -> Sequence[NDArray[Any]]:
+        return self.guard.react(self.time(t), u)
+
+    def rhs(self, t: float, u: Field) -> Field:
+        """du/dt, as a new state."""
+        system = self.system
+        rhs = system.exchange(self.time(t), u)
+        if system.reaction is not None:
+            system.add(rhs, self.react(t, u))
+        return rhs
+
+
+class Method(ABC):
+    """A formula for one step, with an estimate of its error. It carries nothing between steps."""
+
+    name: str
+    # The estimate goes as dt to this power.
+    error_order: int
+    # For u' = λu, the growth rate is off by the share growth_error[0] (λ dt)^growth_error[1].
+    growth_error: tuple[float, int]
+
+    @abstractmethod
+    def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
+        """The state after a step, and an estimate of its error."""
+
+
+def combine(
+    start: Field | None, factors: Sequence[float], terms: Sequence[Field], out: Field | None = None
+) -> Field:
+    """start + Σ factor · term. A flat field stays flat, and slabs get the bits of the whole."""
+    result = np.empty_like(terms[0]) if out is None else out
+    core.combine(result, start, factors, terms)
+    return result

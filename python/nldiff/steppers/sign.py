@@ -1,0 +1,67 @@
+"""Keeps a non-negative field non-negative under a reaction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._support.native import core
+from .._support.types import Field
+from .system import System
+
+
+class SignGuard:
+    """Cuts off the negative values that one step makes and the equation would not.
+
+    Runge-Kutta stages undershoot in a field's far tail. However small that is, u(1 − u) blows it
+    up and √u makes it NaN. The equation itself takes a cell below zero only if du/dt is negative
+    at zero. Where that is seen, the step must be taken again without guarding that species.
+    """
+
+    def __init__(self, system: System, guarded: Sequence[int]) -> None:
+        self._system = system
+        self.guarded = guarded
+        self._crossed: set[int] = set()
+
+    def crossed(self) -> set[int]:
+        """The species that the equation takes below zero, on any process."""
+        return set().union(*self._system.team.share(self._crossed)) if self.guarded else set()
+
+    def react(self, t: float, state: Field) -> Sequence[NDArray[Any]]:
+        """The reaction at max(u, 0)."""
+        negative = [index for index in self.guarded if core.lowest(state[index]) < 0]
+        if not negative:
+            return self._system.react(t, state)
+        terms = self._system.react(t, _cut_off(state, negative))
+        for index in negative:
+            self._look_for_crossing(index, terms[index], state)
+        return terms
+
+    def clip(self, t: float, state: Field, negative: Sequence[int]) -> Field:
+        """The state that ends the step, with these species cut off at zero and their mass kept."""
+        system, clipped = self._system, _cut_off(state, negative)
+        terms = system.react(t, clipped)
+        for index in negative:
+            self._look_for_crossing(index, terms[index], state)
+        for index in negative:
+            if not system.species[index].keeps_sign:
+                system.evaluations += 1
+                self._look_for_crossing(index, system.exchange_of(index, t, clipped[index]), state)
+            masses = [u[index].sum(dtype=np.float64) for u in (state, clipped)]
+            before, after = system.totals(masses)
+            if after > 0:
+                clipped[index] *= max(before, 0.0) / after
+        return clipped
+
+    def _look_for_crossing(self, index: int, rate_at_zero: NDArray[Any], state: Field) -> None:
+        if ((rate_at_zero < 0) & (state[index] < 0)).any():
+            self._crossed.add(index)
+
+
+def _cut_off(state: Field, species: Sequence[int]) -> Field:
+    if len(species) == len(state):
+        return np.maximum(state, 0)
+    clipped = state.copy()
+    clipped[species] = np.maximum(state[species], 0)
+    return clipped

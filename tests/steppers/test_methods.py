@@ -1,0 +1,72 @@
+"""Each method has the order that it claims, and so has its estimate of the error."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import nldiff as nd
+from nldiff.steppers import runge_kutta
+from nldiff.steppers.method import Point, Stages
+from nldiff.steppers.sign import SignGuard
+from nldiff.steppers.system import System
+
+GRID = nd.Grid(8, spacing=1.0)
+U0 = 1 + np.random.default_rng(0).random(8)
+LINEAR = nd.Operator(GRID, nd.Stencil([1, 0, 1]), boundary="periodic", scheme=nd.Ptw())
+
+# The order of each method, how to make it for a system, and the operator to try it on.
+METHODS = {
+    "cash-karp": (5, lambda system: runge_kutta.CASH_KARP, LINEAR),
+    "ssp2": (2, lambda system: runge_kutta.SSP_SECOND_ORDER, LINEAR),
+    "ssp3": (3, lambda system: runge_kutta.SSP_THIRD_ORDER, LINEAR),
+}
+
+
+def reaction(t, x, u):
+    return np.sin(3 * t + x[0]) - u * u
+
+
+def step(make, op, reaction, t, u, dt):
+    system = System(op, reaction)
+    state = u[None]
+    growth = system.stack(system.react(t, state), state)
+    start = Point(t, state, system.rhs(t, state), growth)
+    method = make(system)
+    new, estimate = method.trial(Stages(system, start, t, t + dt, SignGuard(system, [])), dt)
+    return method, new[0], estimate[0]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_order(name):
+    order, make, op = METHODS[name]
+
+    def rhs(t, u):
+        return op(u, t) + reaction(t, GRID.coords, u)
+
+    exact = solve_ivp(rhs, (0, 0.5), U0, method="DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+
+    def error(count):
+        u, dt = U0, 0.5 / count
+        for k in range(count):
+            _, u, _ = step(make, op, reaction, k * dt, u, dt)
+        return np.abs(u - exact).max()
+
+    assert order - 0.2 < math.log2(error(24) / error(48)) < order + 0.5
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_order_of_the_estimate(name):
+    _, make, op = METHODS[name]
+    (method, _, long), (_, _, short) = (step(make, op, reaction, 0, U0, dt) for dt in (4e-3, 2e-3))
+    found = math.log2(np.abs(long).max() / np.abs(short).max())
+    assert found == pytest.approx(method.error_order, abs=0.15)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_error_in_a_rate_of_growth(name):
+    _, make, op = METHODS[name]
+    method, u, _ = step(make, op, lambda t, x, u: u, 0, np.ones(8), 0.1)
+    constant, order = method.growth_error
+    assert abs(math.log(u[0]) / 0.1 - 1) == pytest.approx(constant * 0.1**order, rel=0.3)
