@@ -36,7 +36,7 @@ from .ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from .schemes import FFT, RR, Auto, LowRank, Ptw
 from .solution import Solution, Stats, load
 from .solve import solve
-from .steppers import Adaptive, Euler
+from .steppers import Adaptive, Euler, Generations
 
 __version__ = _native.version
 
@@ -56,6 +56,7 @@ __all__ = [
     "Fractional",
     "Gaussian",
     "GaussianRange",
+    "Generations",
     "Grid",
     "Laplacian",
     "Linear",

@@ -39,6 +39,9 @@ class Stats(Mapping[str, float]):
         The processor time, summed over threads.
     wall_seconds : float
         The elapsed time.
+    method : str
+        The methods that took the steps, such as "Cash-Karp 5(4), exponential Runge-Kutta 4(3)". It
+        is no entry of the mapping, and result files do not keep it.
 
     Examples
     --------
@@ -52,16 +55,17 @@ class Stats(Mapping[str, float]):
     evaluations: int
     cpu_seconds: float
     wall_seconds: float
+    method: str = dataclasses.field(default="", compare=False)
 
     def __getitem__(self, name: str) -> float:
         value: float = dataclasses.asdict(self)[name]
         return value
 
     def __iter__(self) -> Iterator[str]:
-        return (field.name for field in dataclasses.fields(self))
+        return (field.name for field in dataclasses.fields(self) if field.compare)
 
     def __len__(self) -> int:
-        return len(dataclasses.fields(self))
+        return len(list(iter(self)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

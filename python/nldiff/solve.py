@@ -109,7 +109,9 @@ def record(
     """Check the arguments and march. Gives the solution on `grid`, and why it diverged if so."""
     t_end = checks.at_least("t_end", t_end, 0.0)
     if not isinstance(stepper, Stepper):
-        raise TypeError(f"stepper must be Adaptive(...) or Euler(dt), got {stepper!r}")
+        raise TypeError(
+            f"stepper must be Adaptive(...), Euler(dt) or Generations(), got {stepper!r}"
+        )
     if callback is not None:
         checks.function("callback", callback, "callback(t, u)")
     progress = checks.flag("progress", progress)

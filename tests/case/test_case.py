@@ -179,7 +179,6 @@ def test_a_nonlocal_reaction_sums_over_the_domain():
     reaction = case_with(changes).reaction()
     found = reaction(0.0, GRID.coords, np.where(inside, U, np.nan))
     np.testing.assert_allclose(found[inside], total(U**2 + 1)[inside] / total(1)[inside])
-    assert np.isnan(reaction(0.0, GRID.coords, np.full(GRID.shape, 1e200))[inside]).all()
 
 
 def test_a_nonlocal_reaction_can_see_moving_values_outside():

@@ -1,11 +1,12 @@
 """Checks of arguments. Each returns the value in the form that the package works with."""
 
+import difflib
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,6 +75,14 @@ def choice(name: str, value: object, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
+
+
+def suggest(word: str, options: Collection[str]) -> str:
+    """The end of a message about an unknown word: the nearest option, or else all of them."""
+    by_lower_case = {option.lower(): option for option in options}
+    if nearest := difflib.get_close_matches(word[:100].lower(), by_lower_case, n=1):
+        return f"did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"choose from {', '.join(options)}"
 
 
 def function(name: str, value: object, signature: str) -> None:

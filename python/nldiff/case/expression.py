@@ -5,7 +5,6 @@ list of NumPy calls on floats. So an expression cannot loop, and no number can g
 """
 
 import ast
-import difflib
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support.checks import suggest
 from .._support.types import Float64
 
 MAX_LENGTH = 10_000
@@ -77,14 +77,6 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
 }
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.Invert)
 _Step = ast.expr | _Call
-
-
-def suggest(word: str, options: Collection[str]) -> str:
-    """The end of a message about an unknown word: the nearest option, or else all of them."""
-    by_lower_case = {option.lower(): option for option in options}
-    if nearest := difflib.get_close_matches(word[:100].lower(), by_lower_case, n=1):
-        return f"did you mean {by_lower_case[nearest[0]]!r}?"
-    return f"choose from {', '.join(options)}"
 
 
 def _is_condition(node: ast.expr) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support import checks
+from .._support.checks import suggest
 from ..boundary import Dirichlet
 from ..kernels import (
     Ball,
@@ -24,7 +25,6 @@ from ..kernels import (
 from ..ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from ..schemes import FFT, RR, Auto, LowRank, Ptw
 from ..steppers import Adaptive, Euler
-from .expression import suggest
 from .fields import FILE_KEYS, Scope
 from .table import CaseError, Table
 

@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from .expression import suggest
+from .._support.checks import suggest
 
 _REQUIRED: Any = object()
 # The TOML parser needs time and memory that grow with the square of a dotted key's parts.

@@ -4,7 +4,7 @@ import argparse
 from importlib import resources
 from typing import Any
 
-from ..case.expression import suggest
+from .._support.checks import suggest
 
 
 def register(subparsers: Any) -> None:

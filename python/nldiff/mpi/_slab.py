@@ -16,7 +16,8 @@ from ..operator import Operator
 from ..operator.base import OnGrid
 from ..operator.evaluator import Evaluator, Settings
 from ..schemes import RR
-from ..steppers.system import Model, NotFiniteError, System, is_overflow
+from ..steppers.species import Model
+from ..steppers.system import NotFiniteError, System, is_overflow
 from ._halo import Halo
 from ._team import MpiTeam
 

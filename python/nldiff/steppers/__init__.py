@@ -3,5 +3,6 @@
 from .adaptive import Adaptive
 from .base import Stepper
 from .euler import Euler
+from .generations import Generations
 
-__all__ = ["Adaptive", "Euler", "Stepper"]
+__all__ = ["Adaptive", "Euler", "Generations", "Stepper"]

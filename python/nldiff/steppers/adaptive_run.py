@@ -70,6 +70,10 @@ class AdaptiveRun(Run):
         # The present state with its du/dt, once that has been evaluated.
         self._point: Point | None = None
 
+    @property
+    def method(self) -> str:
+        return self._method.name
+
     def memory(self) -> dict[str, Any]:
         def numbers(part: Any) -> list[float]:
             return [float(f"{value:.{CHECKPOINT_DIGITS}g}") for value in astuple(part)]

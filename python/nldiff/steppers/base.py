@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._support import checks
-from .._support.types import Field
+from .._support.types import Field, Float64
 from ..errors import StabilityWarning
 from .system import System
 
@@ -64,6 +64,11 @@ class Run(ABC):
     def recall(self, memory: Mapping[str, Any]) -> None:  # noqa: B027
         """Go on from what `memory` returned, and from nothing else."""
 
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """The names of the methods that have taken steps."""
+
     def warn(self, message: str) -> None:
         """Give the run's one `StabilityWarning`."""
         if not self._warned and self.system.team.rank == 0:
@@ -84,6 +89,9 @@ class Stepper(ABC):
     @abstractmethod
     def _longest_step(self) -> tuple[str, float]:
         """The name and the value of the setting that limits the step."""
+
+    def _check_times(self, name: str, times: Float64) -> None:  # noqa: B027
+        """Refuse times on which the stepper cannot land."""
 
     def _check_span(self, span: Span) -> None:
         """Refuse a run that could never end."""

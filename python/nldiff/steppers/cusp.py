@@ -71,7 +71,7 @@ def amplifications(system: System, t: float, point: Point, duration: float) -> l
     derivatives, found = local_derivatives(system, t, point), []
     for index, species in enumerate(system.species):
         low, high = system.bounds(index, derivatives[index, index])
-        efolds = max(min(high, high - low), 0.0) * duration
+        efolds = round(max(min(high, high - low), 0.0) * duration, 1)
         # The number of steps goes as the tolerance to the power p − 2.
         limit = math.log(MOST_EXTRA_STEPS) / (2 - species.p) if species.has_cusp else 0.0
         found.append(round_up(math.exp(min(efolds, limit, math.log(MOST_AMPLIFICATION)))))

@@ -76,6 +76,10 @@ class _EulerRun(Run):
         self._checked = [-1.0] * len(u)
         self._began_flat = [spread == 0 for spread in self._spreads]
 
+    @property
+    def method(self) -> str:
+        return "Euler"
+
     def step(self, target: float) -> None:
         if target != self._target:
             self._target, self._origin, self._count = target, self.t, 0

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from .._support import checks
 from .._support.limits import require_memory
 from .._support.progress import progress_bar
-from .._support.types import Field, Float64, SpaceFunction
+from .._support.types import Field, Float64
 from ..solution import Stats
 from .base import Span, StepError, Stepper
-from .species import Species
+from .species import Species, by_species
 from .system import NotFiniteError, System, read_only
 
 # Finite numbers only, so JSON keeps them exactly. It has the fields of `Stats` among its keys.
@@ -70,9 +70,21 @@ def _list_of_times(name: str, value: ArrayLike) -> NDArray[Any]:
     return times
 
 
-def initial_state(system: System, u0: ArrayLike | SpaceFunction) -> Field:
-    """`u0`, given as an array, a number or `func(x)`, as a state. It may be a view of `u0`."""
-    return _initial_field(system, system.species[0], "u0", u0)[None]
+def initial_state(system: System, u0: Any) -> Field:
+    """`u0` as a state, which may be a view of it.
+
+    A field is given as an array, a number or `func(x)`, and species as a dict of those. The state
+    is float32 if all its arrays and functions are.
+    """
+    if not system.names:
+        return _initial_field(system, system.species[0], "u0", u0)[None]
+    given = by_species("u0", u0, system.names)
+    fields = [
+        _initial_field(system, species, f"u0[{species.name!r}]", values)
+        for species, values in zip(system.species, given, strict=True)
+    ]
+    dtypes = [u.dtype for u, v in zip(fields, given, strict=True) if type(v) not in (int, float)]
+    return np.stack(fields, dtype=np.result_type(*dtypes) if dtypes else np.float64)
 
 
 def _initial_field(system: System, species: Species, name: str, u0: Any) -> Field:
@@ -114,6 +126,8 @@ def march(
     stops = _onto_frames(np.empty(0) if stops is None else stops, np.append(times, t_end))
     span = Span(t_end, frozenset(stops.tolist()), may_stop=callback is not None)
     stepper._check_span(span)
+    for name, landings in (("t_end", np.array([t_end])), ("save_at", times), ("stops", stops)):
+        stepper._check_times(name, landings)
     require_memory(
         stepper._fields() * u0.nbytes,
         f"stepping a field of shape {system.shape} with {stepper}",
@@ -176,7 +190,9 @@ def march(
             if callback is not None:
                 stopped = system.team.any(_asks_to_stop(callback(run.t, system.fields(state()))))
     last = state()
-    return Outcome(run.t, last.copy() if last is u0 else last, Stats(**counts()), failure)
+    return Outcome(
+        run.t, last.copy() if last is u0 else last, Stats(**counts(), method=run.method), failure
+    )
 
 
 def _onto_frames(stops: Float64, frames: Float64) -> Float64:

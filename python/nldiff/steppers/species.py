@@ -1,15 +1,20 @@
 """One unknown field of a system, and what the steppers need to know of its exchange."""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._support.types import Mask
+from .._support.checks import suggest
+from .._support.types import Field, Mask
 from ..boundary import Dirichlet
 from ..grid import Grid
 from ..operator import Operator
 from ..ranges import Linear, PLaplacian, RangeFunction, RangeKernel
+
+# What stands for the exchange: that of one field, or that of each species by name.
+Model: TypeAlias = Operator | Grid | Mapping[str, Operator | Grid]
 
 
 def exponent(kernel: RangeKernel) -> float:
@@ -85,3 +90,53 @@ class Species:
     def zero_outside(self, values: Any) -> None:
         if self.mask is not None:
             np.copyto(values, 0, where=~self.mask)
+
+
+def species_of(model: Model) -> tuple[Species, ...]:
+    """The checked species of a model, which all lie on one grid."""
+    if isinstance(model, Operator | Grid):
+        return (Species(None, model),)
+    if not isinstance(model, Mapping) or not model:
+        raise TypeError(
+            "op must be an Operator, as Operator(grid, kernel) is, a Grid, or a dict of those "
+            f"with one entry for each species, got {model!r}"
+        )
+    for name, entry in model.items():
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"op has the key {name!r}, but a species' name must be a string")
+        if not isinstance(entry, Operator | Grid):
+            raise TypeError(
+                f"op[{name!r}] must be an Operator, or the Grid for a species that stays put, "
+                f"got {entry!r}"
+            )
+    first, *others = (Species(name, entry) for name, entry in model.items())
+    for other in others:
+        if other.grid != first.grid:
+            raise ValueError(
+                f"species {other.name!r} is on {other.grid!r}, but {first.name!r} is on "
+                f"{first.grid!r}; put all species on one grid"
+            )
+    return first, *others
+
+
+def by_species(what: str, entries: Any, names: Sequence[str]) -> list[Any]:
+    """The entries of a dict in the order of `names`, which must be exactly its keys."""
+    if not isinstance(entries, Mapping):
+        raise TypeError(
+            f"{what} must be a dict with an entry for each of the species {', '.join(names)}, "
+            f"got {type(entries).__name__}"
+        )
+    for key in entries:
+        if key not in names:
+            raise ValueError(f"{what} has {key!r}, which is no species; {suggest(str(key), names)}")
+    for name in names:
+        if name not in entries:
+            raise ValueError(f"{what} has no entry for the species {name!r}; add one, if only 0")
+    return [entries[name] for name in names]
+
+
+class Fields(dict[str, Field]):
+    """Each species' field by name, as the user's functions get them."""
+
+    def __missing__(self, key: object) -> Field:
+        raise KeyError(f"there is no species {key!r}; {suggest(str(key), self)}")

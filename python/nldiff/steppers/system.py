@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,14 +13,12 @@ from .._support.introspection import reads_first_argument
 from .._support.team import Team
 from .._support.types import Field
 from ..boundary import Dirichlet
-from ..grid import Grid
 from ..operator import Operator
 from ..operator.base import OnGrid, reaction_host
 from ..operator.evaluator import Evaluator
-from .species import Species
+from .species import Fields, Model, by_species, species_of
 
 _Real = TypeVar("_Real", bound=np.floating[Any])
-Model: TypeAlias = Operator | Grid
 
 
 class NotFiniteError(Exception):
@@ -47,11 +45,11 @@ class System:
     """
 
     def __init__(self, op: Model, reaction: Any = None, team: Team | None = None) -> None:
-        if not isinstance(op, Operator | Grid):
-            raise TypeError(f"op must be an Operator, as Operator(grid, kernel) is, got {op!r}")
+        self.species = species_of(op)
+        # The names of the species, or none for a single field.
+        self.names = [species.name for species in self.species if species.name is not None]
         if reaction is not None:
             checks.function("reaction", reaction, "f(t, x, u)")
-        self.species = (Species(None, op),)
         self.reaction = reaction
         self.team = team or Team()
         self.grid = self.species[0].grid
@@ -105,7 +103,8 @@ class System:
 
     def fields(self, state: Field) -> Any:
         """What the user's functions get for a state, read-only."""
-        return read_only(state[0])
+        fields = read_only(state)
+        return Fields(zip(self.names, fields, strict=True)) if self.names else fields[0]
 
     def exchange(self, t: float, state: Field) -> Field:
         """The integral terms, as a new state."""
@@ -151,7 +150,11 @@ class System:
             return [np.broadcast_to(math.nan, self.shape)] * len(state)
         finally:
             reaction_host.reset(token)
-        return [self._reaction_term("the result of reaction(t, x, u)", result)]
+        what = "the result of reaction(t, x, u)"
+        if not self.names:
+            return [self._reaction_term(what, result)]
+        terms = zip(self.names, by_species(what, result, self.names), strict=True)
+        return [self._reaction_term(f"{name!r} in {what}", term) for name, term in terms]
 
     def _reaction_term(self, name: str, result: Any) -> NDArray[Any]:
         if type(result) is np.ndarray and result.shape == self.shape and result.dtype.kind == "f":
