@@ -15,7 +15,7 @@ from .._support.types import Field
 from ..boundary import Dirichlet
 from ..operator import Operator
 from ..operator.base import OnGrid, reaction_host
-from ..operator.evaluator import Evaluator
+from ..operator.evaluator import Evaluator, joint_step
 from .species import Fields, Model, by_species, species_of
 
 _Real = TypeVar("_Real", bound=np.floating[Any])
@@ -209,9 +209,7 @@ class System:
 
     def stable_dt(self, index: int, t: float, u: Field) -> float:
         """The longest Euler step that keeps the comparison principle for a species' exchange."""
-        steps = [self._term_stable_dt(term, t, u) for term in self.species[index].terms]
-        rate = sum(1 / dt if dt else math.inf for dt in steps)
-        return steps[0] if len(steps) == 1 else 1 / rate if rate else math.inf
+        return joint_step([self._term_stable_dt(term, t, u) for term in self.species[index].terms])
 
     def _term_stable_dt(self, term: Operator, t: float, u: Field) -> float:
         evaluator = term._evaluator
