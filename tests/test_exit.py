@@ -8,7 +8,7 @@ import pytest
 # The slow finaliser keeps the interpreter in its shutdown for several polls of each thread.
 SCRIPT = """
 import ctypes, threading, time, numpy as np, nldiff as nd
-from nldiff._literal import literal_operator
+from nldiff.operator.literal import literal_operator
 
 class SlowToEnd:
     def __del__(self, sleep=time.sleep):

@@ -93,7 +93,24 @@ class FFT(Scheme):
 
 @dataclass(frozen=True)
 class LowRank(Scheme):
-    """A few slices chosen from the data. Conserves mass; `tol` bounds ‖result − Ptw‖₁ / ‖Ptw‖₁."""
+    """A few convolutions, with functions of u that are fitted to each field. It conserves mass.
+
+    Where that cannot meet `tol` at a fair cost, the exact sum is taken.
+
+    Parameters
+    ----------
+    tol
+        The largest ‖result − Ptw‖₁ / ‖Ptw‖₁ to accept in one evaluation, between 0 and 1. That
+        error is an estimate, from the exact sum at a sample of cells, and not a bound.
+
+    Examples
+    --------
+    >>> import nldiff as nd
+    >>> grid = nd.Grid((100, 100))
+    >>> op = nd.Operator(grid, nd.Gaussian(0.1), nd.PLaplacian(3), scheme=nd.LowRank(1e-3))
+    >>> "slices" in op.explain(grid.sample(lambda x: x[0] * x[1]))
+    True
+    """
 
     tol: float = 1e-4
 
@@ -106,7 +123,20 @@ class LowRank(Scheme):
 
 @dataclass(frozen=True)
 class Auto(Scheme):
-    """The fastest way that meets `tol`, which bounds ‖result − Ptw‖₁ / ‖Ptw‖₁."""
+    """The fastest way that meets a tolerance. `Operator.explain` says which one runs.
+
+    Parameters
+    ----------
+    tol
+        The largest ‖result − Ptw‖₁ / ‖Ptw‖₁ to accept in one evaluation, between 0 and 1. Where
+        low rank runs, that error is an estimate, as in `LowRank`. Every other way is exact or
+        has a bound.
+
+    Examples
+    --------
+    >>> import nldiff as nd
+    >>> op = nd.Operator(nd.Grid(100), nd.Gaussian(0.1), nd.PLaplacian(3), scheme=nd.Auto(1e-2))
+    """
 
     tol: float = 1e-4
 

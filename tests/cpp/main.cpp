@@ -4,6 +4,7 @@
 #include "check.hpp"
 #include "convolutions.hpp"
 #include "nldiff/literal.hpp"
+#include "planted_errors.hpp"
 
 namespace test {
 
@@ -321,13 +322,13 @@ void bilateral_equals_its_definition() {
 #define CASE(name) {#name, test::name}
 
 int main() {
-    return test::run({CASE(stencils_know_what_they_are), CASE(exact_schemes_equal_the_defining_sum),
-                      CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
-                      CASE(dirichlet_slabs_and_pairwise_weights), CASE(signed_and_uneven_stencils),
-                      CASE(a_constant_exterior_equals_a_stored_one),
-                      CASE(approximations_meet_their_tolerance),
-                      CASE(the_coarse_grid_keeps_its_bound), CASE(convolutions_take_any_weights),
-                      CASE(tails_keep_their_relative_accuracy),
-                      CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
-                      CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
+    return test::run(
+        {CASE(stencils_know_what_they_are), CASE(exact_schemes_equal_the_defining_sum),
+         CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
+         CASE(dirichlet_slabs_and_pairwise_weights), CASE(signed_and_uneven_stencils),
+         CASE(a_constant_exterior_equals_a_stored_one), CASE(approximations_meet_their_tolerance),
+         CASE(the_sampled_check_finds_planted_errors), CASE(the_coarse_grid_keeps_its_bound),
+         CASE(convolutions_take_any_weights), CASE(tails_keep_their_relative_accuracy),
+         CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
+         CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
 }

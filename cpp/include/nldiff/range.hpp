@@ -55,6 +55,9 @@ class RangeKernel {
     bool is_degenerate() const { return is_power() && parameter_ > 2; }
     bool is_smooth() const { return kind_ == Kind::gaussian; }
     bool is_vectorised() const { return kind_ != Kind::function; }
+    // A power is |s|^exponent() with the sign of s. sigma() is that of a Gaussian.
+    double exponent() const { return parameter_ - 1; }
+    double sigma() const { return parameter_; }
 
     /// Replaces each value by A of it.
     void apply(double* values, Index count) const {
@@ -78,11 +81,17 @@ class RangeKernel {
             case Kind::sign: return visitor(detail::SignOf<T>{});
             case Kind::signed_square: return visitor(detail::SignedSquareOf<T>{});
             case Kind::cube: return visitor(detail::CubeOf<T>{});
-            case Kind::power: return visitor(std::get<detail::PowerOf<T>>(*powers_));
+            case Kind::power: return visitor(general_power<T>());
             case Kind::gaussian:
                 return visitor(detail::GaussianOf<T>{detail::BellOf<T>(parameter_)});
             case Kind::function: throw std::logic_error("a user's function has no vector form");
         }
+    }
+
+    // A as a function of vectors, if it is a power with no simpler form.
+    template <class T>
+    const detail::PowerOf<T>& general_power() const {
+        return std::get<detail::PowerOf<T>>(*powers_);
     }
 
     // The cost of A for one pair of cells.

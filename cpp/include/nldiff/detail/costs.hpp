@@ -18,6 +18,7 @@ inline constexpr double signed_square = 3.5;
 inline constexpr double cube = 3.5;
 inline constexpr double power_double = 34;
 inline constexpr double power_single = 22;
+inline constexpr double split_difference = 5;  // added to a power for values in three parts
 inline constexpr double gaussian_double = 19;
 inline constexpr double gaussian_single = 13;
 inline constexpr double table_per_pair = 2;      // a look-up, which is made lane by lane

@@ -13,6 +13,7 @@
 #endif
 
 #include <algorithm>
+#include <cmath>
 #include <limits>
 #include <memory>
 #include <new>
@@ -52,7 +53,14 @@ inline constexpr bool many_registers = false;
 #endif
 
 inline constexpr double epsilon = std::numeric_limits<double>::epsilon();
+// The largest relative error of one rounding to single precision.
+inline constexpr double single_round_off = std::numeric_limits<float>::epsilon() / 2;
 inline constexpr double infinity = std::numeric_limits<double>::infinity();
+
+// The error of adding up `terms` numbers, in roundings of the sum of their magnitudes. This bounds
+// its mean if the roundings are independent; the worst case of `terms` roundings is far from any
+// use.
+inline double summation_roundings(double terms) { return std::sqrt(terms) / 2; }
 
 // Marks a cell that is not part of the domain.
 template <class T>

@@ -64,13 +64,22 @@ class Expansion {
         return noise;
     }
 
-    // The L1 error that single precision would add.
-    double single_precision_error() const {
-        const std::vector<double> noise = round_off(false);
-        double total = 0;
-        for (Index p = 0; p < pieces_.count(); ++p)
-            total += noise[p] * static_cast<double>(pieces_.cells_in(p));
-        return total * std::numeric_limits<float>::epsilon() / 8;
+    // Bounds the L1 error that rounding adds to plain sums, in machine epsilons.
+    //
+    // A slice is f(u) (w * g(u)), and its error goes with |f| (w * |g|). The inequalities of
+    // Hoelder and Young bound the sum of that from the pieces alone, wherever their cells lie.
+    double rounding_bound() const {
+        const Stencil& stencil = problem_->stencil();
+        double gross = 0;
+        for (Index c = 0; c < slices(); c += 2) {
+            const Norms f = norms(functions_[c]);
+            const Norms g = norms(functions_[c + 1]);
+            gross += 2 * std::min({f.one * g.largest, f.two * g.two, f.largest * g.one});
+        }
+        const Index3 taps = stencil.shape();
+        const Index terms = stencil.is_separable() ? taps[0] + taps[1] + taps[2] : stencil.size();
+        const double roundings = table_roundings + summation_roundings(static_cast<double>(terms));
+        return roundings / 2 * scale_ * stencil.total() * gross;
     }
 
     // Adds a group of slices.
@@ -128,6 +137,30 @@ class Expansion {
     // The round-off of a convolution of a flat field, in machine epsilons.
     static constexpr double sum_round_off = 4;
     static constexpr double transform_round_off = 16;
+    // The two cubics of a slice, and their product, lose this many roundings of half an epsilon.
+    static constexpr double table_roundings = 6;
+
+    struct Norms {
+        double one = 0;
+        double two = 0;
+        double largest = 0;
+    };
+
+    // Bounds the norms over all cells of the function with these values at the nodes.
+    Norms norms(const std::vector<double>& at_nodes) const {
+        Norms found;
+        for (Index p = 0; p < pieces_.count(); ++p) {
+            double size = 0;
+            for (const double coefficient : Pieces::cubic(&at_nodes[p * Pieces::order]))
+                size += std::abs(coefficient);
+            const auto cells = static_cast<double>(pieces_.cells_in(p));
+            found.one += cells * size;
+            found.two += cells * size * size;
+            found.largest = std::max(found.largest, size);
+        }
+        found.two = std::sqrt(found.two);
+        return found;
+    }
 
     // Nodes count by the cells in their piece, and the inner two stand for twice as much of it.
     std::vector<double> node_weights() const {

@@ -124,18 +124,20 @@ class FluxBound {
 
 // Sets out = scale * sums, moved into the interval that the values around each cell allow. This can
 // only lower the error; it leaves flat regions exactly flat, and makes no new extremes. Sums below
-// the `noise` of their cell's piece become 0.
-inline void limit(const Problem& problem, const Field& field, const LocalRanges& ranges,
-                  const Pieces& pieces, const std::vector<double>& noise, double scale,
-                  const double* sums, double* out, const Executor& executor) {
+// the `noise` of their cell's piece become 0; returns their L1 norm.
+inline double limit(const Problem& problem, const Field& field, const LocalRanges& ranges,
+                    const Pieces& pieces, const std::vector<double>& noise, double scale,
+                    const double* sums, double* out, const Executor& executor) {
     const Region& target = field.target;
     const double mass = problem.stencil().total();
+    std::vector<double> zeroed(target.extent(0) * target.extent(1));  // in each row
     FluxBound(problem.range, field.range.width()).visit([&](const auto& bound) {
         executor.for_each_row(target, [&](Index z, Index y) {
             const Index row = target.offset(z, y, 0);
             const double* values = field.at(z, y, 0);
             const Pieces::Id* ids = pieces.ids() + flat_index(field.shape, z, y, 0);
             for (Index x = target.lo[2]; x < target.hi[2]; ++x) out[row + x] = noise[ids[x]];
+            Vec<double> lost(0);
             ranges.for_each_part(
                 z, y, target.lo[2], target.hi[2], [&](Index x, Index count, Interval near) {
                     const auto limited = [&](const Vec<double>& sum, const Vec<double>& u,
@@ -144,14 +146,18 @@ inline void limit(const Problem& problem, const Field& field, const LocalRanges&
                         const Vec<double> down = zero_if_absent(u - near.lo);
                         const Vec<double> value =
                             above_round_off(sum * scale, Vec<double>(0), floor);
+                        lost += xsimd::select(value == Vec<double>(0), xsimd::abs(sum * scale),
+                                              Vec<double>(0));
                         return xsimd::min(xsimd::max(value, -mass * bound(down, up)),
                                           mass * bound(up, down));
                     };
                     map(out + (row + x), count, limited, sums + (row + x), values + x,
                         out + (row + x));
                 });
+            zeroed[target.offset(z, y, target.lo[2]) / target.extent(2)] = xsimd::reduce_add(lost);
         });
     });
+    return sum(zeroed);
 }
 
 // Zeroes the results that are not wanted. Where nothing flows out, also makes the rest sum to

@@ -18,31 +18,30 @@ inline Index quasi_random_index(Index i, Index size) {
     return static_cast<Index>(golden_sequence(i) * static_cast<double>(size));
 }
 
-// An estimate of |out - exact|_1 / |exact|_1, raised by two standard errors. An error can hide in
-// few cells, so they are drawn in three ways: evenly, by the size of the result, and by how rare
-// their value is. Each counts in inverse proportion to its chance.
+// An estimate of |out - exact|_1 / |exact|_1 by importance sampling, raised by two standard errors.
+//
+// An error can hide in few cells, so they are drawn in three ways: evenly, by the size of the
+// result, and from every piece of the range, however few cells it holds. Each counts in inverse
+// proportion to its chance, as in the Horvitz-Thompson estimator.
 class SampledError {
   public:
-    static constexpr Index fewest_samples = 72;
-
     // It takes as many samples as a small share of `cycles` pays for.
     SampledError(const Problem& problem, const Field& field, double cycles)
         : problem_(&problem),
           field_(&field),
-          each_(CellSum::cycles(problem.stencil(), field, problem.range)) {
-        samples_ = static_cast<Index>(
-            std::clamp<double>(cost::choice::check_share * cycles / each_, fewest_samples, 1024));
-    }
+          each_(CellSum::cycles(problem.stencil(), field, problem.range)),
+          samples_(std::clamp(cost::choice::check_share * cycles / each_, fewest_samples,
+                              most_samples)) {}
 
-    double cycles() const { return each_ * static_cast<double>(samples_); }
+    double cycles() const { return each_ * samples_; }
 
     // `norm` is |out|_1. `pieces` may be null.
-    double error(const double* out, double norm, const Pieces* pieces,
-                 const Executor& executor) const {
+    double estimate(const double* out, double norm, const Pieces* pieces,
+                    const Executor& executor) const {
         if (!(norm > 0 && norm < infinity)) return infinity;
         const std::vector<Sample> samples = draw(out, norm, pieces);
         std::vector<double> errors(samples.size());
-        constexpr Index group = 8;
+        constexpr Index group = 8;  // samples in a task
         executor.for_cost(cycles()).for_each(ceil_div(ssize(samples), group), [&](Index g) {
             CellSum exact(problem_->stencil(), *field_, problem_->range);
             for (Index s = g * group; s < std::min((g + 1) * group, ssize(samples)); ++s) {
@@ -55,7 +54,7 @@ class SampledError {
         const double total = sum(errors);
         double variance = 0;
         for (Index s = 0; s < ssize(samples); ++s) {
-            // A cell that was sure to be drawn adds no doubt.
+            // A cell that was sure to be drawn adds no variance.
             const double deviation = errors[s] - total / static_cast<double>(ssize(samples));
             variance += (1 - samples[s].chance) * deviation * deviation;
         }
@@ -63,30 +62,98 @@ class SampledError {
     }
 
   private:
+    static constexpr double fewest_samples = 72;
+    static constexpr double most_samples = 1024;
+    static constexpr Index stretch = 64;  // cells that are passed over at once
+
     struct Sample {
-        Index cell;
+        Index cell;  // of the target
         double chance;
     };
 
-    // Lays the cells' chances end to end, and takes one point in each unit of that line.
+    // The chance of a cell is the larger of two: that which its piece gives all its cells, and
+    // that which follows from the even draw and the size of its result.
+    struct Chances {
+        const double* out;
+        double even;
+        double per_size;
+        std::vector<double> by_piece;
+
+        double unstratified(Index cell) const { return even + per_size * std::abs(out[cell]); }
+    };
+
     std::vector<Sample> draw(const double* out, double norm, const Pieces* pieces) const {
-        const Region& target = field_->target;
-        const Index size = target.size();
+        const Index size = field_->target.size();
         const Index wanted = field_->wanted == nullptr
                                  ? size
                                  : size - std::count(field_->wanted, field_->wanted + size, 0);
-        const double share = static_cast<double>(samples_) / (pieces == nullptr ? 2 : 3);
-        const double by_size = share / norm;
-        std::vector<double> by_value(pieces == nullptr ? 1 : pieces->count(),
-                                     share / static_cast<double>(wanted));
-        for (Index p = 0; pieces != nullptr && p < pieces->count(); ++p) {
-            by_value[p] += share / static_cast<double>(pieces->count() * pieces->cells_in(p));
-        }
-        by_value.push_back(0);  // for absent cells
+        const double share = samples_ / (pieces == nullptr ? 2 : 3);
+        Chances chances{out, share / static_cast<double>(wanted), share / norm, {0}};
         std::vector<Sample> samples;
+        if (pieces != nullptr) draw_from_pieces(*pieces, share, chances, samples);
+        draw_the_rest(pieces, chances, samples);
+        return samples;
+    }
+
+    // Calls visit(piece, first, count) for runs of wanted cells that lie in one piece.
+    template <class Visit>
+    void for_each_run(const Pieces& pieces, const Visit& visit) const {
+        constexpr Index run = 16;
+        const Region& target = field_->target;
+        const Index length = target.extent(2);
+        target.for_each_row([&](Index z, Index y) {
+            const Index first = target.offset(z, y, target.lo[2]);
+            const Pieces::Id* ids = pieces.ids() + flat_index(field_->shape, z, y, target.lo[2]);
+            for (Index x = 0; x < length; x += run) {
+                const Index end = std::min(x + run, length);
+                if (field_->wanted == nullptr && std::equal(ids + x + 1, ids + end, ids + x)) {
+                    visit(ids[x], first + x, end - x);
+                    continue;
+                }
+                for (Index i = x; i < end; ++i) {
+                    if (field_->is_wanted(first + i)) visit(ids[i], first + i, 1);
+                }
+            }
+        });
+    }
+
+    // Draws equally many cells from each piece, and at least one. Sets `chances.by_piece`.
+    void draw_from_pieces(const Pieces& pieces, double count, Chances& chances,
+                          std::vector<Sample>& samples) const {
+        std::vector<Index> cells(pieces.count());
+        if (field_->wanted == nullptr && field_->target.size() == volume(field_->shape)) {
+            for (Index p = 0; p < pieces.count(); ++p) cells[p] = pieces.cells_in(p);
+        } else {
+            for_each_run(pieces, [&](Index piece, Index, Index length) { cells[piece] += length; });
+        }
+        const Index each = std::max<Index>(static_cast<Index>(count) / pieces.count(), 1);
+        std::vector<Index> spacing;
+        std::vector<Index> gaps;  // the cells of each piece before its next draw
+        chances.by_piece.assign(pieces.count() + 1, 0);
+        for (Index p = 0; p < pieces.count(); ++p) {
+            spacing.push_back(std::max<Index>(ceil_div(cells[p], each), 1));
+            gaps.push_back(quasi_random_index(p, spacing[p]));
+            chances.by_piece[p] = 1 / static_cast<double>(spacing[p]);
+        }
+        for_each_run(pieces, [&](Index piece, Index first, Index length) {
+            Index gap = gaps[piece];
+            for (; gap < length; gap += spacing[piece]) {
+                // The other draw is sure to take a cell whose chance there is 1.
+                const double other = chances.unstratified(first + gap);
+                if (other < 1)
+                    samples.push_back({first + gap, std::max(other, chances.by_piece[piece])});
+            }
+            gaps[piece] = gap - length;
+        });
+    }
+
+    // Lays the chances that the pieces have not supplied end to end, and takes one point in each
+    // unit of that line.
+    void draw_the_rest(const Pieces* pieces, const Chances& chances,
+                       std::vector<Sample>& samples) const {
+        const Region& target = field_->target;
         Index points = 0;
         double gap = golden_sequence(0);
-        constexpr Index stretch = 64;
         const std::array<Pieces::Id, stretch> one_piece{};
         target.for_each_row([&](Index z, Index y) {
             for (Index x = target.lo[2]; x < target.hi[2]; x += stretch) {
@@ -95,26 +162,35 @@ class SampledError {
                 const Pieces::Id* ids = pieces == nullptr
                                             ? one_piece.data()
                                             : pieces->ids() + flat_index(field_->shape, z, y, x);
-                std::array<double, stretch> chances;  // NOLINT(*-member-init)
-                for (Index i = 0; i < count; ++i) chances[i] = by_value[ids[i]];
-                for (Index i = 0; i < count && field_->wanted != nullptr; ++i)
-                    chances[i] *= field_->wanted[first + i] != 0 ? 1 : 0;
-                Vec<double> total(0);
-                for (Index i = 0; i < count; i += lanes<double>) {
-                    total += load_first(&chances[i], count - i) +
-                             by_size * xsimd::abs(load_first(out + first + i, count - i));
+                std::array<double, stretch> supplied;  // NOLINT(*-member-init)
+                for (Index i = 0; i < count; ++i) supplied[i] = chances.by_piece[ids[i]];
+                for (Index i = 0; i < count && field_->wanted != nullptr; ++i) {
+                    if (field_->wanted[first + i] == 0) supplied[i] = infinity;
                 }
-                if (const double length = xsimd::reduce_add(total); length < std::min(gap, 1.0)) {
+                // Most stretches hold no point, and no cell that is sure to be drawn.
+                Vec<double> total(0);
+                Vec<double> largest(0);
+                for (Index i = 0; i < count; i += lanes<double>) {
+                    const Vec<double> chance =
+                        chances.even + chances.per_size * xsimd::abs(load_first(
+                                                              chances.out + first + i, count - i));
+                    total += xsimd::max(chance - load_first(&supplied[i], count - i, infinity),
+                                        Vec<double>(0));
+                    largest = xsimd::max(largest, chance);
+                }
+                if (const double length = xsimd::reduce_add(total);
+                    length < gap && xsimd::all(largest < Vec<double>(1))) {
                     gap -= length;
                     continue;
                 }
                 for (Index i = 0; i < count; ++i) {
-                    const double chance = chances[i] + by_size * std::abs(out[first + i]);
+                    if (!field_->is_wanted(first + i)) continue;
+                    const double chance = chances.unstratified(first + i);
                     if (chance >= 1) {
                         samples.push_back({first + i, 1});
                         continue;
                     }
-                    gap -= chance;
+                    gap -= std::max(chance - supplied[i], 0.0);
                     if (gap < 0) {
                         samples.push_back({first + i, chance});
                         gap += 1 + golden_sequence(points + 1) - golden_sequence(points);
@@ -123,13 +199,12 @@ class SampledError {
                 }
             }
         });
-        return samples;
     }
 
     const Problem* problem_;
     const Field* field_;
-    double each_;
-    Index samples_ = 0;
+    double each_;  // the cycles of one exact sum
+    double samples_;
 };
 
 }  // namespace nldiff::detail

@@ -42,11 +42,13 @@ class LowRankSum {
     // An expansion may have this many more slices than pieces.
     static constexpr Index spare_slices = 28;
 
-    // These shares of the tolerance go to the estimated error as a whole, to the error of the
-    // coarse grid's weights, and to rounding.
+    // The estimated error may take this share of the tolerance.
     static constexpr double accepted_share = 0.8;
+    // Two of its parts have limits of their own: the error of the coarse grid's weights, and the
+    // bound on rounding, which is many times the rounding that occurs.
     static constexpr double kernel_share = 0.3;
-    static constexpr double rounding_share = 0.2;
+    static constexpr double rounding_share = 0.6;
+    static constexpr double single_epsilon = std::numeric_limits<float>::epsilon();
     static constexpr double least_single_tol = 1e-5;
 
     // Convergence has stalled when a group of slices leaves more than this share of the error.
@@ -125,7 +127,7 @@ class LowRankSum {
         const Index count = expansion.slices() - summed;
         ConvolutionPlan plan = Expansion::plan<float>(*problem_, *field_, count, kernel_error_);
         single_ = single_ && plan.method != Method::fourier &&
-                  expansion.single_precision_error() <
+                  single_epsilon * expansion.rounding_bound() <
                       rounding_share * tol_ * expansion.forecast().norm();
         if (single_) {
             // The slices that fill up the last vector cost nothing.
@@ -135,15 +137,21 @@ class LowRankSum {
             plan = Expansion::plan<double>(*problem_, *field_, count, kernel_error_);
             expansion.add_slices<double>(summed, plan, sums, executor);
         }
-        precision_ = std::max<double>(summed == 0 ? 0 : precision_,
-                                      single_ ? std::numeric_limits<float>::epsilon() : epsilon);
+        precision_ =
+            std::max<double>(summed == 0 ? 0 : precision_, single_ ? single_epsilon : epsilon);
         std::vector<double> noise = expansion.round_off(plan.method == Method::fourier);
         for (double& value : noise) value *= precision_;
-        limit(*problem_, *field_, ranges, expansion.pieces(), noise, expansion.scale(), sums, out,
-              executor.for_cost(cost::low_rank::limiter_per_cell *
-                                static_cast<double>(field_->target.size())));
+        zeroed_ = limit(*problem_, *field_, ranges, expansion.pieces(), noise, expansion.scale(),
+                        sums, out,
+                        executor.for_cost(cost::low_rank::limiter_per_cell *
+                                          static_cast<double>(field_->target.size())));
         return report(expansion.slices(), " slices by ", plan.name(),
                       single_ ? " in single precision" : "");
+    }
+
+    // Whether the bound on the rounding of the passes so far is within its share of the tolerance.
+    bool bears_rounding(const Expansion& expansion, double norm) const {
+        return precision_ * expansion.rounding_bound() + zeroed_ <= rounding_share * tol_ * norm;
     }
 
     std::optional<Report> attempt(Index pieces, const LocalRanges& ranges, double* out,
@@ -155,14 +163,26 @@ class LowRankSum {
         double goal = accepted_share * tol_;
         for (Index summed = 0; grow_to(expansion, pieces, summed, goal, executor);) {
             if (summed == 0) sums = Buffer<double>(field_->target.size(), 0);
-            const Report how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
+            Report how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
+            double norm = restore_mass(*problem_, *field_, out);
+            if (precision_ > epsilon && !bears_rounding(expansion, norm)) {
+                // The forecast overrated the result, so all slices are summed again in double
+                // precision.
+                budget_ -= sum_cycles(expansion.slices() - summed) / 2;
+                single_ = false;
+                summed = 0;
+                if (sum_cycles(expansion.slices()) > budget_) break;
+                sums.fill(0);
+                how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
+                norm = restore_mass(*problem_, *field_, out);
+            }
             const double cycles = sum_cycles(expansion.slices() - summed);
             // Spent cycles are lost either way, so they count only half against going on.
             budget_ -= cycles / 2;
             summed = expansion.slices();
-            const double norm = restore_mass(*problem_, *field_, out);
+            if (!bears_rounding(expansion, norm)) break;
             const double error = SampledError(*problem_, *field_, cycles)
-                                     .error(out, norm, &expansion.pieces(), executor);
+                                     .estimate(out, norm, &expansion.pieces(), executor);
             if (error <= accepted_share * tol_) {
                 return report(how, "; the error is about ", error,
                               ", by the exact sum at a sample of cells");
@@ -188,6 +208,7 @@ class LowRankSum {
     // Single precision cuts off tails at about 1e-7. That slows a front which is pulled by its
     // tail; where A has no slope at 0, none is.
     bool single_ = problem_->range.is_degenerate() && tol_ >= least_single_tol;
+    double zeroed_ = 0;     // the L1 norm of the sums that were taken for round-off
     double precision_ = 0;  // the largest machine epsilon among the passes so far
 };
 

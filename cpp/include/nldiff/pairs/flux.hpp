@@ -32,6 +32,15 @@ struct Rounding {
     double negligible = 0;  // weights up to this may be dropped
 };
 
+// A PairRows::add that adds the first array of sums to `out`.
+template <class T>
+auto add_rows_to(const Field& field, double* out) {
+    return [&field, out](const Segment& cells, const T* row, Index) {
+        double* sums = out + field.target.offset(cells.z, cells.y, cells.x);
+        std::transform(sums, sums + cells.count, row, sums, std::plus<double>());
+    };
+}
+
 template <class T, class Range>
 void flux_sum(const Stencil& stencil, const Field& field, const Range& range,
               const Rounding& rounding, double* out, const Executor& executor) {
@@ -42,10 +51,7 @@ void flux_sum(const Stencil& stencil, const Field& field, const Range& range,
         std::transform(values, values + cells.count, row,
                        [=](double value) { return static_cast<T>(value - offset); });
     };
-    rows.add = [&](const Segment& cells, const T* row, Index) {
-        double* sums = out + field.target.offset(cells.z, cells.y, cells.x);
-        std::transform(sums, sums + cells.count, row, sums, std::plus<double>());
-    };
+    rows.add = add_rows_to<T>(field, out);
     const FluxPair<T, Range> pair{&range};
     TiledPairSum<T, FluxPair<T, Range>>(stencil, field, field.has_absent, pair, rounding.negligible)
         .run(rows, executor.for_cost(pair_count(stencil, field) * Range::cycles / lanes<T>));

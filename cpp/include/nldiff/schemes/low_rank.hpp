@@ -6,7 +6,8 @@
 
 namespace nldiff {
 
-/// Conserves mass. `tol` bounds |result - Ptw|_1 / |Ptw|_1.
+/// Conserves mass. An estimate of |result - Ptw|_1 / |Ptw|_1, from the exact sum at a sample of
+/// cells, is kept within `tol`.
 struct LowRank {
     double tol = 1e-4;
 };
