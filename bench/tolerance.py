@@ -4,10 +4,13 @@ import argparse
 
 import numpy as np
 import scipy.ndimage
+from numpy.typing import NDArray
 
 import nldiff as nd
 from harness import describe_machine
 from peers import Array
+
+Mask = NDArray[np.bool_]
 
 
 def random_field(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -32,6 +35,21 @@ def random_field(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     return u
 
 
+def with_rare_patches(rng: np.random.Generator, u: Array) -> tuple[Array, Mask | None]:
+    """Raises a few small patches far from the rest. A mask may make one of them an island."""
+    u, mask = u.copy(), None
+    for _ in range(rng.integers(1, 4)):
+        side, moat = rng.choice([1, 2, 4, 8]), rng.integers(2, 8)
+        corner = [rng.integers(0, n - side) for n in u.shape]
+        patch = tuple(slice(at, at + side) for at in corner)
+        u[patch] += rng.choice([-1, 1]) * 10 ** rng.uniform(0, 8)
+        if rng.random() < 0.2:
+            mask = np.ones(u.shape, bool)
+            mask[tuple(slice(max(at - moat, 0), at + side + moat) for at in corner)] = False
+            mask[patch] = True
+    return u, mask
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=250)
@@ -43,15 +61,20 @@ def main() -> None:
         shape = [(12000,), (130, 150), (180, 200), (26, 28, 30)][rng.integers(4)]
         u = random_field(rng, shape)
         width = rng.uniform(0.02, 0.08) * (2 if len(shape) == 3 else 1)
+        has_patches = seed % 2 == 1
+        if has_patches and rng.random() < 0.5:
+            # The kernel is narrow enough for the pointwise sum in single precision.
+            width = rng.uniform(1, 3 if len(shape) < 3 else 1.5) / shape[0]
         spatial = [nd.Gaussian(width), nd.Box(3 * width), nd.Ball(3 * width)][rng.integers(3)]
         gaussian = nd.GaussianRange((u.std() or 1) * rng.uniform(0.1, 2))
         kernel = [nd.PLaplacian(3), nd.PLaplacian(rng.uniform(1, 5)), gaussian][rng.integers(3)]
+        u, mask = with_rare_patches(rng, u) if has_patches else (u, None)
         model = (nd.Grid(shape), spatial, kernel)
         boundary = str(rng.choice(["neumann", "periodic"]))
-        exact = nd.Operator(*model, scheme=nd.Ptw(), boundary=boundary)(u)
+        exact = nd.Operator(*model, scheme=nd.Ptw(), boundary=boundary, mask=mask)(u)
         for scheme in (nd.LowRank, nd.Auto):
             tol = 10 ** rng.uniform(-5.5, -2)
-            op = nd.Operator(*model, scheme=scheme(tol), boundary=boundary)
+            op = nd.Operator(*model, scheme=scheme(tol), boundary=boundary, mask=mask)
             error = np.abs(op(u) - exact).sum()
             shares.append(error and error / (tol * np.abs(exact).sum()))
             if shares[-1] > 1:

@@ -165,7 +165,8 @@ class LowRankSum {
             if (summed == 0) sums = Buffer<double>(field_->target.size(), 0);
             Report how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
             double norm = restore_mass(*problem_, *field_, out);
-            if (precision_ > epsilon && !bears_rounding(expansion, norm)) {
+            if (!bears_rounding(expansion, norm)) {
+                if (precision_ == epsilon) break;
                 // The forecast overrated the result, so all slices are summed again in double
                 // precision.
                 budget_ -= sum_cycles(expansion.slices() - summed) / 2;
@@ -175,12 +176,12 @@ class LowRankSum {
                 sums.fill(0);
                 how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
                 norm = restore_mass(*problem_, *field_, out);
+                if (!bears_rounding(expansion, norm)) break;
             }
             const double cycles = sum_cycles(expansion.slices() - summed);
             // Spent cycles are lost either way, so they count only half against going on.
             budget_ -= cycles / 2;
             summed = expansion.slices();
-            if (!bears_rounding(expansion, norm)) break;
             const double error = SampledError(*problem_, *field_, cycles)
                                      .estimate(out, norm, &expansion.pieces(), executor);
             if (error <= accepted_share * tol_) {
