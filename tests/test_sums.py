@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import nldiff as nd
 from nldiff.case.case import Case
@@ -77,6 +78,12 @@ def test_as_a_matrix():
     assert_close(linear.T @ identity, MATRIX.T + 0.3 * identity)
     with pytest.raises(ValueError, match="not linear with PLaplacian"):
         sum(TERMS).as_linear_operator()
+
+
+@pytest.mark.parametrize(("stepper", "tol"), [(nd.Adaptive(1e-7), 1e-6), (nd.Euler(5e-4), 1e-3)])
+def test_a_run_follows_the_matrix_exponential(stepper, tol):
+    solution = nd.solve(LINEAR, U, 0.3, stepper=stepper)
+    assert_close(solution.u[MASK], scipy.linalg.expm(0.3 * MATRIX) @ U[MASK], tol)
 
 
 @pytest.mark.parametrize(
