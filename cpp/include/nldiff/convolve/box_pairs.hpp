@@ -18,11 +18,12 @@ class BoxPairSums {
     using Produce = std::function<void(const Segment&, double*)>;
 
     // `produce` gives the values at any cells, with zeros beyond the source.
-    BoxPairSums(const Stencil& stencil, const Windows& windows, const Index3& target,
+    BoxPairSums(const Stencil& stencil, const Windows& windows, const Layout& layout,
                 Produce produce)
         : stencil_(&stencil),
           windows_(&windows),
-          target_(whole(target)),
+          target_(whole(layout.target.shape())),
+          wraps_(layout.wraps),
           produce_(std::move(produce)),
           sums_(target_.size(), 0) {}
 
@@ -119,7 +120,7 @@ class BoxPairSums {
                 // Opposite windows of an even stencil have conjugate spectra.
                 const Index3 offset = difference(targets[t].box, source);
                 const bool mirrored = stencil_->is_even() && offset < Index3{};
-                batch.products[t].push_back({sources.number(source),
+                batch.products[t].push_back({sources.number(original(source, lattice.side)),
                                              offsets.number(mirrored ? opposite(offset) : offset),
                                              mirrored ? -1.0 : 1.0});
             }
@@ -258,6 +259,15 @@ class BoxPairSums {
         std::vector<std::vector<Product>> products;                  // for each target
     };
 
+    // Along a periodic axis of whole boxes, a box beyond the target is a copy of one within it.
+    Index3 original(Index3 box, const Index3& side) const {
+        for (int a = 0; a < 3; ++a) {
+            if (wraps_[a] && target_.hi[a] % side[a] == 0)
+                box[a] = wrap(box[a], target_.hi[a] / side[a]);
+        }
+        return box;
+    }
+
     // Adds to those of the cells that lie in the target.
     void add(const Segment& cells, double factor, const double* terms) {
         if (cells.z >= target_.hi[0] || cells.y >= target_.hi[1]) return;
@@ -268,6 +278,7 @@ class BoxPairSums {
     const Stencil* stencil_;
     const Windows* windows_;
     Region target_;
+    std::array<bool, 3> wraps_;
     Produce produce_;
     Buffer<double> sums_;
 };

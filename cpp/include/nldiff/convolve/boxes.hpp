@@ -30,13 +30,6 @@ inline Index3 difference(const Index3& a, const Index3& b) {
     return {a[0] - b[0], a[1] - b[1], a[2] - b[2]};
 }
 
-template <class Visit>
-void for_each_index(const Region& region, const Visit& visit) {
-    region.for_each_row([&](Index z, Index y) {
-        for (Index x = region.lo[2]; x < region.hi[2]; ++x) visit(Index3{z, y, x});
-    });
-}
-
 // A value for each box of a region of boxes.
 template <class Value>
 struct BoxMap {

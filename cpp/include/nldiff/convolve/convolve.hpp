@@ -12,7 +12,8 @@ namespace nldiff::detail {
 // What the convolutions with one stencil keep from one evaluation to the next.
 struct SpectrumCache {
     Spectra spectra;
-    std::tuple<Cache<bool, Taps<float>>, Cache<bool, Taps<double>>> taps;
+    std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>>
+        taps;                        // by the axis of their runs
     Cache<Index3, Windows> windows;  // by the shape of the target
 };
 
@@ -79,10 +80,11 @@ void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout&
     const Index channels = signal.channels;
     switch (plan.method) {
         case Method::direct: {
-            const auto taps = std::get<Cache<bool, Taps<T>>>(cache.taps).get(true, [&] {
-                return Taps<T>(stencil);
-            });
-            return DirectConvolution<T>(stencil, layout, channels).run(signal, *taps, executor);
+            const DirectConvolution<T> direct(stencil, layout, channels);
+            const int axis = direct.run_axis();
+            auto& kept = std::get<Cache<int, Taps<T>>>(cache.taps);
+            return direct.run(signal, *kept.get(axis, [&] { return Taps<T>(stencil, axis); }),
+                              executor);
         }
         case Method::separable:
         case Method::box:

@@ -7,35 +7,34 @@
 namespace nldiff::detail {
 
 // The weights of a stencil in the order of the cells that they multiply, which is the reverse of
-// the order of their jumps. Zeros are left out, but for short gaps within a long run.
+// the order of their jumps. Zeros are left out, but for short gaps within a run.
 template <class T>
 struct Taps {
-    // Weights for consecutive cells of a row.
+    // Weights for consecutive cells along the axis.
     struct Run {
         Index3 offset;
         Index count;
         Index first_weight;
     };
 
-    explicit Taps(const Stencil& stencil) {
-        const Index radius = stencil.radius()[2];
-        stencil.offsets().for_each_row([&](Index dz, Index dy) {
-            bool started = false;
-            Index gap = 0;
-            for (Index dx = -radius; dx <= radius; ++dx) {
-                const double weight = stencil.at(-dz, -dy, -dx);
+    Taps(const Stencil& stencil, int axis) {
+        Region starts = stencil.offsets();
+        starts.hi[axis] = starts.lo[axis] + 1;
+        for_each_index(starts, [&](Index3 d) {
+            Index gap = longest_gap + 1;
+            for (; d[axis] <= stencil.radius()[axis]; ++d[axis]) {
+                const double weight = stencil.at(-d[0], -d[1], -d[2]);
                 if (weight == 0) {
                     ++gap;
                     continue;
                 }
-                if (!started || gap > longest_gap) {
-                    runs.push_back({{dz, dy, dx}, 0, ssize(weights)});
+                if (gap > longest_gap) {
+                    runs.push_back({d, 0, ssize(weights)});
                     gap = 0;
                 }
                 weights.insert(weights.end(), gap, T(0));
                 weights.push_back(static_cast<T>(weight));
                 runs.back().count += gap + 1;
-                started = true;
                 gap = 0;
             }
         });
@@ -56,9 +55,17 @@ class DirectConvolution {
     DirectConvolution(const Stencil& stencil, const Layout& layout, Index channels)
         : stencil_(&stencil), layout_(layout), channels_(channels) {}
 
+    // The axis along which taps share their loads. With one channel x fills the lanes, so near
+    // neighbours along it have no vector in common. Runs along z do, if they are longer than 3.
+    int run_axis() const {
+        const bool is_deep = stencil_->radius()[0] > 1 && layout_.target.extent(0) >= tap_block;
+        return channels_ == 1 && is_deep ? 0 : 2;
+    }
+
     double cycles() const {
+        const bool shares_loads = channels_ > 1 || run_axis() == 0;
         const double per_tap =
-            channels_ == 1 ? cost::direct::per_tap_one_channel : cost::direct::per_tap;
+            shares_loads ? cost::direct::per_tap : cost::direct::per_tap_one_channel;
         return static_cast<double>(layout_.target.size() * channels_) *
                (cost::direct::per_vector + per_tap * static_cast<double>(tap_count())) / lanes<T>;
     }
@@ -66,13 +73,15 @@ class DirectConvolution {
     void run(const Signal<T>& signal, const Taps<T>& taps, const Executor& executor) const {
         const Index3& r = stencil_->radius();
         const Index3 extent = layout_.target.shape();
+        // Rows are cut so that the ring of planes stays in the inner caches.
         const Index width = extent[0] * extent[1] == 1 ? 16384 : channels_ == 1 ? 1280 : 80;
         // Cuts along z change no sum, so these may follow the threads.
-        const Index planes =
-            ceil_div(extent[0], executor.threads() == 1 ? 1 : 4 * executor.threads());
-        const Tiling tiles(layout_.target, {even_part(extent[0], std::max(planes, 4 * r[0])),
-                                            even_part(extent[1], std::max<Index>(16, 4 * r[1])),
-                                            even_part(extent[2], width)});
+        const Index parts = executor.threads() == 1 ? 1 : 4 * executor.threads();
+        const Index planes = std::max(ceil_div(extent[0], parts), 4 * r[0]);
+        const Tiling tiles(
+            layout_.target,
+            {round_up(planes, block()), even_part(extent[1], std::max<Index>(16, 4 * r[1])),
+             even_part(extent[2], width, channels_ == 1 ? lanes<T> : 1)});
         executor.for_each(tiles.size(),
                           [&](Index i) { run_tile(tiles[i], taps, signal, executor); });
     }
@@ -92,51 +101,78 @@ class DirectConvolution {
         return stencil_->size() - zeros;
     }
 
-    // The source passes through a ring of planes, which for a small stencil fits the first cache.
+    // The planes of results that are summed at once.
+    Index block() const { return run_axis() == 0 ? tap_block : 1; }
+
+    // The source passes through a ring of planes, which starts r[0] planes before the block.
     void run_tile(const Region& tile, const Taps<T>& taps, const Signal<T>& signal,
                   const Executor& executor) const {
         const RowBlocks<T> blocks(channels_);
         const Index3& r = stencil_->radius();
         const Region halo = tile.grown(r);
         // The tile's first cell starts a cache line, so that weights with dx = 0 load whole lines.
-        const Index indent = wrap(-r[2] * channels_, cache_line<T>);
-        const Index pitch = padded_pitch<T>(indent + halo.extent(2) * channels_ + blocks.slack());
-        const Index slots = 2 * r[0] + 1;
-        Buffer<T> ring(slots * halo.extent(1) * pitch, 0);
-        const auto plane = [&](Index slot) {
-            return &ring[(slot < slots ? slot : slot - slots) * halo.extent(1) * pitch + indent];
-        };
-        const auto fill = [&](Index z, T* rows) {
-            for (Index y = halo.lo[1]; y < halo.hi[1]; ++y, rows += pitch) {
-                produce_padded(signal, layout_.shape, z, y, halo.lo[2], halo.hi[2], rows);
-            }
-        };
-        for (Index slot = 0; slot + 1 < slots; ++slot) fill(halo.lo[0] + slot, plane(slot));
+        const Index left = round_up(r[2] * channels_, cache_line<T>);
+        const Index pitch =
+            padded_pitch<T>(left + (tile.extent(2) + r[2]) * channels_ + blocks.slack());
+        const Index plane_size = padded_pitch<T>(halo.extent(1) * pitch);
+        std::vector<T*> ring(2 * r[0] + block());
+        Buffer<T> source(ssize(ring) * plane_size, 0);
+        for (Index i = 0; i < ssize(ring); ++i)
+            ring[i] = &source[i * plane_size + r[1] * pitch + left];
 
-        Buffer<T> out(pitch);
-        std::vector<const T*> lines(taps.runs.size());
+        Buffer<T> out(block() * pitch);
         Pacer pacer(executor);
-        Index oldest = 0;
-        for (Index z = tile.lo[0]; z < tile.hi[0]; ++z) {
-            fill(z + r[0], plane(oldest + slots - 1));
-            for (std::size_t k = 0; k < lines.size(); ++k) {
-                const Index3& d = taps.runs[k].offset;
-                lines[k] =
-                    plane(oldest + r[0] + d[0]) + (r[1] + d[1]) * pitch + (r[2] + d[2]) * channels_;
+        Index filled = halo.lo[0];
+        for (Index z = tile.lo[0]; z < tile.hi[0]; z += block()) {
+            const Index count = std::min(block(), tile.hi[0] - z);
+            for (; filled < z + count + r[0]; ++filled) {
+                T* row = ring[filled - z + r[0]] - r[1] * pitch - r[2] * channels_;
+                for (Index y = halo.lo[1]; y < halo.hi[1]; ++y, row += pitch) {
+                    produce_padded(signal, layout_.shape, filled, y, halo.lo[2], halo.hi[2], row);
+                }
             }
             for (Index y = 0; y < tile.extent(1); ++y) {
-                const auto add_runs = [&](TapSums<T>& sums, Index at) NLDIFF_INLINE {
-                    for (std::size_t k = 0; k < lines.size(); ++k) {
-                        const auto& run = taps.runs[k];
-                        blocks.add(sums, lines[k] + y * pitch + at, &taps.weights[run.first_weight],
-                                   run.count);
-                    }
-                };
-                blocks.fill(out.data(), tile.extent(2), add_runs);
-                signal.consume({z, tile.lo[1] + y, tile.lo[2], tile.extent(2)}, out.data(), 0);
-                pacer.add(pitch * (1 + ssize(taps.weights)));
+                if (block() == 1) {
+                    sum_along_x(taps, &ring[r[0]], y, pitch, tile.extent(2), out.data());
+                } else {
+                    sum_along_z(taps, &ring[r[0]], y, pitch, tile.extent(2), out.data());
+                }
+                for (Index i = 0; i < count; ++i) {
+                    signal.consume({z + i, tile.lo[1] + y, tile.lo[2], tile.extent(2)},
+                                   &out[i * pitch], 0);
+                }
+                pacer.add(out.size() * (1 + ssize(taps.weights)));
             }
-            oldest = oldest + 1 == slots ? 0 : oldest + 1;
+            std::rotate(ring.begin(), ring.begin() + block(), ring.end());
+        }
+    }
+
+    // Sums row y of planes[0]. Each plane points to the tile's first cell.
+    void sum_along_x(const Taps<T>& taps, const T* const* planes, Index y, Index pitch, Index cells,
+                     T* out) const {
+        const RowBlocks<T> blocks(channels_);
+        blocks.fill(out, cells, [&](TapSums<T>& sums, Index at) NLDIFF_INLINE {
+            for (const auto& run : taps.runs) {
+                const Index3& d = run.offset;
+                blocks.add(sums, planes[d[0]] + (y + d[1]) * pitch + d[2] * channels_ + at,
+                           &taps.weights[run.first_weight], run.count);
+            }
+        });
+    }
+
+    // Sums row y of a whole block of planes, a vector of each at a time.
+    static void sum_along_z(const Taps<T>& taps, const T* const* planes, Index y, Index pitch,
+                            Index cells, T* out) {
+        for (Index x = 0; x < cells; x += lanes<T>) {
+            TapSums<T> sums = zero_sums<T>();
+            for (const auto& run : taps.runs) {
+                const Index3& d = run.offset;
+                const auto input = [first = planes + d[0], at = (y + d[1]) * pitch + d[2] + x](
+                                       Index i) NLDIFF_INLINE { return load(first[i] + at); };
+                add_taps(sums, input, &taps.weights[run.first_weight], 1, run.count);
+            }
+            NLDIFF_UNROLL
+            for (int i = 0; i < tap_block; ++i) store(out + i * pitch + x, sums[i]);
         }
     }
 

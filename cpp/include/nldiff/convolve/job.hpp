@@ -25,6 +25,13 @@ inline Segment row_of(const Region& cells, Index i, Index x = 0,
             std::min(most, cells.extent(2) - x)};
 }
 
+template <class Visit>
+void for_each_index(const Region& region, const Visit& visit) {
+    region.for_each_row([&](Index z, Index y) {
+        for (Index x = region.lo[2]; x < region.hi[2]; ++x) visit(Index3{z, y, x});
+    });
+}
+
 inline Index3 opposite(const Index3& a) { return {-a[0], -a[1], -a[2]}; }
 
 inline Region moved(Region region, const Index3& by) {

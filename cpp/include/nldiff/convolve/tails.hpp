@@ -60,6 +60,10 @@ class DoubtfulLeaves {
     }
 
     bool holds(Index place) const { return marks_[place]; }
+    bool are_few() const {
+        constexpr Index leaves_for_each = 64;
+        return std::count(marks_.begin(), marks_.end(), true) <= leaves_.size() / leaves_for_each;
+    }
     // The largest round-off among the doubtful results; 0 if there are none.
     double noise() const { return noise_; }
 
@@ -89,9 +93,16 @@ class TailSum {
     // transform has run, and all the results are summed here.
     bool run(const DoubtfulLeaves* doubtful, const Executor& executor) {
         if (doubtful != nullptr) trusted_ = doubtful->noise() / tail_accuracy;
+        // Results of both signs come near 0 by chance. A look at their surroundings clears those.
+        const auto measured_alone = [&](const Index3& leaf) {
+            return measure(cells_of(leaf, side(0)), side(0), producer(), executor)[leaf];
+        };
+        if (doubtful != nullptr && doubtful->are_few() && !bound_leaves(doubtful, measured_alone))
+            return false;
         measure_source(executor);
-        if (!bound_leaves(doubtful)) return false;
-        BoxPairSums sums(*stencil_, *windows_, layout_.target.shape(), producer());
+        const auto measured = [&](const Index3& leaf) { return sources_.front().at_or_zero(leaf); };
+        if (!bound_leaves(doubtful, measured)) return false;
+        BoxPairSums sums(*stencil_, *windows_, layout_, producer());
         std::vector<Target> parents = roots();
         for (Index level = top(); level >= 0; --level) {
             std::vector<Target> targets = children(parents, level);
@@ -167,7 +178,8 @@ class TailSum {
 
     // Bounds each doubtful leaf by the sources that weigh most. Returns whether any is still in
     // doubt.
-    bool bound_leaves(const DoubtfulLeaves* doubtful) {
+    template <class Source>
+    bool bound_leaves(const DoubtfulLeaves* doubtful, const Source& source) {
         const BoxMap<Magnitudes>& windows = windows_->levels().front().windows;
         leaves_ = BoxMap<Leaf>(boxes_over(whole(layout_.target.shape()), side(0)));
         bool any = false;
@@ -175,8 +187,7 @@ class TailSum {
             if (doubtful != nullptr && !doubtful->holds(leaves_.place(leaf))) return;
             double least = least_;
             for (const Index3& offset : windows_->heaviest()) {
-                least +=
-                    windows[offset].least * sources_[0].at_or_zero(difference(leaf, offset)).total;
+                least += windows[offset].least * source(difference(leaf, offset)).total;
             }
             least = std::min(least, largest_bound);
             if (least >= trusted_) return;

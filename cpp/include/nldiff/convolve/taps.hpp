@@ -55,6 +55,7 @@ class RowBlocks {
     // sums += the taps weights[k] at cells k, from the block that starts at `line`.
     NLDIFF_INLINE void add(TapSums<T>& sums, const T* line, const T* weights, Index count) const {
         const Index stride = stride_;
+        // Taps within one vector share no loads.
         if (channels_ == 1 && count <= lanes<T>) {
             for (Index k = 0; k < count; ++k) {
                 const Vec<T> weight(weights[k]);

@@ -63,7 +63,7 @@ inline constexpr double per_slice = 6e4;  // the least that a level takes
 namespace direct {
 inline constexpr double per_vector = 6;             // producing and consuming it
 inline constexpr double per_tap_one_channel = 1.5;  // one weight, with unaligned loads
-inline constexpr double per_tap = 0.9;              // one weight, with channels in the lanes
+inline constexpr double per_tap = 0.9;              // one weight that shares its loads with others
 }  // namespace direct
 
 // Separable convolution. All are per vector of values.
@@ -105,11 +105,11 @@ struct Pass {
     double per_node;  // loading or storing a node
 };
 inline constexpr Pass plain{2, 0.9, 4};
-inline constexpr Pass transposed{12, 1.2, 12};    // along x with one channel
+inline constexpr Pass transposed{7, 1.2, 7};      // along x with one channel
 inline constexpr double setup_per_weight = 25;    // computing one spline weight
 inline constexpr double filter_per_node = 7.1;    // a node in the filter along one axis
 inline constexpr double filter_per_tap = 0.9;     // one weight of that filter
-inline constexpr double transpose_per_node = 24;  // transposing for that filter, with one channel
+inline constexpr double transpose_per_node = 14;  // transposing for that filter, with one channel
 // The passes over the field that conserve mass and bound the error, per cell, with a linear A.
 inline constexpr double linear_checks_per_cell = 10;
 }  // namespace coarse
