@@ -4,9 +4,9 @@
 #include "nldiff/convolve/convolve.hpp"
 #include "nldiff/pairs/flux.hpp"
 
-#define NLDIFF_CONVOLVE(T)                                                                     \
-    template void nldiff::detail::convolve<T>(const ConvolutionPlan&, const Stencil&,          \
-                                              const Layout&, const Signal<T>&, SpectrumCache&, \
+#define NLDIFF_CONVOLVE(T)                                                                        \
+    template void nldiff::detail::convolve<T>(const ConvolutionPlan&, const Stencil&,             \
+                                              const Layout&, const Signal<T>&, ConvolutionCache&, \
                                               const Executor&)
 
 #define NLDIFF_PAIR_SUM(T)                                                                         \

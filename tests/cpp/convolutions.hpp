@@ -130,7 +130,7 @@ class RandomConvolution {
         const Values expected = defining_sum(stencil);
         for (const Index channels : {Index{1}, lanes<double>}) {
             std::array<Values, 2> sums;
-            SpectrumCache cache;
+            ConvolutionCache cache;
             for (const int run : {0, 1}) {
                 convolve({method, 1e9, error}, stencil, layout, signal(channels, sums[run]), cache,
                          Executor(1 + 2 * run));
@@ -208,7 +208,7 @@ inline void tails_keep_their_relative_accuracy() {
         const Stencil stencil(shape, weights);
 
         std::array<Values, 2> sums;
-        SpectrumCache cache;
+        ConvolutionCache cache;
         for (Values& result : sums) {
             // The plan is made to look cheap, so that plain sums do not stand in for it.
             const std::string how =

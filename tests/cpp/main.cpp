@@ -207,7 +207,7 @@ Values coarse_convolution(const Stencil& stencil, const detail::Field& cells, In
             result[cells.target.offset(row.z, row.y, row.x + i)] = sums[(i + 1) * channels - 1];
     };
     const detail::ConvolutionPlan plan{detail::ConvolutionPlan::Method::coarse, 1e9, error};
-    detail::SpectrumCache spectra;
+    detail::ConvolutionCache spectra;
     detail::convolve(plan, stencil, cells, signal, spectra, detail::Executor(3));
     return result;
 }

@@ -68,6 +68,21 @@ for scheme in (nd.Ptw(), nd.RR(40), nd.FFT(12), nd.LowRank(), nd.Auto()):
 
 
 @check
+def slabs_keep_the_tails_of_a_transform():
+    grid = nd.Grid((150, 70), spacing=30.0)
+    u0 = np.zeros(grid.shape)
+    u0[:2, :2] = 1
+    for boundary in ("neumann", "periodic"):
+        op = nd.Operator(grid, nd.Radial(lambda r: np.exp(-np.sqrt(r)), 5000), boundary=boundary)
+        run = {"reaction": lambda t, x, u: u * (1 - u), "stepper": nd.Euler(0.5)}
+        whole = nd.mpi.solve(op, u0, 2, **run)
+        if comm.rank == 0:
+            assert "tails" in op.explain(whole.u)
+            assert 0 < whole.u.min() < 1e-18
+            np.testing.assert_allclose(whole.u, nd.solve(op, u0, 2, **run).u, rtol=1e-6)
+
+
+@check
 def adaptive_steps_agree():
     for scheme in (nd.Ptw(), nd.RR(), nd.FFT(20)):
         compare(operator(scheme=scheme), 5 * U0, 1, error=1e-11, save_at=[0.3, 1])

@@ -45,7 +45,7 @@ struct Problem {
     bool shortcuts;
     bool closed;  // nothing flows out of the target
 
-    mutable SpectrumCache spectra;
+    mutable ConvolutionCache spectra;
     // By the error of the convolution, and by whether the stencil is reflected.
     mutable Cache<std::pair<double, bool>, NeighbourMass> masses;
 

@@ -210,7 +210,7 @@ class LowRankBilateral {
     double tol_;
     ConvolutionPlan plan_;
     T centre_ = 0;
-    SpectrumCache spectra_;
+    ConvolutionCache spectra_;
 };
 
 }  // namespace nldiff::detail

@@ -10,7 +10,7 @@
 namespace nldiff::detail {
 
 // What the convolutions with one stencil keep from one evaluation to the next.
-struct SpectrumCache {
+struct ConvolutionCache {
     Spectra spectra;
     std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>>
         taps;                        // by the axis of their runs
@@ -71,7 +71,7 @@ ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& stored, I
 // Sums stencil * signal over the layout's cells, at those of its target.
 template <class T>
 void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout& layout,
-              const Signal<T>& signal, SpectrumCache& cache, const Executor& all_threads) {
+              const Signal<T>& signal, ConvolutionCache& cache, const Executor& all_threads) {
     if (const PeriodicCopies copies(layout, stencil.radius()); copies.any()) {
         return convolve(plan, stencil, copies.layout(), copies.of(signal), cache, all_threads);
     }
@@ -122,7 +122,7 @@ inline double share_of_tails(const Signal<double>& signal, const Region& cells) 
 // too. A cell may be consumed twice, and then the second time holds. Returns how it was done.
 inline std::string convolve_with_tails(const ConvolutionPlan& plan, const Stencil& stencil,
                                        const Layout& stored, const Signal<double>& signal,
-                                       const TailRequest& request, SpectrumCache& cache,
+                                       const TailRequest& request, ConvolutionCache& cache,
                                        const Executor& executor) {
     // With this share of tails plain sums are worth a look, and with that a transform of the whole
     // field would be wasted.

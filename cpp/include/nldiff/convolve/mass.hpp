@@ -9,7 +9,7 @@ namespace nldiff::detail {
 class NeighbourMass {
   public:
     NeighbourMass(const Stencil& stencil, const Field& field, const ConvolutionPlan& plan,
-                  SpectrumCache& cache, const Executor& executor)
+                  ConvolutionCache& cache, const Executor& executor)
         : target_(field.target) {
         const bool regular = !field.has_absent && plan.error == 0;
         if (regular && stencil.is_separable()) {

@@ -45,8 +45,8 @@ class Drift {
         const ConvolutionPlan exact = plan_convolution<double>(stencil, field, 1);
         gains_ = mass_of(problem, field, exact, executor);
         losses_ = problem.masses.get({0, true}, [&] {
-            SpectrumCache unused_again;
-            return NeighbourMass(stencil.reflected(), field, exact, unused_again, executor);
+            ConvolutionCache used_once;
+            return NeighbourMass(stencil.reflected(), field, exact, used_once, executor);
         });
         noise_ = 2 * transform_round_off * stencil.absolute_total();
     }
@@ -94,9 +94,10 @@ Report linear_sum(const Problem& problem, const Field& field, const ConvolutionP
     const Drift drift(problem, field, executor);
     const double offset = field.range.nearest_to_zero();
     // The round-off of a mass goes with all the weights if they cancel, or if a transform found it.
+    // Plain sums may then stand in for the transform, and add their own.
     const bool is_local =
         stencil.is_non_negative() && plan.method != ConvolutionPlan::Method::fourier;
-    const double least_mass = is_local ? 0 : stencil.absolute_total();
+    const double least_mass = is_local ? 0 : 2 * stencil.absolute_total();
     Signal<double> signal;
     signal.produce = producer(field, [=](const Vec<double>& u) { return source(u) - offset; });
     signal.consume = [&](const Segment& cells, const double* sums, double noise) {
