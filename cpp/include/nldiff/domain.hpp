@@ -129,7 +129,7 @@ class Domain : public Geometry {
             if (mask_.empty() && input().size() == extended().size()) field.values = u;
         }
         if (field.values == nullptr) {
-            storage = Buffer<double>(extended().size());
+            storage.reserve(extended().size());
             copy_input(u, exterior, storage.data());
             if (!omits_exterior()) copy_exterior(exterior, storage.data());
             field.values = storage.data();

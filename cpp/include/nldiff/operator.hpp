@@ -215,17 +215,16 @@ class Operator {
     Report run(const T* u, T* out, const Call& call, double scale, const Sum& sum) const {
         static_assert(std::is_same_v<T, double> || std::is_same_v<T, float>);
         const detail::FlushSubnormals mode;
-        detail::Buffer<double> extended;
-        detail::Field field = domain_.prepare(u, call.exterior, extended);
+        detail::Scratch<double>::Loan extended(problem_->field_scratch);
+        detail::Field field = domain_.prepare(u, call.exterior, extended.buffer());
         if (call.value_range)
             field.agreed_range = {call.value_range->first, call.value_range->second};
-        detail::Buffer<double> wide;
+        detail::Scratch<double>::Loan wide(problem_->sum_scratch);
         double* sums = nullptr;
         if constexpr (std::is_same_v<T, double>) {
             sums = out;
         } else {
-            wide = detail::Buffer<double>(size());
-            sums = wide.data();
+            sums = wide.buffer().reserve(size());
         }
         Report report = sum(field, sums, detail::Executor(threads_, call.poll));
         if (field.wanted != nullptr) {

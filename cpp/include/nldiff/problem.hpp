@@ -48,6 +48,8 @@ struct Problem {
     mutable ConvolutionCache spectra;
     // By the error of the convolution, and by whether the stencil is reflected.
     mutable Cache<std::pair<double, bool>, NeighbourMass> masses;
+    // For the extended field, and for the sums of a float32 field.
+    mutable Scratch<double> field_scratch, sum_scratch;
 
     bool is_convolution() const { return convolution_kernel.has_value(); }
     bool is_uneven() const { return convolution_kernel && !convolution_kernel->is_even(); }

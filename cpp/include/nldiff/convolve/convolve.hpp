@@ -11,7 +11,7 @@ namespace nldiff::detail {
 
 // What the convolutions with one stencil keep from one evaluation to the next.
 struct ConvolutionCache {
-    Spectra spectra;
+    FourierCache fourier;
     std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>>
         taps;                        // by the axis of their runs
     Cache<Index3, Windows> windows;  // by the shape of the target
@@ -91,7 +91,7 @@ void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout&
             return SeparableConvolution<T>(stencil, layout, channels).run(signal, executor);
         case Method::fourier:
             return FourierConvolution<T>(stencil, layout, channels, plan.padding)
-                .run(signal, cache.spectra, executor);
+                .run(signal, cache.fourier, executor);
         case Method::coarse:
             if (auto coarse = CoarseConvolution<T>::plan(stencil, layout, channels, plan.error)) {
                 return coarse->run(signal, executor);

@@ -56,7 +56,10 @@ struct Spectrum {
     }
 };
 
-using Spectra = Cache<Index3, Spectrum>;
+struct FourierCache {
+    Cache<Index3, Spectrum> spectra;  // by their lengths
+    Scratch<Transform::Complex> rows;
+};
 
 // Calls task(part, lo, hi) for one share of [0, count) on each thread.
 inline void for_each_share(Index count, const Executor& executor,
@@ -278,15 +281,16 @@ class FourierConvolution {
                (cost::fourier::per_tile + cells * Transform::cycles_per_cell(n));
     }
 
-    void run(const Signal<T>& signal, Spectra& spectra, const Executor& executor) const {
+    void run(const Signal<T>& signal, FourierCache& cache, const Executor& executor) const {
         const Tiling tiles(layout_.target, tile_);
         const bool share_tiles = tiles.size() >= executor.threads();
         const Executor within_tile = share_tiles ? executor.serial() : executor;
         (share_tiles ? executor : executor.serial()).for_each(tiles.size(), [&](Index i) {
             const Index3 n = lengths(tiles[i]);
             const auto spectrum =
-                spectra.get(n, [&] { return make_spectrum(*stencil_, n, within_tile); });
-            run_tile(tiles[i], *spectrum, signal, within_tile);
+                cache.spectra.get(n, [&] { return make_spectrum(*stencil_, n, within_tile); });
+            Scratch<Transform::Complex>::Loan storage(cache.rows);
+            run_tile(tiles[i], *spectrum, signal, storage.buffer(), within_tile);
         });
     }
 
@@ -317,8 +321,11 @@ class FourierConvolution {
     }
 
     void run_tile(const Region& tile, const Spectrum& spectrum, const Signal<T>& signal,
-                  const Executor& executor) const {
-        RowSpectra<T> rows(spectrum.transform, source_of(tile), channels_);
+                  Buffer<Transform::Complex>& storage, const Executor& executor) const {
+        const Region source = source_of(tile);
+        RowSpectra<T> rows(
+            spectrum.transform, source, channels_,
+            storage.reserve(channels_ * RowSpectra<T>::size(spectrum.transform, source)));
         const double largest = rows.forward(signal.produce, executor);
         rows.for_each_line(tile, executor,
                            [&](ColumnStage& stage, Index first, Index y, auto* line, auto* column) {

@@ -1,9 +1,11 @@
-// Results that an operator keeps between evaluations.
+// Results and scratch space that an operator keeps between evaluations.
 #pragma once
 
 #include <map>
 #include <memory>
 #include <mutex>
+
+#include "nldiff/detail/simd.hpp"
 
 namespace nldiff::detail {
 
@@ -37,6 +39,42 @@ class Cache {
     std::mutex mutex_;
     std::map<Key, std::shared_ptr<const Value>> values_;
     std::size_t bytes_ = 0;
+};
+
+// An array that one evaluation leaves for the next. The allocator would return it to the system,
+// and to fault its pages in again can take longer than the sums.
+template <class T>
+class Scratch {
+  public:
+    // Has the array to itself for as long as it lives. Loans that overlap get new arrays.
+    class Loan {
+      public:
+        explicit Loan(Scratch& owner) : owner_(&owner) { owner_->swap(buffer_); }
+        Loan(const Loan&) = delete;
+        Loan& operator=(const Loan&) = delete;
+        ~Loan() {
+            if (buffer_.size() > 0 && buffer_.size() * sizeof(T) <= most_kept)
+                owner_->swap(buffer_);
+        }
+
+        Buffer<T>& buffer() { return buffer_; }
+
+      private:
+        Scratch* owner_;
+        Buffer<T> buffer_;
+    };
+
+  private:
+    // Larger arrays get huge pages, whose faults cost little beside the work on them.
+    static constexpr std::size_t most_kept = 32U << 20U;
+
+    void swap(Buffer<T>& other) {
+        const std::scoped_lock lock(mutex_);
+        std::swap(kept_, other);
+    }
+
+    std::mutex mutex_;
+    Buffer<T> kept_;
 };
 
 }  // namespace nldiff::detail

@@ -160,6 +160,14 @@ class Buffer {
     Index size() const { return size_; }
     T& operator[](Index i) { return data()[i]; }
     const T& operator[](Index i) const { return data()[i]; }
+    // Room for at least `size` values, with nothing kept of the old ones.
+    T* reserve(Index size) {
+        if (size > size_) {
+            *this = Buffer();
+            *this = Buffer(size);
+        }
+        return data();
+    }
     void fill(const T& value) { std::fill_n(data(), size_, value); }
 
   private:
