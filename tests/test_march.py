@@ -9,6 +9,10 @@ from nldiff.steppers.loop import march
 from nldiff.steppers.system import System
 
 
+def stiff(t, x, u):
+    return 1e4 * (np.cos(t + x[0]) - u**3)
+
+
 def seasonal(t, x, u):
     return u * (np.cos(t) - u)
 
@@ -21,6 +25,10 @@ def seasonal(t, x, u):
         (nd.Adaptive(), 3, seasonal, 5.0),
         (nd.Adaptive(1e-3, 1e-5), 1.5, seasonal, 2.0),
         (nd.Adaptive(), 1.5, None, 200.0),
+        (nd.Adaptive(), 2, None, 200.0),
+        (nd.Adaptive(1e-3), 3, stiff, 1.0),
+        (nd.Adaptive(method="stiff"), 2, lambda t, x, u: u * (1 - u), 20.0),
+        (nd.Adaptive(method="stiff"), 5, None, 20.0),
         (nd.Adaptive(), 2, lambda t, x, u: u * (1 - u - 2 * (t % 1 < 0.2)), 5.0),
     ],
 )

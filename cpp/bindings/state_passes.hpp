@@ -1,7 +1,7 @@
 // The passes over whole fields that an adaptive step makes, each in place of several in NumPy.
 #pragma once
 
-#include "nldiff/detail/simd.hpp"
+#include "nldiff/detail/field.hpp"
 
 namespace nldiff::bindings {
 
@@ -90,6 +90,23 @@ double lowest(const T* values, Index size) {
     return xsimd::reduce_min(xsimd::min(low[0], low[1]));
 }
 
+// The largest absolute value, or NaN if a value is not finite.
+template <class T>
+double largest(const T* values, Index size) {
+    const detail::Survey found = detail::survey(values, size);
+    return found.finite ? std::max({-found.range.lo, found.range.hi, 0.0}) : detail::absent<double>;
+}
+
+// Unlike that of BLAS, this inner product does not depend on a number of threads.
+template <class T>
+double inner(const T* a, const T* b, Index size) {
+    double total = 0;
+    for (Index start = 0; start < size; start += summed_block) {
+        total += detail::dot(a + start, b + start, std::min(summed_block, size - start));
+    }
+    return total;
+}
+
 // A field at one end of a step, with du/dt and the reaction's part of that.
 template <class T>
 struct StepEnd {
@@ -106,6 +123,8 @@ inline constexpr double in_place_reaction_share = 0.85;
 inline constexpr double most_reaction_share = 10;
 // A change must be this many units of the last place, or its rate would be that of round-off.
 inline constexpr double least_growth_ulps = 1000;
+// The rates of the reaction and of du/dt must agree to this share.
+inline constexpr double rate_agreement = 0.1;
 // No step with more e-folds than this has followed a growth.
 inline constexpr double most_efolds = 1000;
 
@@ -142,8 +161,9 @@ std::array<double, 4> growth_in_step(const StepEnd<T>& before, const StepEnd<T>&
         // The rate is taken from the reaction, which an approximate scheme does not make noisy.
         const Vec<T> efolds =
             (one - sign * load_first(before.reaction + i, count) / reaction) * last;
-        grows =
-            grows && first * last >= gap * gap && efolds > zero && efolds < constant(most_efolds);
+        // In exponential growth du/dt shows the same rate, as it does not where both turn.
+        const auto agrees = xsimd::abs(last - first - efolds) < efolds * constant(rate_agreement);
+        grows = grows && first * last >= gap * gap && agrees && efolds < constant(most_efolds);
         const auto in_place = grows && reaction > rhs * constant(in_place_reaction_share);
         const auto at_edge = grows && !in_place;
         sum[0] += xsimd::select(in_place, efolds, zero);

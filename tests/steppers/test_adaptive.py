@@ -265,12 +265,15 @@ def test_a_crawl_is_reported(monkeypatch):
     def stiff(rate):
         return lambda t, x, u: -rate * (u - math.cos(t))
 
+    explicit = nd.Adaptive(method="explicit")
     monkeypatch.setattr(pace, "PATIENT_STEPS", 200)
     monkeypatch.setattr(pace, "PACE_STEPS", 100)
     with pytest.raises(nd.DivergenceError, match="stiff"):
-        nd.solve(line(1), 1, 1, reaction=stiff(1e10))
+        nd.solve(line(1), 1, 1, reaction=stiff(1e10), stepper=explicit)
     with pytest.warns(nd.StabilityWarning, match="crawling") as caught:
-        nd.solve(line(1), 1, 1, reaction=stiff(1e6), callback=lambda t, u: t > 0.002)
+        nd.solve(
+            line(1), 1, 1, reaction=stiff(1e6), stepper=explicit, callback=lambda t, u: t > 0.002
+        )
     assert len(caught) == 1
 
 

@@ -10,18 +10,42 @@ import nldiff as nd
 from nldiff.steppers import runge_kutta
 from nldiff.steppers.method import Point, Stages
 from nldiff.steppers.sign import SignGuard
+from nldiff.steppers.stiff import exponential, jacobian
+from nldiff.steppers.stiff.diagnosis import Diagnosis
+from nldiff.steppers.stiff.exponential import Exponential
+from nldiff.steppers.stiff.linear_part import LinearPart
+from nldiff.steppers.stiff.rosenbrock import Rosenbrock
+from nldiff.steppers.stiff.stabilised import Stabilised
 from nldiff.steppers.system import System
 
 GRID = nd.Grid(8, spacing=1.0)
 U0 = 1 + np.random.default_rng(0).random(8)
 LINEAR = nd.Operator(GRID, nd.Stencil([1, 0, 1]), boundary="periodic", scheme=nd.Ptw())
+OPEN = nd.Operator(GRID, nd.Stencil([1, 2, 0, 2, 1]), boundary=nd.Dirichlet(0.5), rate=0.2)
+CUBIC = nd.Operator(GRID, nd.Stencil([1, 0, 1]), nd.PLaplacian(4), scheme=nd.Ptw())
+WINDY = nd.Operator(GRID, nd.Stencil([0.3, 0, 1]), boundary="periodic")
 
-# The order of each method, how to make it for a system, and the operator to try it on.
+# The order of each method, how to make it from a diagnosis, and the operator to try it on.
 METHODS = {
-    "cash-karp": (5, lambda system: runge_kutta.CASH_KARP, LINEAR),
-    "ssp2": (2, lambda system: runge_kutta.SSP_SECOND_ORDER, LINEAR),
-    "ssp3": (3, lambda system: runge_kutta.SSP_THIRD_ORDER, LINEAR),
+    "cash-karp": (5, lambda diagnosis: runge_kutta.CASH_KARP, LINEAR),
+    "ssp2": (2, lambda diagnosis: runge_kutta.SSP_SECOND_ORDER, LINEAR),
+    "ssp3": (3, lambda diagnosis: runge_kutta.SSP_THIRD_ORDER, LINEAR),
+    "exponential by symbol": (4, Exponential, LINEAR),
+    "exponential by complex symbol": (4, Exponential, WINDY),
+    "exponential by polynomial": (4, Exponential, OPEN),
+    "exponential by solves": (4, Exponential, OPEN),
+    "rosenbrock": (3, Rosenbrock, LINEAR),
+    "rosenbrock with solves": (3, Rosenbrock, CUBIC),
+    "stabilised": (2, lambda diagnosis: Stabilised(400), CUBIC),
 }
+
+
+@pytest.fixture(autouse=True)
+def implicit_however_short_the_step(monkeypatch, name):
+    monkeypatch.setattr(exponential, "EXPLICIT_LIMIT", 0)
+    if "solves" in name:
+        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"narrow": 0})
+        monkeypatch.setattr(jacobian, "EXPLICIT_LIMIT", 0)
 
 
 def reaction(t, x, u):
@@ -33,8 +57,9 @@ def step(make, op, reaction, t, u, dt):
     state = u[None]
     growth = system.stack(system.react(t, state), state)
     start = Point(t, state, system.rhs(t, state), growth)
-    method = make(system)
-    new, estimate = method.trial(Stages(system, start, t, t + dt, SignGuard(system, [])), dt)
+    method = make(Diagnosis(system, [LinearPart(system, 0)], t, start))
+    stages = Stages(system, start, t, t + dt, SignGuard(system, []), [1e-14])
+    new, estimate = method.trial(stages, dt)
     return method, new[0], estimate[0]
 
 
@@ -66,7 +91,7 @@ def test_order_of_the_estimate(name):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_error_in_a_rate_of_growth(name):
-    _, make, op = METHODS[name]
-    method, u, _ = step(make, op, lambda t, x, u: u, 0, np.ones(8), 0.1)
+    _, make, _ = METHODS[name]
+    method, u, _ = step(make, LINEAR, lambda t, x, u: u, 0, np.ones(8), 0.1)
     constant, order = method.growth_error
     assert abs(math.log(u[0]) / 0.1 - 1) == pytest.approx(constant * 0.1**order, rel=0.3)

@@ -87,11 +87,12 @@ class Evaluator:
         self._threads = thread_count(settings.threads)
         if isinstance(kernel := settings.range_kernel, RangeFunction) and not kernel._is_compiled:
             self._threads = 1  # it would hold the GIL, and may not be thread-safe
+        self.stencil: core.Stencil | None = None
         if isinstance(settings.spatial, Pairwise):
             self._offsets = half_offsets(settings.spatial, grid, settings.boundary)
             self._bare = self._build(core.Pairwise(self._offsets, None))
         else:
-            stencil = settings.spatial._native(grid, settings.boundary)
+            self.stencil = stencil = settings.spatial._native(grid, settings.boundary)
             if isinstance(settings.scheme, RR) and settings.scheme.kernel_levels:
                 what = f"rounding the weights of {settings.spatial!r}"
                 require_memory(32 * stencil.size, what, "narrow it, or leave out kernel_levels")

@@ -67,10 +67,8 @@ class _LinearTerm:
 
 def linear_operator(terms: list[Settings], growth: ArrayLike) -> "LinearOperator":
     """The sum of the terms and of diag(growth), on the cells inside their mask."""
-    try:
-        from scipy.sparse.linalg import LinearOperator
-    except ImportError:
-        raise ImportError("as_linear_operator needs SciPy: pip install scipy") from None
+    from scipy.sparse.linalg import LinearOperator
+
     matrices = [_LinearTerm(settings) for settings in terms]
     shape, mask = terms[0].grid.shape, terms[0].mask
     inside = np.ones(shape, bool) if mask is None else mask

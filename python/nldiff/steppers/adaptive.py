@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
 from .._support import checks
 from .._support.types import Field
@@ -23,6 +24,10 @@ class Adaptive(Stepper):
         With a number, each cell's error is measured against ``atol + rtol * |u|`` instead.
     max_dt : float, optional
         The longest step.
+    method : {"auto", "explicit", "stiff"}
+        "auto" takes explicit Runge-Kutta steps while they are the cheapest, and exponential,
+        stabilised or linearly implicit ones while the problem is stiff. The other two keep to one
+        side. ``stats.method`` tells what ran.
 
     Examples
     --------
@@ -34,8 +39,10 @@ class Adaptive(Stepper):
     atol: float | None = None
     _: KW_ONLY
     max_dt: float | None = None
+    method: Literal["auto", "explicit", "stiff"] = "auto"
 
     def __post_init__(self) -> None:
+        checks.choice("method", self.method, ("auto", "explicit", "stiff"))
         checks.settle(self, rtol=checks.positive)
         if self.rtol >= 1:
             raise ValueError(f"rtol must be less than 1, got {self.rtol:g}; the default is 1e-4")
@@ -44,7 +51,8 @@ class Adaptive(Stepper):
                 checks.settle(self, **{name: checks.positive})
 
     def _start(self, system: System, t: float, u: Field, span: Span) -> Run:
-        return AdaptiveRun(system, t, u, span, self.rtol, self.atol, self.max_dt or math.inf)
+        max_dt = self.max_dt or math.inf
+        return AdaptiveRun(system, t, u, span, self.rtol, self.atol, max_dt, self.method)
 
     def _fields(self) -> int:
         return 11

@@ -5,19 +5,19 @@ from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from .._support.native import core
 from .._support.types import Field
 from .base import Run, Span, StepError
 from .controller import Controller, landing
 from .cusp import amplifications, exchange_governs, flatten, reaches
 from .forcing import Lookout, Seasons
 from .growth import Growth
-from .method import Method, Point, Stages
+from .method import Point, Stages
 from .pace import Pace
 from .rest import Rest, can_rest
 from .runge_kutta import CASH_KARP, SSP_SECOND_ORDER, SSP_THIRD_ORDER
 from .sign import SignGuard
+from .stiff.selector import Choice, Selector, Times
 from .system import NotFiniteError, System
 from .tolerance import LARGEST, History, Survey, Tolerance, round_up
 
@@ -31,6 +31,8 @@ STEP_FROM_NOTHING = 1e-9
 # At a cusp, the forcing is looked at anew after this many steps, or rejections in a row.
 RENEWAL_STEPS = 100
 RENEWAL_REJECTIONS = 4
+# A stiff method that fails this often in a row gets a new look at the system.
+REVIEW_REJECTIONS = 1
 # A checkpoint has little room, so it keeps this many digits of each number.
 CHECKPOINT_DIGITS = 8
 
@@ -53,14 +55,16 @@ class AdaptiveRun(Run):
         rtol: float,
         atol: float | None,
         max_dt: float,
+        mode: str,
     ) -> None:
         super().__init__(system, t, u, span)
         self._rtol, self._max_dt = rtol, max_dt
         self._tolerances = [Tolerance(system, i, field, rtol, atol) for i, field in enumerate(u)]
         self._cusps = [i for i, species in enumerate(system.species) if species.has_cusp]
-        self._method: Method = CASH_KARP
+        explicit = CASH_KARP
         if self._cusps:
-            self._method = SSP_SECOND_ORDER if system.reaction is None else SSP_THIRD_ORDER
+            explicit = SSP_SECOND_ORDER if system.reaction is None else SSP_THIRD_ORDER
+        self._selector = Selector(system, explicit, mode)
         self._controller = Controller()
         self._growth = Growth()
         self._lookout = Lookout(system, span.t_end)
@@ -72,13 +76,20 @@ class AdaptiveRun(Run):
 
     @property
     def method(self) -> str:
-        return self._method.name
+        return self._selector.names
 
     def memory(self) -> dict[str, Any]:
         def numbers(part: Any) -> list[float]:
             return [float(f"{value:.{CHECKPOINT_DIGITS}g}") for value in astuple(part)]
 
-        parts = self._controller, self._growth, self._lookout.seasons, self._pace, self._rest
+        parts = (
+            self._controller,
+            self._growth,
+            self._lookout.seasons,
+            self._pace,
+            self._rest,
+            self._selector.choice,
+        )
         return {
             "run": [numbers(part) for part in parts],
             "species": [numbers(tolerance.history) for tolerance in self._tolerances],
@@ -91,10 +102,12 @@ class AdaptiveRun(Run):
             for tolerance in self._tolerances:
                 tolerance.history.peak = tolerance.field.deviation
             return
-        controller, growth, seasons, pace, rest = memory["run"]
+        controller, growth, seasons, pace, rest, choice = memory["run"]
         self._controller, self._growth = Controller(*controller), Growth(*growth)
         self._lookout.seasons, self._rest = Seasons(*seasons), Rest(*rest)
         (self._pace.pace_time,) = pace
+        self._selector.choice = Choice(*choice)
+        self._selector.forget()
         self._lookout.forget()
         for tolerance, history, u in zip(self._tolerances, memory["species"], self.u, strict=True):
             tolerance.history = History(*history)
@@ -150,7 +163,7 @@ class AdaptiveRun(Run):
                 self._replace(flat)
         if self.steps % RENEWAL_STEPS == 0:
             self._renew_cusp_scales()
-        if not system.is_driven and not system.team.any(self._present().rhs.any()):
+        if not system.is_driven and system.team.max(core.largest(self._present().rhs)) == 0:
             self._rest.reached = True
         elif self._can_rest:
             point, t_end = self._present(), self.span.t_end
@@ -162,7 +175,7 @@ class AdaptiveRun(Run):
 
     def _speeds(self, point: Point) -> list[float]:
         """The largest |du/dt| of each species."""
-        speeds = [self.system.team.max(np.abs(rhs).max()) for rhs in point.rhs]
+        speeds = [self.system.team.max(core.largest(rhs)) for rhs in point.rhs]
         for species, tolerance, speed in zip(
             self.system.species, self._tolerances, speeds, strict=True
         ):
@@ -175,7 +188,7 @@ class AdaptiveRun(Run):
 
     def _first_step(self, point: Point) -> float:
         """A share of the time in which a field changes by its own range."""
-        share = 2.5 * self._rtol ** (1 / self._method.error_order)
+        share = 2.5 * self._rtol ** (1 / self._selector.method.error_order)
         steps = []
         for species, tolerance, speed in zip(
             self.system.species, self._tolerances, self._speeds(point), strict=True
@@ -205,19 +218,22 @@ class AdaptiveRun(Run):
         """Try ever shorter steps, and take the first that meets the tolerance."""
         controller, error = self._controller, 0.0
         least = LEAST_STEP_ULPS * math.ulp(self.t)
-        longest = self._growth.longest_step(self._method, self._rtol)
-        controller.dt = max(min(controller.dt, longest), least)
+        self._choose_method(start, target, review=False)
+        evaluations = self.system.evaluations
         goal, latest = self._goal(target)
         for rejections in range(MAX_REJECTIONS):
-            if controller.dt < least:
+            if rejections == 0:
+                controller.dt = max(controller.dt, least)
+            elif controller.dt < least:
                 break
             t_new = landing(self.t, goal, controller.dt, self._max_dt)
-            dt, order = t_new - self.t, self._method.error_order
+            dt, order = t_new - self.t, self._selector.method.error_order
             trial = self._try(start, t_new, min(t_new, latest))
             error = trial.error
             if error <= 1:
                 controller.accept(dt, error, order, rejections > 0)
                 controller.dt = min(controller.dt, self.span.t_end)
+                self._selector.record(dt, self.system.evaluations - evaluations)
                 for tolerance, field in zip(self._tolerances, trial.fields, strict=True):
                     tolerance.accept(field, t_new, dt, target)
                 self.t, self.u, self._point = t_new, trial.u, None
@@ -228,6 +244,8 @@ class AdaptiveRun(Run):
                 self._speeds(start)
             if rejections == RENEWAL_REJECTIONS:
                 self._renew_cusp_scales()
+            if rejections == REVIEW_REJECTIONS and self._selector.is_stiff:
+                self._choose_method(start, target, review=True)
         cause = "is too inaccurate" if math.isfinite(error) else "gives NaN or infinity"
         low = min(tolerance.field.low for tolerance in self._tolerances)
         high = max(tolerance.field.high for tolerance in self._tolerances)
@@ -235,6 +253,21 @@ class AdaptiveRun(Run):
             f"even a step of {controller.dt:.2g} {cause}, with values from {low:.6g} to "
             f"{high:.6g}; the solution blows up, or the reaction is not finite just beyond"
         )
+
+    def _choose_method(self, start: Point, target: float, review: bool) -> None:
+        """Let the selector choose, and keep the next step within what its method can follow."""
+        controller, selector = self._controller, self._selector
+        longest = min(target - self.t, self._max_dt)
+        planned = min(controller.dt, self._growth.longest_step(selector.method, self._rtol))
+        times = Times(controller.last_dt, planned, longest, self.span.t_end - self.t)
+        name = selector.method.name
+        dt = selector.choose(self.span.after(self.t), start, self.steps, times, review)
+        if selector.method.name != name:
+            controller.last_error = 0.0  # Another method's error shows no trend of this one's.
+        method = selector.method
+        if controller.last_dt < dt < method.steadiness * controller.last_dt:
+            dt = controller.last_dt
+        controller.dt = min(dt, method.longest_step, self._growth.longest_step(method, self._rtol))
 
     def _goal(self, target: float) -> tuple[float, float]:
         """How far the next step may go, and the last time at which it may take the forcing."""
@@ -257,11 +290,12 @@ class AdaptiveRun(Run):
             )
             if system.reaction is not None and min([tolerance.field.low, *species.exterior]) >= 0
         ]
+        allowed = [each.forecast() for each in tolerances] if self._selector.is_stiff else []
         while True:
             guard = SignGuard(system, guarded)
-            stages = Stages(system, start, self.span.after(self.t), latest, guard)
+            stages = Stages(system, start, self.span.after(self.t), latest, guard, allowed)
             try:
-                u, estimate = self._method.trial(stages, t_new - self.t)
+                u, estimate = self._selector.method.trial(stages, t_new - self.t)
                 fields = [
                     tolerance.survey(*arrays)
                     for tolerance, *arrays in zip(tolerances, start.u, u, estimate, strict=True)
@@ -276,6 +310,9 @@ class AdaptiveRun(Run):
         errors = [
             self._error(index, fields[index], t_new, u[index], estimate[index], index in negative)
             for index in range(len(u))
+        ]
+        errors += [
+            tolerances[i].truncation_error(fields[i], e) for i, e in stages.truncation.items()
         ]
         for index in negative:
             fields[index] = fields[index]._replace(low=0.0, high=max(fields[index].high, 0.0))

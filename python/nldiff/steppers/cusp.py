@@ -68,7 +68,7 @@ def amplifications(system: System, t: float, point: Point, duration: float) -> l
 
     Chatter spreads like linear diffusion, so it misplaces the tail from which a population grows.
     """
-    derivatives, found = local_derivatives(system, t, point), []
+    derivatives, found = local_derivatives(system, t, point, uniform=True), []
     for index, species in enumerate(system.species):
         low, high = system.bounds(index, derivatives[index, index])
         efolds = round(max(min(high, high - low), 0.0) * duration, 1)

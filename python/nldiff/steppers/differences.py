@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._support.types import Field
+from .._support.native import core
+from .._support.types import Field, Mask
 from .method import Point
 from .system import System
 
@@ -15,13 +16,22 @@ LEAST_RELATIVE_VALUE = 1e-3
 
 def magnitudes(system: System, state: Field) -> list[float]:
     """Each species' largest absolute value, or 1 for a field of zeros."""
-    return [system.team.max(max(u.max(), -u.min())) or 1.0 for u in state]
+    return [system.team.max(core.largest(u)) or 1.0 for u in state]
 
 
-def local_derivatives(system: System, t: float, point: Point) -> Field:
+def pattern(system: System, seed: int | None) -> Mask:
+    """A fixed random half of the cells, which does not depend on how processes share them."""
+    stream = np.random.PCG64(0 if seed is None else seed + 1)
+    stream.advance(system.rows.start * math.prod(system.shape[1:]))
+    chosen: Mask = stream.random_raw(system.shape) >= 2**63
+    return chosen
+
+
+def local_derivatives(system: System, t: float, point: Point, uniform: bool) -> Field:
     """∂f_i/∂u_j in each cell, as entry [i, j], with 0 where it is not finite.
 
-    All cells are perturbed at once. So for a nonlocal reaction these are the Jacobian's row sums.
+    All cells are perturbed at once. A nonlocal reaction needs that to be `uniform`, and then these
+    are the row sums of its Jacobian.
     """
     assert point.reaction is not None
     state = point.u
@@ -30,10 +40,9 @@ def local_derivatives(system: System, t: float, point: Point) -> Field:
     for index, magnitude in enumerate(magnitudes(system, state)):
         moved, u = state.copy(), state[index]
         # Upwards, since many reactions are not defined below zero.
-        moved[index] += share * np.maximum(np.abs(u), LEAST_RELATIVE_VALUE * magnitude)
+        size = magnitude if uniform else np.maximum(np.abs(u), LEAST_RELATIVE_VALUE * magnitude)
+        np.add(u, share * size, out=moved[index], where=system.species[index].inside)
         change = system.stack(system.react(t, moved), state) - point.reaction
         np.divide(change, moved[index] - u, out=derivatives[:, index])
-        for column in derivatives[:, index]:
-            system.species[index].zero_outside(column)
     derivatives[~np.isfinite(derivatives)] = 0
     return derivatives

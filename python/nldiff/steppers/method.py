@@ -1,5 +1,6 @@
 """What an adaptive run asks of a one-step method, and what it gives the method to work with."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,11 +33,21 @@ class Stages:
     """
 
     def __init__(
-        self, system: System, start: Point, earliest: float, latest: float, guard: SignGuard
+        self,
+        system: System,
+        start: Point,
+        earliest: float,
+        latest: float,
+        guard: SignGuard,
+        allowed: Sequence[float] = (),
     ) -> None:
         self.system = system
         self.start = start
         self.guard = guard
+        # About the mean error that the step may make in each species, for a method that iterates.
+        self.allowed = allowed
+        # A method notes here the mean error of its series, which its estimate does not see.
+        self.truncation: dict[int, float] = {}
         self._earliest, self._latest = earliest, max(latest, earliest)
 
     def time(self, t: float) -> float:
@@ -62,6 +73,9 @@ class Method(ABC):
     error_order: int
     # For u' = λu, the growth rate is off by the share growth_error[0] (λ dt)^growth_error[1].
     growth_error: tuple[float, int]
+    longest_step = math.inf
+    # A method with tables for each length of step keeps that length until it can grow this much.
+    steadiness = 1.0
 
     @abstractmethod
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:

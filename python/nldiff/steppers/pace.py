@@ -38,8 +38,8 @@ class Pace:
             return
         message = (
             f"after {run.steps} steps, dt is {dt:.2g} and t_end={run.span.t_end:g} is {left:.1g} "
-            "steps away, as the problem is stiff or not smooth; use a shorter t_end, a looser "
-            "rtol or, for a stiff reaction, an implicit method of scipy.integrate.solve_ivp"
+            "steps away, as the problem is not smooth, or is stiff under method='explicit'; use a "
+            "shorter t_end, a looser rtol, or a smoother reaction or range kernel"
         )
         patience = PATIENT_STEPS * (EXTRA_PATIENCE if may_end_early else 1)
         if run.steps >= patience and left > HOPELESS_STEPS:

@@ -38,6 +38,12 @@ class SignGuard:
             self._look_for_crossing(index, terms[index], state)
         return terms
 
+    def undershoot(self, state: Field) -> Field | None:
+        """What `react` has cut off a state; None if that is nothing on every process."""
+        if not self._system.team.any(any(core.lowest(state[index]) < 0 for index in self.guarded)):
+            return None
+        return state - _cut_off(state, self.guarded)
+
     def clip(self, t: float, state: Field, negative: Sequence[int]) -> Field:
         """The state that ends the step, with these species cut off at zero and their mass kept."""
         system, clipped = self._system, _cut_off(state, negative)

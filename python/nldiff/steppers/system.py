@@ -16,6 +16,7 @@ from ..boundary import Dirichlet
 from ..operator import Operator
 from ..operator.base import OnGrid, reaction_host
 from ..operator.evaluator import Evaluator, joint_step
+from ..schemes import Ptw
 from .species import Fields, Model, by_species, species_of
 
 _Real = TypeVar("_Real", bound=np.floating[Any])
@@ -65,6 +66,7 @@ class System:
                 own = int(np.count_nonzero(species.mask))
             species.cells = int(self.team.sum(own))
         self.evaluations = 0
+        self._exact: dict[Operator, Operator] = {}
         # Until the first state has been evaluated, a NaN in the reaction is the user's mistake.
         self.forgives_overflow = False
 
@@ -131,6 +133,12 @@ class System:
             if is_overflow(error, u):
                 raise NotFiniteError from None
             raise
+
+    def exact(self, term: Operator) -> Operator:
+        """A term under the exact sum, which is smooth in u and can be differenced."""
+        if term not in self._exact:
+            self._exact[term] = term if isinstance(term.scheme, Ptw) else term._with(scheme=Ptw())
+        return self._exact[term]
 
     def evaluator(self, term: Operator) -> Evaluator:
         """What runs a term on this process's cells."""

@@ -23,6 +23,9 @@ LEAST_SHARE = 0.03
 # is followed down to this share of the field's largest size.
 DECAY_DEPTH = 1e-6
 UNDERFLOW_EFOLDS = 750
+ROUND_OFF_EFOLDS = 50
+# That forecast is dropped after this many steps in a row of a slower decay.
+SLOW_STEPS = 4
 # At a cusp a field ends in finite time. It is followed until this share of that time is left.
 EXTINCTION_SHARE = 0.1
 # Chatter does not add up from step to step, so at a cusp a step may err this many times as much.
@@ -35,8 +38,10 @@ FLAT_EFOLDS = 100
 FLAT_LIFETIMES = 30
 LOOSE_FACTOR = 100.0
 LOOSEST_RTOL = 0.01
+# Before a step, a field's size is taken to be at least this share of its range.
+FORECAST_SHARE = 0.01
 # The round-off of a field, in units of its last place.
-ROUND_OFF = {4: 2.0, 8: 8.0}
+ROUND_OFF = {4: 2.0, 8: 64.0}
 LARGEST = 1e300
 
 
@@ -74,7 +79,7 @@ class History:
     """What the scale of a species depends on, beside the field itself."""
 
     peak: float = 0.0  # the largest size so far
-    vanishes: float = 0  # whether the decay would underflow before the next frame
+    vanishes: float = 0  # not 0 if the decay would underflow before the next frame
     turnover: float = 0.0  # the sum over the steps of movement / size
     reach: float = 0.0  # at a cusp, how far the forcing would pull a flat field apart
     amplification: float = 1.0  # at a cusp, how much growth may magnify the chatter
@@ -139,6 +144,27 @@ class Tolerance:
             rtol *= max(FREE_TURNOVER / history.turnover, LEAST_SHARE)
         return self._share_of(field.size, rtol, field)
 
+    def forecast(self) -> float:
+        """About the mean error that the next step may make, before its movement is known."""
+        field = self.field
+        if self.atol is not None:
+            return self.allowed(field)
+        # The last step may have moved the field by far more than is left of it.
+        spread = self._species.spread(field.low, field.high)
+        size = max(min(field.deviation, spread), FORECAST_SHARE * spread)
+        return self.allowed(field._replace(deviation=size, movement=0.0))
+
+    def truncation_error(self, field: Survey, truncation: float) -> float:
+        """That of a series, in units of the tolerance. It tells only if the field has decayed."""
+        if (
+            self.atol is not None
+            or self.history.vanishes
+            or field.magnitude >= self.field.magnitude
+        ):
+            return 0.0
+        decay = self.field.magnitude / max(field.magnitude, self._tiny)
+        return min(truncation / max(self.rtol * self.field.magnitude, self._tiny), 1 / 4) * decay
+
     def allowed_in_cell(self, field: Survey) -> float:
         if self.atol is not None:
             return self.allowed(field)
@@ -201,13 +227,20 @@ class Tolerance:
             history.turnover += field.movement / size
         if size >= DECAY_DEPTH * history.peak:
             history.vanishes = False
-        elif (efolds := _decay(self.field, field)) * (target - t) > UNDERFLOW_EFOLDS * dt:
-            history.vanishes = True
-        elif 0 < efolds < 1:  # A longer step understates the rate.
-            history.vanishes = False
+        elif (efolds := _decay(self.field, field)) * (target - t) > self._efolds_left(field) * dt:
+            history.vanishes = SLOW_STEPS
+        elif history.vanishes:
+            # A step of many e-folds understates the rate, and chatter has none.
+            is_slow = 0 < efolds < 1 and field.movement > self.round_off(field)
+            history.vanishes = history.vanishes - 1 if is_slow else SLOW_STEPS
         if self.chatters:
             self._take_pace(field, t, target)
         self.field = field
+
+    def _efolds_left(self, field: Survey) -> float:
+        """How far a decay can go: to underflow, or to the round-off of the value that it nears."""
+        nears_zero = field.magnitude < field.size / self.rtol
+        return UNDERFLOW_EFOLDS if nears_zero else ROUND_OFF_EFOLDS
 
     def _take_pace(self, field: Survey, t: float, target: float) -> None:
         history, species = self.history, self._species

@@ -1,0 +1,1 @@
+"""Methods for stiff systems, and the choice among them."""

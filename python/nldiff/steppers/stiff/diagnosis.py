@@ -1,0 +1,188 @@
+"""What makes a system stiff, found by probing it at the present state."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..._support.types import Field
+from ..differences import local_derivatives, magnitudes, pattern
+from ..method import Point
+from ..system import System
+from ..tolerance import round_up
+from .invariants import Invariants
+from .krylov import largest
+from .linear_part import LinearPart
+
+POWER_ITERATIONS = 3
+# A nonlinear exchange is probed with this share of the field's range. That is far above the
+# noise of an approximate scheme, and still small beside the differences that make it stiff.
+EXCHANGE_PROBE = 3e-3
+# A cell is at rest if its rates are below this share of the largest, and a field has tails if
+# this share of its cells is.
+AT_REST = 1e-5
+TAIL_SHARE = 0.01
+# A mean rate of loss joins the linear part once a step spans this many of its e-folds.
+SHIFT_EFOLDS = 0.5
+
+
+class Diagnosis:
+    """The system at `point`. Each finding is made when it is first asked for."""
+
+    def __init__(self, system: System, parts: list[LinearPart], t: float, point: Point) -> None:
+        self.system, self.parts = system, parts
+        self._t, self._point = t, point
+        self._tails: dict[int, bool] = {}
+
+    def settle(self) -> None:
+        """Make the findings that a stiff method needs, and let go of the state."""
+        _ = self.reaction_radius, self.nonlinear_radii, self.coupling, self.invariants
+        _ = self._losses, [self.has_tails(index) for index in range(len(self.parts))]
+        self.__dict__.pop("_derivatives", None)
+        del self._point
+
+    @cached_property
+    def _probes(self) -> list[float]:
+        """The size of each species' perturbation."""
+        share = float(np.finfo(self._point.u.dtype).eps) ** (1 / 3)
+        return [share * size for size in magnitudes(self.system, self._point.u)]
+
+    @cached_property
+    def reaction_radius(self) -> float:
+        """About the spectral radius of the reaction's Jacobian."""
+        system, state = self.system, self._point.u
+        if system.reaction is None:
+            return 0.0
+        probes = np.reshape(self._probes, (-1,) + (1,) * len(system.shape)).astype(state.dtype)
+        # From a raised state, no perturbation hands the reaction a value below the present one.
+        raised = state + probes * np.stack([np.abs(self._signs(i)) for i in range(len(state))])
+        base = system.stack(system.react(self._t, raised), state)
+
+        def product(v: Field) -> Field:
+            change = system.stack(system.react(self._t, raised + probes * v), state)
+            change -= base
+            change /= probes
+            return change
+
+        return self._radius(product, np.stack([self._signs(i) for i in range(len(state))]))
+
+    @cached_property
+    def nonlinear_radii(self) -> list[float]:
+        """About the spectral radius of each species' exchange, where that is not linear.
+
+        A cusp counts as 0, since no method can take its unbounded slope implicitly.
+        """
+        species = self.system.species
+        return [
+            0.0 if s.is_linear or s.has_cusp else self._exchange_radius(index)
+            for index, s in enumerate(species)
+        ]
+
+    def _exchange_radius(self, index: int) -> float:
+        system, point = self.system, self._point
+        u, base = point.u[index], point.rhs[index]
+        if point.reaction is not None:
+            base = base - point.reaction[index]
+        probe = EXCHANGE_PROBE * system.species[index].spread(*system.bounds(index, u))
+        probe = max(probe, math.sqrt(np.finfo(u.dtype).eps) * self._probes[index])
+
+        def product(v: Field) -> Field:
+            system.evaluations += 1
+            return (system.exchange_of(index, self._t, u + probe * v) - base) / probe
+
+        return self._radius(product, self._signs(index))
+
+    def _signs(self, index: int) -> Field:
+        signs: Field = (2 * pattern(self.system, index) - 1).astype(self._point.u.dtype)
+        self.system.species[index].zero_outside(signs)
+        return signs
+
+    def _radius(self, product: Callable[[Field], Field], v: Field) -> float:
+        """By the power method in the maximum norm, which sees a single stiff cell at once."""
+        growths = []
+        for _ in range(POWER_ITERATIONS):
+            v = product(v)
+            v[~np.isfinite(v)] = 0
+            growths.append(largest(self.system.team, v))
+            if growths[-1] == 0:
+                return 0.0
+            v /= growths[-1]
+        # The mean of two evens out the swings of a complex pair of eigenvalues.
+        return round_up(math.sqrt(growths[-1]) * math.sqrt(growths[-2]))
+
+    def exchange_radius(self, index: int) -> float:
+        species = self.system.species[index]
+        return self.parts[index].radius if species.is_linear else self.nonlinear_radii[index]
+
+    @cached_property
+    def coupling(self) -> float:
+        """The rate at which the reaction couples different cells; exactly 0 if it is pointwise."""
+        system, point = self.system, self._point
+        if point.reaction is None:
+            return 0.0
+        chosen, moved = pattern(system, None), point.u.copy()
+        for index, probe in enumerate(self._probes):
+            np.add(
+                moved[index], probe, out=moved[index], where=chosen & system.species[index].inside
+            )
+        change = np.abs(system.stack(system.react(self._t, moved), moved) - point.reaction)
+        change[~np.isfinite(change) | chosen] = 0
+        rates = [largest(system.team, row) / p for row, p in zip(change, self._probes, strict=True)]
+        return round_up(max(rates))
+
+    @cached_property
+    def _derivatives(self) -> Field:
+        """Each species' ∂f/∂u."""
+        uniform = self.coupling > 0
+        derivatives = local_derivatives(self.system, self._t, self._point, uniform)
+        return np.stack([derivatives[index, index] for index in range(len(derivatives))])
+
+    @cached_property
+    def _losses(self) -> list[float]:
+        """Each species' mean ∂f/∂u, where that is negative."""
+        system = self.system
+        if system.reaction is None:
+            return [0.0] * len(self.parts)
+        sums = system.totals([row.sum(dtype=np.float64) for row in self._derivatives])
+        means = [total / max(s.cells, 1) for total, s in zip(sums, system.species, strict=True)]
+        return [-round_up(max(-mean, 0.0)) for mean in means]
+
+    def shift(self, index: int, dt: float) -> float:
+        """The part of the reaction that an exponential step takes with the linear part.
+
+        Diffusion leaves only smooth errors, and those decay at about the mean rate.
+        """
+        loss = self._losses[index]
+        is_smoothed = self.has_exponential(index) and self.parts[index].radius > -loss
+        return loss if is_smoothed and -loss * dt > SHIFT_EFOLDS else 0.0
+
+    def has_tails(self, index: int) -> bool:
+        """Whether part of a species is at rest, and could grow from an error that reached it."""
+        if index not in self._tails:
+            self._tails[index] = self._find_tails(index)
+        return self._tails[index]
+
+    def _find_tails(self, index: int) -> bool:
+        system, point, species = self.system, self._point, self.system.species[index]
+        if point.reaction is None or not species.terms:
+            return False
+        rates = np.abs(point.rhs[index]) + np.abs(point.reaction[index])
+        resting = (rates <= AT_REST * system.team.max(rates.max())) & species.inside
+        # Another species or a season can make a stable state unstable later on.
+        if len(self.parts) == 1 and not system.depends_on_time and not self.coupling:
+            resting &= self._derivatives[index] >= 0
+        return system.team.sum(int(np.count_nonzero(resting))) > TAIL_SHARE * species.cells
+
+    def has_exponential(self, index: int) -> bool:
+        """Whether there is a way to apply the exponential of a species' exchange."""
+        species, part = self.system.species[index], self.parts[index]
+        if not (species.terms and species.is_linear and part.radius > 0):
+            return False
+        if part.has_real_spectrum:
+            return True
+        return part.exact_symbol is not None and not self.has_tails(index)
+
+    @cached_property
+    def invariants(self) -> Invariants:
+        return Invariants(self.system, self._t, self._point)

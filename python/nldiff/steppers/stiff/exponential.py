@@ -1,0 +1,253 @@
+"""Krogstad's exponential Runge-Kutta method, which takes the linear parts exactly.
+
+With u' = L u + N(t, u), it replaces N by a parabola in time and integrates the rest by the
+functions φ_k(dt L). It works on the change of u, so a steady state and an offset cost no accuracy.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.types import Field
+from ..method import Method, Stages, combine
+from .diagnosis import Diagnosis
+from .propagators import TAIL_ACCURACY, Polynomial, Propagator, Rational, Scalar, Spectral, Sum
+
+# Each series may err by this share of the step's tolerance.
+SERIES_SHARE = 0.03
+# Where a step leaves a range of under this many such errors, it is retaken with far finer series.
+FAINT = 1e4
+FAINT_SHARE = 1e-7
+# The error of a step is taken as this share of the parabola's misfit at a quarter of the step. That
+# is on the safe side for a smooth N. A jump in N at the start errs by 0.45 of it, but only once.
+MISFIT_SHARE = 0.07
+# A linear part with radius · dt below this goes with N.
+EXPLICIT_LIMIT = 2.7
+# A polynomial is cheaper than solves up to this radius · dt. A transform costs several
+# evaluations of a narrow stencil, but no more than one of a wide one.
+POLYNOMIAL_LIMIT = {"narrow": 1.5e4, "wide": 2e3}
+# Steps that differ by the round-off of the time share their tables.
+SAME_STEP = 1e-12
+# Below this |z|, the recurrence for φ_k(z) would cancel, and this many terms of its series do.
+SERIES_RADIUS = 0.25
+SERIES_TERMS = 10
+
+
+class Row(IntEnum):
+    """The functions of L that multiply du/dt at the start, and N's changes at the later stages."""
+
+    START_TO_QUARTER = 0
+    START_TO_HALF = 1
+    START_TO_END = 2
+    SECOND_TO_THIRD = 3
+    THIRD_TO_FOURTH = 4
+    MIDDLE_TO_QUARTER = 5
+    MIDDLE_TO_END = 6
+    FOURTH_TO_QUARTER = 7
+    FOURTH_TO_END = 8
+
+
+def phi(z: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """φ₁, φ₂ and φ₃, where φ₀(z) = exp(z) and φ_(k+1)(z) = (φ_k(z) − 1/k!) / z."""
+    small = np.abs(z) < SERIES_RADIUS
+    inverse = 1 / np.where(small, 1, z)
+    first = (np.exp(z) - 1) * inverse
+    second = (first - 1) * inverse
+    third = (second - 1 / 2) * inverse
+    if small.any():
+        near = z[small]
+        series = np.polyval([1 / math.factorial(k + 3) for k in range(SERIES_TERMS)][::-1], near)
+        third[small] = series
+        second[small] = series = 1 / 2 + near * series
+        first[small] = 1 + near * series
+    return first, second, third
+
+
+def _weights(z: NDArray[Any], dt: float) -> list[NDArray[Any]]:
+    """The functions of `Row`, at z = dt λ."""
+    (quarter1, quarter2, quarter3), (half1, half2, _), (end1, end2, end3) = map(
+        phi, (z / 4, z / 2, z)
+    )
+    return [
+        dt / 4 * quarter1,
+        dt / 2 * half1,
+        dt * end1,
+        dt * half2,
+        2 * dt * end2,
+        dt / 8 * quarter2 - dt / 16 * quarter3,
+        2 * dt * end2 - 4 * dt * end3,
+        dt / 16 * (quarter3 - quarter2),
+        4 * dt * end3 - dt * end2,
+    ]
+
+
+class Exponential(Method):
+    name = "exponential Runge-Kutta 4(3)"
+    error_order = 4
+    growth_error = (1 / 120, 4)
+    steadiness = 1.2
+
+    def __init__(self, diagnosis: Diagnosis) -> None:
+        self._diagnosis, self._system = diagnosis, diagnosis.system
+        self._dt = 0.0
+        self._propagators: list[Propagator] = []
+        self._shifts: list[float] = []
+
+    def _prepare(self, dt: float, dtype: Any) -> None:
+        if not math.isclose(dt, self._dt, rel_tol=SAME_STEP):
+            self._propagators = []  # The old tables go before the new ones are made.
+            self._shifts = [self._diagnosis.shift(i, dt) for i in range(len(self._system.species))]
+            self._propagators = [self._propagator(i, dt, dtype) for i in range(len(self._shifts))]
+            self._dt = dt
+
+    def _propagator(self, index: int, dt: float, dtype: Any) -> Propagator:
+        diagnosis, shift = self._diagnosis, self._shifts[index]
+        part = diagnosis.parts[index]
+
+        def functions(eigenvalues: NDArray[Any]) -> list[NDArray[Any]]:
+            return _weights(dt * (eigenvalues + shift), dt)
+
+        if not diagnosis.has_exponential(index):
+            return Scalar(functions)
+        if part.radius * dt < EXPLICIT_LIMIT and self._system.is_driven:
+            return Scalar(functions)
+        if diagnosis.has_tails(index):
+            polynomial = Polynomial(part, functions, dt)
+            polynomial.relative_accuracy = TAIL_ACCURACY
+            return polynomial
+        if part.exact_symbol is not None:
+            return Spectral(functions, part.exact_symbol, dtype)
+        limit = POLYNOMIAL_LIMIT["narrow" if part.is_narrow else "wide"]
+        return (Polynomial if part.radius * dt < limit else Rational)(part, functions, dt)
+
+    def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
+        self._prepare(dt, stages.start.u.dtype)
+        step = _Step(stages, dt, self._propagators, self._shifts, self._diagnosis)
+        is_linear = not self._system.is_driven and not step.explicit
+        change, estimate = step.linear() if is_linear else step.forced()
+        if invariants := self._diagnosis.invariants:
+            invariants.restore(change, step.gains)
+        change += stages.start.u
+        return change, estimate
+
+
+class _Step:
+    """One trial step. A list of sums has one for each species."""
+
+    def __init__(
+        self,
+        stages: Stages,
+        dt: float,
+        propagators: Sequence[Propagator],
+        shifts: Sequence[float],
+        diagnosis: Diagnosis,
+    ) -> None:
+        self._stages, self._start, self._dt = stages, stages.start, dt
+        self._propagators, self._shifts = propagators, shifts
+        self._system, self._invariants = stages.system, diagnosis.invariants
+        self._allowed = [SERIES_SHARE * allowed for allowed in stages.allowed]
+        # The species whose exchange goes with N, and the others' inflows from moving boundaries.
+        self.explicit = [i for i, p in enumerate(propagators) if isinstance(p, Scalar)]
+        self._inflows = {
+            index: self._inflow(index, self._start.t)
+            for index, species in enumerate(self._system.species)
+            if species.has_moving_exterior and index not in self.explicit
+        }
+        # The mass that the reaction makes, by Simpson's rule.
+        self.gains: Any = 0.0
+        if self._invariants and self._start.reaction is not None:
+            self.gains = dt / 6 * self._invariants.masses(self._start.reaction)
+        for index, propagator in enumerate(propagators):
+            if not isinstance(propagator, Scalar):
+                stages.truncation[index] = self._allowed[index]
+
+    def linear(self) -> tuple[Field, Field]:
+        """With no N, the step is exact but for its series."""
+        change = self._linear_change()
+        system, state = self._system, self._start.u + change
+        left = [s.spread(*system.bounds(i, state[i])) for i, s in enumerate(system.species)]
+        if any(size < FAINT * allowed for size, allowed in zip(left, self._allowed, strict=True)):
+            self._allowed = [FAINT_SHARE * allowed for allowed in self._allowed]
+            self._stages.truncation = dict(enumerate(self._allowed))
+            change = self._linear_change()
+        return change, np.zeros_like(change)
+
+    def _linear_change(self) -> Field:
+        (end,) = self._add(self._start.rhs, [Row.START_TO_END], [None])
+        return self._fields(end)
+
+    def forced(self) -> tuple[Field, Field]:
+        rows = [Row.START_TO_QUARTER, Row.START_TO_HALF, Row.START_TO_END]
+        quarter, half, fourth = self._add(self._start.rhs, rows, [None] * 3)
+        end = [total.copy() for total in fourth]
+        rows = [Row.MIDDLE_TO_QUARTER, Row.MIDDLE_TO_END]
+
+        forcing = self._change_of_forcing(1 / 2, half, weight=1 / 3)
+        self._add(forcing, [*rows, Row.SECOND_TO_THIRD], [quarter, end, half])
+        parabola = forcing
+        forcing = self._change_of_forcing(1 / 2, half, weight=1 / 3)
+        del half
+        self._add(forcing, [*rows, Row.THIRD_TO_FOURTH], [quarter, end, fourth])
+        parabola += forcing
+        forcing = self._change_of_forcing(1, fourth, weight=1 / 6)
+        del fourth
+        self._add(forcing, [Row.FOURTH_TO_QUARTER, Row.FOURTH_TO_END], [quarter, end])
+        combine(None, [3 / 8, -1 / 8], [parabola, forcing], out=parabola)
+
+        forcing = self._change_of_forcing(1 / 4, quarter, weight=0)
+        misfit = combine(None, [MISFIT_SHARE, -MISFIT_SHARE], [forcing, parabola], out=parabola)
+        del quarter, forcing
+        change = self._fields(end)
+        # An estimate needs only a digit.
+        self._allowed = [allowed / SERIES_SHARE / 10 for allowed in self._allowed]
+        (estimate,) = self._add(misfit, [Row.START_TO_END], [None])
+        return change, self._fields(estimate)
+
+    def _add(self, v: Field, rows: Sequence[int], sums: Sequence[Any]) -> list[list[Sum]]:
+        """Add the rows' functions of L, times v, onto lists of sums, or onto None for new ones."""
+        lists = [[None] * len(v) if totals is None else totals for totals in sums]
+        for index, propagator in enumerate(self._propagators):
+            old = [totals[index] for totals in lists]
+            new = propagator.add(v[index], rows, old, self._allowed[index])
+            for totals, total in zip(lists, new, strict=True):
+                totals[index] = total
+        return lists
+
+    def _fields(self, sums: Sequence[Sum]) -> Field:
+        state = np.empty_like(self._start.u)
+        for propagator, total, field in zip(self._propagators, sums, state, strict=True):
+            propagator.write(total, field)
+        return state
+
+    def _inflow(self, index: int, t: float) -> Field:
+        nothing = np.zeros_like(self._start.u[index])
+        return self._system.exchange_of(index, self._stages.time(t), nothing)
+
+    def _change_of_forcing(self, node: float, sums: Sequence[Sum], weight: float) -> Field:
+        """N at a stage, less N at the start. `weight` is the stage's in Simpson's rule."""
+        system, start = self._system, self._start
+        t, change = start.t + node * self._dt, self._fields(sums)
+        state = start.u + change
+        system.evaluations += 1
+        if start.reaction is None:
+            forcing: Field = np.zeros_like(state)
+        else:
+            forcing = system.stack(self._stages.react(t, state), state)
+            if self._invariants and weight:
+                self.gains = self.gains + weight * self._dt * self._invariants.masses(forcing)
+        for index, row in enumerate(forcing):
+            factors, terms = [-self._shifts[index]], [change[index]]
+            if index in self.explicit:
+                exchange = system.exchange_of(index, self._stages.time(t), state[index])
+                factors, terms = [*factors, 1.0, -1.0], [*terms, exchange, start.rhs[index]]
+            elif start.reaction is not None:
+                factors, terms = [*factors, -1.0], [*terms, start.reaction[index]]
+            if index in self._inflows:
+                factors += [1.0, -1.0]
+                terms += [self._inflow(index, t), self._inflows[index]]
+            combine(row, factors, terms, out=row)
+        return forcing

@@ -1,0 +1,224 @@
+"""The matrix 1 − τJ of a linearly implicit step, which is applied and solved but never formed."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._support.types import Field
+from ..differences import local_derivatives, magnitudes
+from ..method import Point, combine
+from ..species import is_linear
+from .diagnosis import Diagnosis
+from .krylov import RESTART, Linear, gmres, largest, norm
+from .linear_part import damping
+from .propagators import TAIL_ACCURACY, Polynomial
+
+# A term is left out of J while τ times its radius is below this. The method's order allows that.
+EXPLICIT_LIMIT = 0.4
+# From this τ times radius on, a reaction is stiff enough to spoil the product of the two inverses.
+STIFF_REACTION = 5.0
+# A solve leaves at most this share of its first residual, however small that is.
+LEAST_REDUCTION = 0.05
+MOST_ITERATIONS = 120
+# A polynomial for (1 − τL)⁻¹ needs as many terms as one for the exponential of this many τ.
+RESOLVENT_DURATION = 10
+
+
+class ShiftedJacobian:
+    """1 − τJ at a point. J holds the reaction, and each exchange that is stiff over the time τ."""
+
+    def __init__(self, diagnosis: Diagnosis, t: float, point: Point, tau: float) -> None:
+        self._diagnosis, self._system = diagnosis, diagnosis.system
+        self._t, self._point, self._tau = t, point, tau
+        count = len(point.u)
+        self._implicit = [
+            i for i in range(count) if tau * diagnosis.exchange_radius(i) > EXPLICIT_LIMIT
+        ]
+        self._is_nonlocal = tau * diagnosis.coupling > EXPLICIT_LIMIT
+        self._derivatives = None
+        if point.reaction is not None:
+            self._derivatives = local_derivatives(self._system, t, point, diagnosis.coupling > 0)
+        self._local_inverse = self._invert_locally([0.0] * count)
+
+    def solve(self, b: Field, allowed: list[float], restart: int = RESTART) -> Field:
+        """x with (1 − τJ) x = b, to a root-mean-square error of `allowed` in each species."""
+        if not self._implicit and not self._is_nonlocal:
+            return _times(self._local_inverse, b)
+        system = self._system
+        units = np.reshape(allowed, (-1,) + (1,) * len(system.shape))
+        # With a unit that is not far below its values, no square of a species can overflow.
+        sizes = np.reshape([largest(system.team, row) for row in b], units.shape)
+        units = np.maximum(units, np.finfo(b.dtype).eps ** 2 * sizes).astype(b.dtype)
+
+        def product(v: Field) -> Field:
+            image = self._precondition(self.product(v * units))
+            image /= units
+            return image
+
+        first = self._precondition(b) / units
+        cells = sum(species.cells for species in system.species)
+        size = norm(system.team, first)
+        # Differences are only so accurate, and a solve cannot be more so.
+        atol = max(min(math.sqrt(cells), LEAST_REDUCTION * size), self._accuracy * size)
+        x = gmres(system.team, product, first, atol, MOST_ITERATIONS, restart)
+        x *= units
+        return x
+
+    @cached_property
+    def _accuracy(self) -> float:
+        eps = float(np.finfo(self._point.u.dtype).eps)
+        return eps ** (1 / 3) if self._is_nonlocal or self._differenced else math.sqrt(eps) / 10
+
+    def product(self, v: Field) -> Field:
+        """(1 − τJ) v."""
+        image = self.reaction_product(v)
+        for index in self._implicit:
+            image[index] += self._exchange_product(index, v[index])
+        return combine(v, [-self._tau], [image], out=image)
+
+    def reaction_product(self, v: Field) -> Field:
+        """The reaction's part of J v."""
+        if self._derivatives is None:
+            return np.zeros_like(v)
+        if not self._is_nonlocal:
+            return _times(self._derivatives, v)
+        system, (raised, base) = self._system, self._raised
+        step = max(largest(system.team, row) / p for row, p in zip(v, self._probes, strict=True))
+        if not step > 0:
+            return v * step
+        moved = combine(raised, [1 / step], [v])
+        return combine(None, [step, -step], [system.stack(system.react(self._t, moved), v), base])
+
+    @cached_property
+    def _probes(self) -> list[float]:
+        share = float(np.finfo(self._point.u.dtype).eps) ** (1 / 3)
+        return [share * size for size in magnitudes(self._system, self._point.u)]
+
+    @cached_property
+    def _raised(self) -> tuple[Field, Field]:
+        """A state from which no perturbation goes below the point's, and the reaction there."""
+        system, raised = self._system, self._point.u.copy()
+        for species, row, probe in zip(system.species, raised, self._probes, strict=True):
+            np.add(row, probe, out=row, where=species.inside)
+        return raised, system.stack(system.react(self._t, raised), raised)
+
+    @cached_property
+    def _differenced(self) -> dict[int, Field]:
+        """The exact sums of the nonlinear terms, for each implicit species that has such."""
+        nonlinear = (i for i in self._implicit if not self._system.species[i].is_linear)
+        return {index: self._nonlinear_exchange(index, self._point.u[index]) for index in nonlinear}
+
+    def _nonlinear_exchange(self, index: int, u: Field) -> Field:
+        system = self._system
+        system.evaluations += 1
+        terms = [term for term in system.species[index].terms if not is_linear(term)]
+        sums = [system.evaluate(system.exact(term), self._t, u) for term in terms]
+        return combine(None, [1.0] * len(sums), sums, out=sums[0])
+
+    def _exchange_product(self, index: int, v: Field) -> Field:
+        part = self._diagnosis.parts[index]
+        image = part(v) if part.terms else np.zeros_like(v)
+        if index in self._differenced:
+            image += self._nonlinear_product(index, v)
+        return image
+
+    def _nonlinear_product(self, index: int, v: Field) -> Field:
+        system, u = self._system, self._point.u[index]
+        # A sum over differences goes with the field's range, and not with its offset.
+        spread = system.species[index].spread(*system.bounds(index, u))
+        eps = float(np.finfo(u.dtype).eps)
+        probe = max(eps ** (1 / 2) * spread, eps ** (1 / 3) * self._probes[index])
+        step = largest(system.team, v) / probe or 1.0
+        return (self._nonlinear_exchange(index, u + v / step) - self._differenced[index]) * step
+
+    def _invert_locally(self, rates: list[float]) -> Any:
+        """In each cell the inverse of 1 + τ (rate − ∂f/∂u), by Gauss and Jordan's elimination."""
+        count, dtype = len(rates), self._point.u.dtype
+        if self._derivatives is None:
+            matrix = np.zeros((count, count) + (1,) * len(self._system.shape), dtype)
+        else:
+            matrix = self._derivatives * -self._tau
+        for index, rate in enumerate(rates):
+            matrix[index, index] += 1 + self._tau * rate
+        for k in range(count):
+            pivot = 1 / matrix[k, k]
+            matrix[k, k] = 1
+            matrix[k] *= pivot
+            for row in (*matrix[:k], *matrix[k + 1 :]):
+                factor = row[k].copy()
+                row[k] = 0
+                row -= factor * matrix[k]
+        return matrix
+
+    def _precondition(self, residual: Field) -> Field:
+        """The inverse of the reaction's local part, and then of what couples the cells."""
+        x = _times(self._local_inverse, residual)
+        for index, smoother in self._smoothers.items():
+            x[index] = smoother(x[index])
+        if self._jacobi is not None:
+            # Where the reaction is the stiffer, that product damps rough modes twice.
+            x += _times(self._jacobi, residual - self.product(x))
+        return x
+
+    @cached_property
+    def _jacobi(self) -> Any:
+        diagnosis = self._diagnosis
+        if self._is_nonlocal or self._tau * diagnosis.reaction_radius < STIFF_REACTION:
+            return None
+        radii = [diagnosis.exchange_radius(index) for index in range(len(diagnosis.parts))]
+        return self._invert_locally([0.6 * radius for radius in radii])
+
+    @cached_property
+    def _smoothers(self) -> dict[int, Linear]:
+        every = range(len(self._point.u))
+        return {i: self._smoother(i) for i in (every if self._is_nonlocal else self._implicit)}
+
+    def _smoother(self, index: int) -> Linear:
+        """About a (a − τL)⁻¹, where a is the least of the local part and L couples the cells."""
+        system, part, local = self._system, self._diagnosis.parts[index], 1.0
+        if self._derivatives is not None and len(self._derivatives) == 1:
+            local = max(1 - self._tau * system.bounds(index, self._derivatives[0, 0])[1], 1.0)
+        tau = self._tau / local
+        is_known = not self._is_nonlocal and index not in self._differenced
+        if is_known and part.has_real_spectrum and self._diagnosis.has_tails(index):
+            series = Polynomial(part, lambda z: [1 / (1 - tau * z)], RESOLVENT_DURATION * tau)
+            series.relative_accuracy = math.sqrt(TAIL_ACCURACY)
+            return lambda v: series.add(v, [0], [None], math.inf)[0]
+        symbol = part.symbol if index in self._implicit else 0.0
+        if not is_known:
+            symbol = symbol + self._probed_symbol(index)
+        return part.preconditioner(np.atleast_1d(1 - tau * symbol))
+
+    def _probed_symbol(self, index: int) -> Any:
+        """The symbol of what is only differenced, from its response to an impulse in one cell."""
+        system, u = self._system, self._point.u[index]
+        # The cell is where that is stiffest, or the field most extreme, away from the edges.
+        middle = tuple(slice(n // 4, n - n // 4) for n in u.shape)
+        if index in self._differenced:
+            score = np.abs(self._differenced[index])
+        else:
+            score = np.abs(u - u.mean())
+        score = np.where(system.species[index].inside, score, -1)[middle]
+        cell = np.add(np.unravel_index(np.argmax(score), score.shape), [s.start for s in middle])
+        impulse = np.zeros_like(self._point.u)
+        impulse[(index, *cell)] = 1
+        system.species[index].zero_outside(impulse[index])
+        response = np.zeros_like(u)
+        if self._is_nonlocal:
+            response += self.reaction_product(impulse)[index]
+        if index in self._differenced:
+            response += self._nonlinear_product(index, impulse[index])
+        reach = np.minimum(cell, np.subtract(u.shape, cell) - 1)
+        weights = response[tuple(slice(c - r, c + r + 1) for c, r in zip(cell, reach, strict=True))]
+        weights = (weights + np.flip(weights)).astype(np.float64) / 2
+        return damping(self._diagnosis.parts[index].transform.symbol(weights))
+
+
+def _times(matrix: Field, v: Field) -> Field:
+    """In each cell, a matrix over the species times their vector."""
+    result: Field = matrix[:, 0] * v[0]
+    for column in range(1, len(v)):
+        result += matrix[:, column] * v[column]
+    return result

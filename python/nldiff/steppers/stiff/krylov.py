@@ -1,0 +1,105 @@
+"""Krylov solvers whose sums go through the team, so that they work on the slabs of MPI."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._support.native import core
+from ..._support.team import Team
+from ..._support.types import Field
+from ..method import combine
+from ..system import NotFiniteError
+
+Linear: TypeAlias = Callable[[Field], Field]
+
+# GMRES keeps this many vectors. More would converge faster, at the cost of memory.
+RESTART = 6
+
+
+class NoConvergenceError(NotFiniteError):
+    """A linear solve has failed. As after an overflow, a shorter step may do better."""
+
+
+def inner(team: Team, a: Field, b: Field) -> float:
+    return team.sum(core.inner(a, b))
+
+
+def norm(team: Team, a: Field) -> float:
+    return math.sqrt(inner(team, a, a))
+
+
+def largest(team: Team, a: Field) -> float:
+    return team.max(core.largest(a))
+
+
+def conjugate_gradients(
+    team: Team, product: Linear, precondition: Linear, b: Field, rtol: float, most_iterations: int
+) -> Field:
+    """The solution of a symmetric positive definite system.
+
+    It stops once the preconditioned residual, which is about the error, is `rtol` of the solution.
+    """
+    unit = largest(team, b)  # Squares of the values themselves might overflow.
+    if unit == 0:
+        return np.zeros_like(b)
+    residual, x = b / unit, np.zeros_like(b)
+    direction = precondition(residual)
+    energy = inner(team, residual, direction)
+    for _ in range(most_iterations):
+        image = product(direction)
+        curvature = inner(team, direction, image)
+        if not curvature > 0:
+            break
+        length = energy / curvature
+        combine(x, [length], [direction], out=x)
+        combine(residual, [-length], [image], out=residual)
+        correction = precondition(residual)
+        if norm(team, correction) <= rtol * norm(team, x):
+            x *= unit
+            return x
+        # Polak and Ribière's formula tolerates a preconditioner in single precision.
+        turn = -length * inner(team, correction, image) / energy
+        energy = inner(team, residual, correction)
+        direction = combine(correction, [turn], [direction], out=direction)
+    raise NoConvergenceError
+
+
+def gmres(
+    team: Team, product: Linear, b: Field, atol: float, most_iterations: int, restart: int = RESTART
+) -> Field:
+    """The solution of a system that is near the identity, to a residual whose norm is `atol`."""
+    x = b.copy()
+    while most_iterations > 0:
+        residual = b - product(x)
+        size = norm(team, residual)
+        if size <= atol:
+            return x
+        if not size < math.inf:
+            break
+        residual /= size
+        basis: list[Field] = [residual]
+        hessenberg = np.zeros((restart + 1, restart))
+        start = np.zeros(restart + 1)
+        start[0] = size
+        for k in range(restart):
+            most_iterations -= 1
+            image = product(basis[k])
+            for j, vector in enumerate(basis):
+                hessenberg[j, k] = inner(team, vector, image)
+                combine(image, [-hessenberg[j, k]], [vector], out=image)
+            hessenberg[k + 1, k] = norm(team, image)
+            if not np.isfinite(hessenberg[k + 1, k]):
+                raise NoConvergenceError
+            small = hessenberg[: k + 2, : k + 1]
+            weights = np.linalg.lstsq(small, start[: k + 2])[0]
+            converged = np.linalg.norm(small @ weights - start[: k + 2]) <= atol
+            if converged or hessenberg[k + 1, k] == 0:
+                break
+            image /= float(hessenberg[k + 1, k])
+            basis.append(image)
+        combine(x, weights.tolist(), basis[: len(weights)], out=x)
+        if converged:
+            return x
+    raise NoConvergenceError

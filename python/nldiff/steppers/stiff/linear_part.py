@@ -1,0 +1,183 @@
+"""The linear part L of a species' exchange: its sum with all Dirichlet values taken as 0."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.native import core
+from ..._support.types import Field
+from ...boundary import Dirichlet, Side
+from ...operator import Operator
+from ...schemes import Auto
+from ..species import is_linear
+from ..system import System
+from .krylov import Linear, conjugate_gradients
+from .sparse import SparseMatrix
+from .symbol import Basis, Diagonal, Transform
+
+# A symbol counts as exact if it gives the sum to this share of its size.
+EXACT_SYMBOL = 1e-10
+# A preconditioner runs in single precision if its eigenvalues span no more than this.
+SINGLE_PRECISION_CONDITION = 1e6
+MOST_ITERATIONS = 500
+# A narrow stencil has at most this many weights, zeros included.
+NARROW_SIZE = 125
+
+
+class LinearPart:
+    """The linear terms of one species."""
+
+    def __init__(self, system: System, index: int) -> None:
+        self.system, self.species = system, system.species[index]
+        self.terms = [term for term in self.species.terms if is_linear(term)]
+
+    @cached_property
+    def radius(self) -> float:
+        """A bound on the eigenvalues' magnitude, by Gershgorin's theorem."""
+        return 2 * sum(map(self.system.exchange_rate, self.terms))
+
+    @property
+    def has_real_spectrum(self) -> bool:
+        """Whether the eigenvalues lie from −radius to 0."""
+        return self.species.is_even and self.species.is_non_negative
+
+    @cached_property
+    def _homogeneous(self) -> list[Operator]:
+        twins = []
+        for term in self.terms:
+            # Levels would round the field, and then the sum would not be linear.
+            twin = term if isinstance(term.scheme, Auto) else self.system.exact(term)
+            has_data = any(isinstance(s, Dirichlet) and s.value != 0 for s in term.boundary)
+            twins.append(
+                twin._with(**vars(twin._settings.with_exterior(0.0))) if has_data else twin
+            )
+        return twins
+
+    def __call__(self, v: Field) -> Field:
+        """L v, as a new array."""
+        self.system.evaluations += 1
+        return self._product(v)
+
+    def _product(self, v: Field) -> Field:
+        first, *others = self._homogeneous
+        total = self.system.evaluate(first, 0.0, v)
+        for term in others:
+            total += self.system.evaluate(term, 0.0, v)
+        return total
+
+    def _bases(self, exact: bool) -> list[Basis]:
+        def basis(side: Side) -> Basis:
+            if isinstance(side, Dirichlet):
+                return "sine beyond" if exact else "sine"
+            return "fourier" if side == "periodic" else "cosine"
+
+        terms = self.species.terms
+        strongest = max(terms, key=self.system.exchange_rate, default=None)
+        sides = ["neumann"] * len(self.system.shape) if strongest is None else strongest.boundary
+        bases = [basis(side) for side in sides]  # type: ignore[arg-type]
+        # Each rank preconditions its own slab, as if the others were held fixed.
+        return ["sine", *bases[1:]] if self.system.team.size > 1 else bases
+
+    def _symbol(self, transform: Transform) -> Any:
+        """0 where no term has a stencil."""
+        symbol: Any = 0.0
+        for term in self.terms:
+            if (stencil := term._evaluator.stencil) is not None:
+                symbol = symbol + term.rate * transform.symbol(core.dense_weights(stencil))
+        return symbol
+
+    @cached_property
+    def exact_symbol(self) -> Diagonal | None:
+        """L in the transform that diagonalises it; None if there is none."""
+        system = self.system
+        if system.team.size > 1 or self.species.mask is not None or not self.terms:
+            return None
+        bases = self._bases(exact=True)
+        if not (all(basis == "fourier" for basis in bases) or self.is_narrow):
+            return None
+        transform = Transform(system.shape, bases, padded=False)
+        symbol = self._symbol(transform)
+        # The conditions for that are many, so the symbol must prove itself on a rough field.
+        probe = np.random.default_rng(0).random(system.shape) - 0.5
+        misfit = transform.backward(symbol * transform.forward(probe))
+        for term in self._homogeneous:
+            misfit -= system.exact(term)(probe)
+        is_exact = np.abs(misfit).max() <= EXACT_SYMBOL * self.radius
+        return Diagonal(transform, symbol) if is_exact else None
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the stencils are so small that an evaluation costs far less than a transform."""
+        stencils = [term._evaluator.stencil for term in self.terms]
+        return all(stencil is not None and stencil.size <= NARROW_SIZE for stencil in stencils)
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        """The matrix of a Chebyshev series in L, where the core can sum that by itself."""
+        wraps = {tuple(side == "periodic" for side in term.boundary) for term in self.terms}
+        if self.system.team.size > 1 or not self.is_narrow or len(wraps) > 1:
+            return None
+        stencils = [(term.rate, term._evaluator.stencil) for term in self.terms]
+        parts = [rate * core.dense_weights(each) for rate, each in stencils if each is not None]
+        shape = np.max([part.shape for part in parts], axis=0)
+        weights = np.sum([np.pad(w, (shape - w.shape)[:, None] // 2) for w in parts], axis=0)
+        inside = np.broadcast_to(self.species.inside, self.system.shape)
+        return SparseMatrix(weights, wraps.pop(), inside, self._product, self.radius)
+
+    @cached_property
+    def transform(self) -> Transform:
+        """The transform in which L is nearly diagonal."""
+        padded = self.species.mask is not None
+        return Transform(self.system.shape, self._bases(exact=False), padded)
+
+    @cached_property
+    def symbol(self) -> Any:
+        """The eigenvalues in `transform`, but for those of growth, which cannot precondition."""
+        return damping(self._symbol(self.transform))
+
+    def preconditioner(self, eigenvalues: NDArray[Any]) -> Linear:
+        """The inverse of a matrix that has these eigenvalues in `transform`."""
+        sizes = np.abs(eigenvalues)
+        least, is_single = sizes.min(), sizes.max() < SINGLE_PRECISION_CONDITION * sizes.min()
+        dtype = np.float32 if is_single else np.float64
+        gains = least / eigenvalues
+        gains = gains.astype(
+            np.result_type(dtype, np.complex64) if np.iscomplexobj(gains) else dtype
+        )
+        transform, species = self.transform, self.species
+
+        def precondition(residual: Field) -> Field:
+            unit = core.largest(residual) or 1.0
+            modes = transform.forward((residual / unit).astype(dtype, copy=False))
+            modes *= gains
+            result = np.multiply(
+                transform.backward(modes), unit / float(least), dtype=residual.dtype
+            )
+            species.zero_outside(result)
+            return result
+
+        return precondition
+
+    def resolvent(self, tau: float) -> Callable[[Field, float], Field]:
+        """solve(b, rtol), which gives x with x − tau L x = b. L must have a real spectrum."""
+        eigenvalues = np.atleast_1d(1 - tau * self.symbol)
+        precondition = self.preconditioner(eigenvalues)
+
+        def product(v: Field) -> Field:
+            image = self(v)
+            core.combine(image, v, [-tau], [image])
+            return image
+
+        # Without a symbol, as for a Pairwise kernel, the iterations grow with the stiffness.
+        most = MOST_ITERATIONS + int(10 * math.sqrt(tau * self.radius / eigenvalues.size))
+        team = self.system.team
+        return lambda b, rtol: conjugate_gradients(team, product, precondition, b, rtol, most)
+
+
+def damping(symbol: Any) -> Any:
+    """A symbol without its positive real parts."""
+    return symbol - np.maximum(np.real(symbol), 0)

@@ -1,0 +1,105 @@
+"""The symbol of a stencil: its eigenvalues in the basis of a fast transform.
+
+Fourier modes serve a periodic axis, cosines a closed one and sines one with Dirichlet values. The
+symbol is exact on a periodic box, and for the Laplacian on any box. Elsewhere it preconditions.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.types import Field, Float64
+
+# "sine" vanishes at the domain's edge, and "sine beyond" at the centres of the cells outside it.
+Basis: TypeAlias = Literal["fourier", "cosine", "sine", "sine beyond"]
+# Eigenvalues that agree to this many digits of the largest differ by round-off alone.
+_DISTINCT_DIGITS = 15
+_REAL_TRANSFORMS = {"cosine": ("dct", 2), "sine": ("dst", 2), "sine beyond": ("dst", 1)}
+
+
+class Transform:
+    """The transform of fields of `shape`. With `padded`, they are extended to fast lengths."""
+
+    def __init__(self, shape: tuple[int, ...], bases: Sequence[Basis], padded: bool) -> None:
+        import scipy.fft
+
+        self._fft = scipy.fft
+        self.shape, self.bases = shape, tuple(bases)
+        self.lengths = [
+            scipy.fft.next_fast_len(n, real=True) if padded and basis != "fourier" else n
+            for n, basis in zip(shape, bases, strict=True)
+        ]
+        self._periodic = [axis for axis, basis in enumerate(bases) if basis == "fourier"]
+        self._real = [
+            (axis, *_REAL_TRANSFORMS[basis])
+            for axis, basis in enumerate(bases)
+            if basis != "fourier"
+        ]
+
+    def forward(self, u: Field) -> NDArray[Any]:
+        for axis, name, kind in self._real:
+            u = getattr(self._fft, name)(u, kind, self.lengths[axis], axis)
+        return self._fft.rfftn(u, axes=self._periodic) if self._periodic else u
+
+    def backward(self, u: NDArray[Any]) -> Field:
+        if self._periodic:
+            u = self._fft.irfftn(u, [self.shape[axis] for axis in self._periodic], self._periodic)
+        for axis, name, kind in self._real:
+            u = getattr(self._fft, "i" + name)(u, kind, axis=axis)
+        return np.ascontiguousarray(u[tuple(map(slice, self.shape))])
+
+    def symbol(self, weights: Float64) -> NDArray[Any]:
+        """The eigenvalues of u ↦ Σ w(x − y) (u(y) − u(x)), laid out as `forward` gives modes.
+
+        Along an axis that is not periodic, only the even part of the weights counts.
+        """
+        # Jumps that leave a closed domain do not happen, and those that leave an open one are lost.
+        for axis, basis in enumerate(self.bases):
+            if basis == "cosine":
+                weights = _central(weights, axis, self.lengths[axis] - 1)
+        total, values = weights.sum(), weights
+        for axis, name, kind in self._real:
+            n, values = self.lengths[axis], np.moveaxis(values, axis, 0)
+            values = _central(values, 0, n - 1)
+            half = (values[len(values) // 2 :] + values[len(values) // 2 :: -1]) / 2
+            cosine_sums = self._fft.dct(half, 1, n + (2 if kind == 1 else 1), axis=0)
+            first = 0 if name == "dct" else 1
+            values = np.moveaxis(cosine_sums[first : first + n], 0, axis)
+        for axis in self._periodic:
+            values = np.moveaxis(values, axis, 0)
+            folded = np.zeros((self.shape[axis], *values.shape[1:]))
+            np.add.at(folded, (np.arange(len(values)) - len(values) // 2) % len(folded), values)
+            values = np.moveaxis(folded, 0, axis)
+        if self._periodic:
+            values = self._fft.rfftn(values, axes=self._periodic)
+            if np.array_equal(weights, np.flip(weights)):
+                values = values.real
+        symbol: NDArray[Any] = np.ascontiguousarray(values - total)
+        if not any(name == "dst" for _, name, _ in self._real):
+            symbol[(0,) * symbol.ndim] = 0  # A constant is kept exactly, and not up to round-off.
+        return symbol
+
+
+class Diagonal:
+    """A matrix that is diagonal in a transform."""
+
+    def __init__(self, transform: Transform, symbol: NDArray[Any]) -> None:
+        self.transform = transform
+        # A stencil's symmetries repeat its eigenvalues, and functions of those are dear.
+        unit = float(np.abs(symbol).max()) or 1.0
+        _, first, places = np.unique(
+            np.round(symbol / unit, _DISTINCT_DIGITS), return_index=True, return_inverse=True
+        )
+        self.eigenvalues = symbol.ravel()[first]
+        self._places = places.reshape(symbol.shape)
+
+    def on_modes(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Values at `eigenvalues`, laid out as the modes are."""
+        return values.take(self._places)
+
+
+def _central(weights: Float64, axis: int, radius: int) -> Float64:
+    excess = max(weights.shape[axis] // 2 - radius, 0)
+    return weights[(slice(None),) * axis + (slice(excess, weights.shape[axis] - excess),)]
