@@ -5,8 +5,16 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from nldiff import plotting
 from nldiff.grid import Grid
-from nldiff.plotting import plot_frames, save_plot
+
+
+def plot_frames(grid, times, frames, mask=None):
+    return plotting.plot_frames(grid, times, [plotting.Series(frames, mask)])
+
+
+def save_plot(path, grid, times, frames):
+    plotting.save_plot(path, grid, times, [plotting.Series(frames)])
 
 
 class Decaying:
@@ -91,9 +99,9 @@ def test_bad_requests(tmp_path):
 
 def test_shows_in_a_notebook_without_pyplot():
     code = (
-        "import sys, nldiff; from nldiff.plotting import plot_frames;"
+        "import sys, nldiff; from nldiff.plotting import Series, plot_frames;"
         "assert 'matplotlib' not in sys.modules;"
-        "assert plot_frames(nldiff.Grid(2), [0], [[0, 1]])._repr_png_()[1:4] == b'PNG';"
+        "assert plot_frames(nldiff.Grid(2), [0], [Series([[0, 1]])])._repr_png_()[1:4] == b'PNG';"
         "assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

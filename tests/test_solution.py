@@ -91,7 +91,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda data: data.assign_attrs(nldiff_format=2), "format 2.*upgrade nldiff"),
+        (lambda data: data.assign_attrs(nldiff_format=3), "format 3.*upgrade nldiff"),
         (lambda data: data.drop_attrs(), "no result of nldiff"),
         (lambda data: data.drop_vars("u"), "no variable 'u'"),
         (lambda data: data.isel(x=slice(1, None)), "x does not match"),

@@ -34,7 +34,7 @@ from .metrics import relative_error
 from .operator import Convolution, Operator
 from .ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from .schemes import FFT, RR, Auto, LowRank, Ptw
-from .solution import Solution, Stats, load
+from .solution import Solution, SpeciesSolution, Stats, load
 from .solve import solve
 from .steppers import Adaptive, Euler, Generations
 
@@ -71,6 +71,7 @@ __all__ = [
     "RangeFunction",
     "ResolutionWarning",
     "Solution",
+    "SpeciesSolution",
     "StabilityWarning",
     "Stats",
     "Stencil",

@@ -1,6 +1,6 @@
 """What a run warns of, and how it fails."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -11,9 +11,12 @@ class StabilityWarning(RuntimeWarning):
 
 
 class DivergenceError(ArithmeticError, RuntimeError):
-    """A run cannot go on. `solution` holds everything up to its last finite step."""
+    """A run cannot go on. `solution` holds everything up to its last finite step.
 
-    def __init__(self, message: str, solution: "Solution") -> None:
+    That is a `SpeciesSolution` where the run has species.
+    """
+
+    def __init__(self, message: str, solution: "Solution | Any") -> None:
         super().__init__(message)
         self.solution = solution
 

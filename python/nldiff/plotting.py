@@ -6,9 +6,9 @@ import functools
 import io
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from .io.results.netcdf import AXES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".gif")
 # An animation has at most this many frames, and a map over space and time this many rows.
@@ -27,7 +27,11 @@ _MOST_SAMPLES = 100
 _MOST_HISTORY_COLUMNS = 2000
 # A 1-D run of at least this many frames also gets a map over space and time.
 _LEAST_HISTORY_FRAMES = 10
+# The panels of a field: three to a row, and a volume takes a row for each frame.
+_COLUMNS = 3
 _MOST_FRAMES, _MOST_VOLUME_FRAMES = 6, 4
+# Several species lie one above the other, so each has fewer.
+_MOST_SPECIES_FRAMES, _MOST_SPECIES_VOLUME_FRAMES = 3, 2
 _MILLISECONDS_PER_FRAME = 120
 # Frames share a scale unless one of them would fill less than this share of it.
 _LEAST_SHARE = 0.2
@@ -47,11 +51,22 @@ _Limits = tuple[float, float]
 _Cuts = list[Float64]
 
 
+class Series(NamedTuple):
+    """A field to draw. `frames` is indexed one frame at a time."""
+
+    frames: Any
+    mask: Mask | None = None
+    name: str = "u"
+
+
 class _View:
     """Reads frames one at a time, and keeps only the lines or planes that are drawn."""
 
-    def __init__(self, grid: Grid, times: ArrayLike, frames: Any, mask: Mask | None) -> None:
-        self.grid, self.frames, self.mask = grid, frames, mask
+    def __init__(self, grid: Grid, times: ArrayLike, series: Series) -> None:
+        frames = series.frames
+        self.grid, self.frames, self.mask = grid, frames, series.mask
+        # Matplotlib reads what lies between two dollar signs as a formula.
+        self.name = series.name.replace("$", r"\$")
         self.times = np.asarray(times, dtype=np.float64)
         if self.times.ndim != 1 or len(self.times) != len(frames):
             raise ValueError(f"got {self.times.size} times for {len(frames)} frames")
@@ -61,6 +76,7 @@ class _View:
         self.axes = [axis for axis, n in enumerate(grid.shape) if n > 1] or [0]
         self.is_volume = len(self.axes) == 3
         self.planes = [(0, 1), (0, 2), (1, 2)] if self.is_volume else [tuple(self.axes)]
+        self.has_history = len(self.axes) == 1 and len(self.times) >= _LEAST_HISTORY_FRAMES
         self.crossing = self._find_crossing() if self.is_volume else ()
 
     def spaced_indices(self, most: int) -> list[int]:
@@ -125,7 +141,9 @@ class _View:
             if len(plane) == 1:
                 marker = "." if cut.size < _MARKED_CELLS else ""
                 panel.plot(self.centres(plane[0]), cut, marker=marker)
-                panel.set(ylabel="u", xlim=self.extent(plane[0]), ylim=_widen(limits, _MARGIN))
+                panel.set(
+                    ylabel=self.name, xlim=self.extent(plane[0]), ylim=_widen(limits, _MARGIN)
+                )
             else:
                 low, high = _widen(limits, 0.0)
                 ratio = self.grid.length[plane[0]] / self.grid.length[plane[1]]
@@ -192,38 +210,64 @@ def _draw_history(panel: Axes, view: _View, shared: bool) -> None:
     x = view.centres(view.axes[0])[::stride]
     mesh = panel.pcolormesh(x, view.times[indices], np.array(rows), rasterized=True)
     panel.set(xlabel=AXES[view.axes[0]], ylabel="t", facecolor=_MISSING_COLOUR)
-    panel.figure.colorbar(mesh, ax=panel, label="u" if shared else "u, scaled at each time")
+    panel.figure.colorbar(
+        mesh, ax=panel, label=view.name + ("" if shared else ", scaled at each time")
+    )
 
 
-def plot_frames(grid: Grid, times: ArrayLike, frames: Any, mask: Mask | None = None) -> Figure:
-    """Up to six frames from the first to the last. `frames` is indexed one frame at a time."""
-    view = _View(grid, times, frames, mask)
-    indices = view.spaced_indices(_MOST_VOLUME_FRAMES if view.is_volume else _MOST_FRAMES)
-    cuts = [view.cuts(index) for index in indices]
-    scales = _scales([_limits(cut) for cut in cuts])
+def plot_frames(grid: Grid, times: ArrayLike, series: Sequence[Series]) -> Figure:
+    """Some frames of each field, from the first to the last."""
+    views = [_View(grid, times, one) for one in series]
+    view = views[0]
+    if len(views) == 1:
+        most = _MOST_VOLUME_FRAMES if view.is_volume else _MOST_FRAMES
+    else:
+        most = _MOST_SPECIES_VOLUME_FRAMES if view.is_volume else _MOST_SPECIES_FRAMES
+    indices = view.spaced_indices(most)
     count = len(indices) * len(view.planes)
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    has_history = len(view.axes) == 1 and len(view.times) >= _LEAST_HISTORY_FRAMES
+    columns = 2 if count == 4 else min(count, _COLUMNS)
+    rows = math.ceil(count / columns) + view.has_history
     width, height = view.panel_size()
-    figure = new_figure(columns * width + view.is_volume, (rows + has_history) * height)
-    layout = figure.add_gridspec(rows + has_history, columns)
-    cells = (figure.add_subplot(layout[divmod(k, columns)]) for k in range(count))
-    for index, cut, limits in zip(indices, cuts, scales, strict=True):
-        panels = [next(cells) for _ in view.planes]
-        if (image := view.draw(panels, index, cut, limits)) is not None:
-            figure.colorbar(image, ax=panels, label="u")
-    shared = len(set(scales)) == 1
-    if has_history:
-        _draw_history(figure.add_subplot(layout[-1, :]), view, shared)
-    if not shared:
-        figure.suptitle("Each time has its own scale", fontsize="medium", color="0.35")
+    figure = new_figure(columns * width + view.is_volume, len(views) * rows * height)
+    if len(views) == 1:
+        _draw_frames(figure, view, indices, rows, columns)
+    else:
+        for part, view in zip(
+            figure.subfigures(len(views), squeeze=False).flat, views, strict=True
+        ):
+            _draw_frames(part, view, indices, rows, columns)
     return figure
 
 
-def _animation(view: _View) -> Iterator[Any]:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
+def _draw_frames(
+    figure: Figure | SubFigure, view: _View, indices: list[int], rows: int, columns: int
+) -> None:
+    cuts = [view.cuts(index) for index in indices]
+    scales = _scales([_limits(cut) for cut in cuts])
+    layout = figure.add_gridspec(rows, columns)
+    cells = (figure.add_subplot(layout[divmod(k, columns)]) for k in range(rows * columns))
+    for index, cut, limits in zip(indices, cuts, scales, strict=True):
+        panels = [next(cells) for _ in view.planes]
+        if (image := view.draw(panels, index, cut, limits)) is not None:
+            figure.colorbar(image, ax=panels, label=view.name)
+    shared = len(set(scales)) == 1
+    if view.has_history:
+        _draw_history(figure.add_subplot(layout[-1, :]), view, shared)
+    if not shared:
+        figure.suptitle("Each time has its own scale", fontsize="medium", color="0.35")
+
+
+def _animation(views: Sequence[_View]) -> Iterator[Any]:
+    """The pictures of an animation, with the species side by side, or volumes one above another."""
     from PIL import Image
+
+    for pictures in zip(*map(_animate_field, views), strict=True):
+        pixels = np.concatenate(pictures, axis=0 if views[0].is_volume else 1)
+        yield Image.fromarray(pixels).convert("RGB").quantize()
+
+
+def _animate_field(view: _View) -> Iterator[Any]:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     indices = view.spaced_indices(_MOST_SAMPLES)
     scales = _scales([_limits(view.cuts(index)) for index in indices])
@@ -246,9 +290,9 @@ def _animation(view: _View) -> Iterator[Any]:
             bar.update_normal(image)
         elif image is not None:
             slot = figure.add_axes((right + 0.03, 0.15, 0.04 / count, 0.75))
-            bar = figure.colorbar(image, cax=slot, label="u")
-        pixels, size = canvas.print_to_buffer()  # type: ignore[no-untyped-call]
-        yield Image.frombytes("RGBA", size, pixels).convert("RGB").quantize()
+            bar = figure.colorbar(image, cax=slot, label=view.name)
+        pixels, (width, height) = canvas.print_to_buffer()  # type: ignore[no-untyped-call]
+        yield np.frombuffer(pixels, np.uint8).reshape(height, width, -1)
 
 
 def plot_format(path: str | os.PathLike[str]) -> str:
@@ -260,17 +304,13 @@ def plot_format(path: str | os.PathLike[str]) -> str:
 
 
 def save_plot(
-    path: str | os.PathLike[str],
-    grid: Grid,
-    times: ArrayLike,
-    frames: Any,
-    mask: Mask | None = None,
+    path: str | os.PathLike[str], grid: Grid, times: ArrayLike, series: Sequence[Series]
 ) -> None:
     """Write `plot_frames` as .png, .pdf or .svg, or an animation of up to 100 frames as .gif."""
     file_format = plot_format(path)
     buffer = io.BytesIO()
     if file_format == "gif":
-        pictures = _animation(_View(grid, times, frames, mask))
+        pictures = _animation([_View(grid, times, one) for one in series])
         next(pictures).save(
             buffer,
             "GIF",
@@ -280,5 +320,5 @@ def save_plot(
             loop=0,
         )
     else:
-        plot_frames(grid, times, frames, mask).savefig(buffer, format=file_format)
+        plot_frames(grid, times, series).savefig(buffer, format=file_format)
     Path(path).write_bytes(buffer.getvalue())

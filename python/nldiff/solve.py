@@ -1,49 +1,83 @@
 """Solve an initial value problem, and keep its frames in memory."""
 
 import math
+from collections.abc import Mapping
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._support import checks
 from ._support.limits import require_memory
-from ._support.types import Field, Reaction, SpaceFunction
+from ._support.types import Field, Float64, Initial, Reaction, SpeciesReaction
 from .errors import DivergenceError
 from .grid import Grid
 from .operator import Operator
-from .solution import Solution
+from .solution import Solution, SpeciesSolution, Stats, join
 from .steppers import Adaptive, Stepper
 from .steppers.loop import Callback, Checkpoint, initial_state, march, save_times, stop_times
+from .steppers.species import Model
 from .steppers.system import System
 
 DEFAULT_STEPPER = Adaptive()
 
 
+@overload
 def solve(
     op: Operator | Grid,
-    u0: ArrayLike | SpaceFunction,
+    u0: Initial,
     t_end: float,
     *,
-    reaction: Reaction | None = None,
+    reaction: Reaction | None = ...,
+    stepper: Stepper = ...,
+    save_at: ArrayLike | None = ...,
+    callback: Callback | None = ...,
+    progress: bool = ...,
+    stops: ArrayLike | None = ...,
+) -> Solution: ...
+
+
+@overload
+def solve(
+    op: Mapping[str, Operator | Grid],
+    u0: Mapping[str, Initial],
+    t_end: float,
+    *,
+    reaction: SpeciesReaction | None = ...,
+    stepper: Stepper = ...,
+    save_at: ArrayLike | None = ...,
+    callback: Callback | None = ...,
+    progress: bool = ...,
+    stops: ArrayLike | None = ...,
+) -> SpeciesSolution: ...
+
+
+def solve(
+    op: Model,
+    u0: Initial | Mapping[str, Initial],
+    t_end: float,
+    *,
+    reaction: Reaction | SpeciesReaction | None = None,
     stepper: Stepper = DEFAULT_STEPPER,
     save_at: ArrayLike | None = None,
     callback: Callback | None = None,
     progress: bool = False,
     stops: ArrayLike | None = None,
-) -> Solution:
+) -> Solution | SpeciesSolution:
     """Solve du/dt = op(u, t) + reaction(t, x, u) from t = 0 to `t_end`.
 
     Parameters
     ----------
-    op : Operator or Grid
-        The exchange between cells. A grid stands for none.
-    u0 : array_like or callable
-        An array, a number or ``func(x)``. float32 stays float32.
+    op : Operator, Grid or dict
+        The exchange between cells. A grid stands for none. A dict has one for each species.
+    u0 : array_like, callable or dict
+        An array, a number or ``func(x)``, or a dict with one for each species. float32 stays
+        float32.
     t_end : float
         The run lands exactly on it, and calls nothing past it.
     reaction : callable, optional
-        ``f(t, x, u)`` on whole arrays.
-    stepper : Adaptive or Euler
+        ``f(t, x, u)`` on whole arrays. With species, `u` and the result are dicts by name.
+    stepper : Adaptive, Euler or Generations
         How to step in time.
     save_at : array_like, optional
         The times of the frames; by default the start and the end.
@@ -57,7 +91,8 @@ def solve(
 
     Returns
     -------
-    Solution
+    Solution or SpeciesSolution
+        With species, ``sol[name]`` is the `Solution` of each.
 
     Raises
     ------
@@ -78,34 +113,54 @@ def solve(
     return solution
 
 
-def least_itemsize(u0: ArrayLike | SpaceFunction) -> int:
+def least_itemsize(u0: object) -> int:
     """The bytes of a value in a run from `u0`; those of float32 where only sampling can tell."""
+    if isinstance(u0, Mapping):
+        fields = [values for values in u0.values() if not isinstance(values, int | float)]
+        return max(map(least_itemsize, fields), default=8)
     dtype = getattr(u0, "dtype", None)
     if isinstance(dtype, np.dtype):
         return checks.field_dtype(dtype).itemsize
     return 8 if isinstance(u0, int | float) else 4
 
 
-def require_frames(count: int, working: int, shape: tuple[int, ...], itemsize: int) -> None:
-    """Refuse `count` frames that do not fit beside the `working` fields."""
+def require_frames(
+    system: System, count: int, working: int, shape: tuple[int, ...], itemsize: int
+) -> None:
+    """Refuse `count` frames of each species that do not fit beside its `working` fields."""
+    species = f" for {len(system.names)} species" if system.names else ""
     require_memory(
-        (count + working) * math.prod(shape) * itemsize,
-        f"a run with {count} frames of shape {shape} in float{8 * itemsize}",
+        (count + working) * len(system.species) * math.prod(shape) * itemsize,
+        f"a run with {count} frames of shape {shape} in float{8 * itemsize}{species}",
         "save fewer frames, use fewer cells, or let `nldiff run` write the frames to disk",
+    )
+
+
+def make_solution(
+    system: System, grid: Grid, t: float, state: Field, times: Float64, frames: Field, stats: Stats
+) -> Solution | SpeciesSolution:
+    """The result on `grid`, which has this process's cells. `frames[i]` are those of species i."""
+    return join(
+        {
+            species.name: Solution(
+                grid=grid, u=u, t=t, times=times, frames=own, stats=stats, mask=species.mask
+            )
+            for species, u, own in zip(system.species, state, frames, strict=True)
+        }
     )
 
 
 def record(
     system: System,
     grid: Grid,
-    u0: ArrayLike | SpaceFunction,
+    u0: Initial | Mapping[str, Initial],
     t_end: float,
     stepper: Stepper,
     save_at: ArrayLike | None,
     callback: Callback | None,
     progress: bool,
     stops: ArrayLike | None,
-) -> tuple[Solution, str | None]:
+) -> tuple[Solution | SpeciesSolution, str | None]:
     """Check the arguments and march. Gives the solution on `grid`, and why it diverged if so."""
     t_end = checks.at_least("t_end", t_end, 0.0)
     if not isinstance(stepper, Stepper):
@@ -116,15 +171,15 @@ def record(
         checks.function("callback", callback, "callback(t, u)")
     progress = checks.flag("progress", progress)
     times, stops = save_times(save_at, t_end), stop_times(stops, t_end)
-    require_frames(len(times), stepper._fields(), system.shape, least_itemsize(u0))
+    require_frames(system, len(times), stepper._fields(), system.shape, least_itemsize(u0))
     u = initial_state(system, u0)
-    require_frames(len(times), stepper._fields(), system.shape, u.itemsize)
-    frames = np.empty((len(times), *u.shape), u.dtype)
+    require_frames(system, len(times), stepper._fields(), system.shape, u.itemsize)
+    frames = np.empty((len(u), len(times), *system.shape), u.dtype)
     count = 0
 
     def keep(t: float, frame: Field, checkpoint: Checkpoint) -> None:
         nonlocal count
-        frames[count], times[count] = frame, t
+        frames[:, count], times[count] = frame, t
         count += 1
 
     end = march(
@@ -132,13 +187,5 @@ def record(
     )
     if save_at is None and 0 < end.t < t_end:
         keep(end.t, end.u, {})
-    solution = Solution(
-        grid=grid,
-        u=end.u[0],
-        t=end.t,
-        times=times[:count],
-        frames=frames[:count, 0],
-        stats=end.stats,
-        mask=system.species[0].mask,
-    )
-    return solution, end.failure
+    kept = times[:count], frames[:, :count]
+    return make_solution(system, grid, end.t, end.u, *kept, end.stats), end.failure

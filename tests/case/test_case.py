@@ -149,7 +149,7 @@ def test_files_give_the_shape_the_mask_and_a_habitat(tmp_path):
     case = read_case(tmp_path / "case.toml")
     assert case.grid == GRID
     np.testing.assert_array_equal(case.initial(), (U + 1).astype(np.float32), strict=True)
-    np.testing.assert_array_equal(case.mask(), ~np.isnan(habitat))
+    np.testing.assert_array_equal(case.species[0].mask(slice(None)), ~np.isnan(habitat))
     np.testing.assert_array_equal(case.operator().spatial.weights(GRID), CROSS)
     np.testing.assert_array_equal(case.reaction()(0.5, GRID.coords, U), 2 * habitat * U + 0.5)
 
@@ -203,7 +203,7 @@ def test_rows_are_parts_of_the_whole(tmp_path):
     noise = np.random.default_rng(4).random(GRID.shape)
     b = U + noise * X
     np.testing.assert_array_equal(case.initial(rows), (b * Y)[rows])
-    np.testing.assert_array_equal(case.mask(rows), noise[rows] > 0.3)
+    np.testing.assert_array_equal(case.species[0].mask(rows), noise[rows] > 0.3)
     np.testing.assert_array_equal(case.reaction(rows)(0.0, (), U[rows]), (U * b - X)[rows])
 
 
@@ -342,4 +342,5 @@ def test_the_cases_in_the_manual_run(index, tmp_path):
     case = Case(MANUAL.split("```toml")[index + 1].split("```")[0], tmp_path)
     u0, reaction = case.initial(), case.reaction()
     solution = nd.solve(case.operator(), u0, case.t_end, reaction=reaction, stepper=case.stepper)
-    assert np.abs(solution.u - u0).max() > 0.01
+    for field in solution.values() if case.names else [solution]:
+        assert np.abs(field.u - field.frames[0]).max() > 0.01

@@ -97,3 +97,40 @@ def test_ctrl_c_ends_all_ranks_and_keeps_the_frames(command, tmp_path):
     assert process.returncode != 0
     assert "Traceback" not in errors
     assert list(nd.load("out.nc").times) == [0]
+
+
+SPECIES = """
+grid.shape = [13, 8]
+time = { end = 1.0, save_every = 0.25 }
+
+[species.hares]
+operator.spatial = { kind = "box", radius = 0.15 }
+operator.boundary = "periodic"
+operator.mask.expression = "sin(17 * x + 9 * y) > -0.6"
+initial.seed = 3
+reaction.expression = "hares * (grass - K(fish)) + L(fish)"
+reaction.kernels.K = { kind = "box", radius = 0.3 }
+reaction.operators.L = { spatial = "laplacian", rate = 0.001 }
+
+[species.fish]
+operator = { spatial = "laplacian", rate = 0.01, mask.expression = "x < 0.3" }
+initial.seed = 4
+
+[species.grass]
+initial.expression = "x"
+reaction.expression = "1 - grass * hares"
+"""
+
+
+def test_ranks_run_and_resume_species(command):
+    done = finish(command(3, "--plot", "out.png", case=SPECIES))
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("grass runs from") == 1
+    whole = nd.load("out.nc")
+    keep_frames("out.nc", 2)
+    assert finish(command(3, "--resume", case=SPECIES)).returncode == 0
+    assert main(["run", "case.toml", "-o", "serial.nc"]) == 0
+    for name, serial in nd.load("serial.nc").items():
+        np.testing.assert_array_equal(nd.load("out.nc")[name].frames, whole[name].frames)
+        np.testing.assert_allclose(whole[name].frames, serial.frames, atol=1e-10)
+        np.testing.assert_array_equal(whole[name].mask, serial.mask)

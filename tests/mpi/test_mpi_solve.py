@@ -261,6 +261,49 @@ def one_rank_warns_of_a_risk_in_any_slab():
     assert [w.category for w in caught] == [nd.StabilityWarning] * (comm.rank == 0)
 
 
+SPECIES = {
+    "a": operator(mask=MASK, boundary="periodic"),
+    "b": GRID,
+    "c": nd.Operator(GRID, nd.Gaussian(0.1, shift=0.15), rate=0.7, boundary=nd.Dirichlet(0.5)),
+}
+NEAR = nd.Convolution(GRID, nd.Box(0.3))
+
+
+def coupling(t, x, u):
+    return {"a": u["b"] / (1 + NEAR(u["c"])), "b": u["a"] + x[0] ** 2, "c": np.tanh(u["b"])}
+
+
+@check
+def species_equal_serial_whether_gathered_or_not():
+    rows = np.array_split(np.arange(11), comm.size)[comm.rank]
+    u0 = {"a": U0 / 9, "b": 0.5, "c": lambda x: x[1]}
+    for stepper in (nd.Adaptive(), nd.Generations()):
+        ops = SPECIES | {"a": operator(p=2, mask=MASK)} if stepper == nd.Generations() else SPECIES
+        options = {"reaction": coupling, "stepper": stepper, "save_at": [0, 1]}
+        serial = nd.solve(ops, u0, 2, **options)
+        whole = nd.mpi.solve(ops, u0, 2, **options)
+        slab = nd.mpi.solve(ops, u0 | {"a": U0[rows] / 9}, 2, gather=False, **options)
+        assert (whole is None) == (comm.rank > 0)
+        for found, part in [(slab, rows), *([(whole, slice(None))] if whole else [])]:
+            assert list(found) == list(ops)
+            np.testing.assert_array_equal(found["a"].mask, MASK[part])
+            for name, one in serial.items():
+                np.testing.assert_allclose(found[name].frames, one.frames[:, part], atol=1e-10)
+                np.testing.assert_allclose(found[name].u, one.u[part], atol=1e-10)
+
+
+@check
+def mistakes_name_the_species():
+    u0 = dict.fromkeys(SPECIES, 1.0)
+    with pytest.raises(ValueError, match=r"u0\['b'\] has shape \(2, 2\)"):
+        nd.mpi.solve(SPECIES, u0 | {"b": np.ones((2, 2))} if on_last_rank() else u0, 1)
+    with pytest.raises(ValueError, match="no entry for the species 'c'"):
+        nd.mpi.solve(SPECIES, {"a": 1, "b": 1} if on_last_rank() else u0, 1)
+    if comm.size > 1:
+        with pytest.raises(ValueError, match=r"species is \['a', 'b', 'c'\] on rank 0"):
+            nd.mpi.solve(dict(reversed(SPECIES.items())) if on_last_rank() else SPECIES, u0, 1)
+
+
 @pytest.fixture(scope="module", params=[1, 2, 3], ids="{}-ranks".format)
 def report(request, mpiexec, tmp_path_factory):
     path = tmp_path_factory.mktemp("mpi") / "report.json"

@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -13,128 +13,109 @@ from typing import Any
 import numpy as np
 
 from .._support import checks
-from .._support.types import Coords, Field, Float64, Mask, Reaction
-from ..boundary import Dirichlet
+from .._support.types import Coords, Float64
 from ..grid import Grid
 from ..io.tables.text import decode
-from ..operator import Convolution, Operator
-from ..steppers import Stepper
+from ..steppers import Generations, Stepper
 from ..steppers.loop import save_times, stop_times
-from .expression import Expression
-from .fields import SOURCE_KEYS, Inputs, Scope
-from .kinds import SPATIAL, STEPPER, build, build_boundary
-from .operator import OperatorSection, mask_table, term_tables
+from .fields import ALL_ROWS, Inputs, Scope
+from .kinds import STEPPER, build
+from .operator import Placement, on_whole_grid
+from .reaction import ReactionSection
+from .species import SPECIES_KEYS, SpeciesSection, common_dtype, field_tables, species_tables
 from .table import CaseError, Table, differences, parse
 
 MAX_BYTES = 2**20
 MAX_FRAMES = 10**6
-ALL_ROWS = slice(None)
-_Convolve = Callable[[Field, float], Field]
-_SECTIONS = ("grid", "operator", "initial", "reaction", "time", "parameters", "fields")
-_THREADS_KEY = re.compile(r"operator(\[\d+\])?\.threads")
+_SECTIONS = ("grid", *SPECIES_KEYS, "species", "time", "parameters", "fields")
+_THREADS_KEY = re.compile(r"(.*\.)?operator(s\.\w+)?(\[\d+\])?\.threads")
 _TIME_KEYS = ("end", "save_every", "save_at", "stops", "stepper")
 
 
 class Case:
-    """A checked case. Its fields are made on demand, for any range of rows along axis 0."""
+    """A checked case. Its fields are made on demand, for any range of rows along axis 0.
+
+    `operator`, `initial` and `reaction` give the arguments of `solve`, so with species they give
+    dicts. `names` is empty for a single field.
+    """
 
     def __init__(self, text: str, folder: Path) -> None:
         self.text = text
         root = parse(text).allow(_SECTIONS)
-        terms = term_tables(root)
-        initial = root.table("initial", required=True).allow((*SOURCE_KEYS, "dtype"))
+        tables = species_tables(root)
+        sources = [source for table in tables.values() for source in field_tables(table)]
         time = root.table("time", required=True).allow(_TIME_KEYS)
-        mask = mask_table(terms)
         fields = root.table("fields")
 
         self.inputs = Inputs(folder)
-        sources = [initial, *([mask] if mask else []), *map(fields.table, fields.entries)]
+        sources += map(fields.table, fields.entries)
         self.grid = _grid(root.table("grid"), sources, self.inputs)
-        self._scope = scope = Scope(self.grid, self.inputs, root.table("parameters"), fields)
+        scope = Scope(self.grid, self.inputs, root.table("parameters"), fields)
+        self.names = [name for name in tables if name is not None]
+        if self.names:
+            scope.add_species(root.table("species"))
 
-        self._initial = scope.source(initial)
-        with initial.blame():
-            dtype = checks.choice("dtype", initial.get("dtype", "float64"), ("float64", "float32"))
-        self.dtype = np.dtype(dtype)
-        self._mask = scope.source(mask) if mask else None
-        self.operator_section = OperatorSection(terms, scope)
+        self.dtype = common_dtype(tables.values())
+        self.species = [SpeciesSection(name, table, scope) for name, table in tables.items()]
+        self._reactions = {
+            species.label: ReactionSection(table.table("reaction"), scope, species, self.species)
+            for species, table in zip(self.species, tables.values(), strict=True)
+            if "reaction" in table
+        }
 
-        self._reaction: Expression | None = None
-        if "reaction" in root:
-            self._read_reaction(root.table("reaction").allow(("expression", "kernels", "boundary")))
-
+        stepper = time.get("stepper", "adaptive")
+        self.stepper: Stepper = build("time.stepper", stepper, STEPPER, scope)
         with time.blame():
             self.t_end = checks.at_least("end", time.get("end"), 0.0)
             self.times = _times(time, self.t_end)
             self.stops = stop_times(time.get("stops", None), self.t_end)
-        stepper = time.get("stepper", "adaptive")
-        self.stepper: Stepper = build("time.stepper", stepper, STEPPER, scope)
+            frames = "save_every" if "save_every" in time else "save_at"
+            landings = {"end": self.times[-1:], frames: self.times, "stops": self.stops}
+            for key, times in landings.items():
+                self.stepper._check_times(key, times)
 
-    @property
-    def has_mask(self) -> bool:
-        return self._mask is not None
+    def initial(self, rows: slice = ALL_ROWS) -> Any:
+        return self._by_name([species.initial(rows, self.dtype) for species in self.species])
 
-    def mask(self, rows: slice = ALL_ROWS) -> Mask | None:
-        return None if self._mask is None else self._scope.sample(self._mask, rows, np.dtype(bool))
-
-    def initial(self, rows: slice = ALL_ROWS) -> Field:
-        u = self._scope.sample(self._initial, rows, self.dtype)
-        bad = ~np.isfinite(u)
-        if bad.any() and (mask := self.mask(rows)) is not None:
-            bad &= mask
-        if bad.any():
-            local = checks.first_index(bad)
-            index = (local[0] + rows.indices(self.grid.shape[0])[0], *local[1:])
-            raise CaseError(
-                f"the initial field is {u[local]} at index {index}; "
-                "make it finite, or leave such cells out with operator.mask"
-            )
-        return u
-
-    def operator(self, threads: int | None = None) -> Operator:
-        """The operator on the whole grid. `threads` overrides the case's own number."""
-        return self.operator_section.operator(self.mask(), threads)
+    def operator(self, threads: int | None = None, place: Placement = on_whole_grid) -> Any:
+        """The exchange on the whole grid. `threads` overrides the case's own numbers."""
+        return self._by_name(
+            [
+                self.grid
+                if section is None
+                else place(functools.partial(section.operator, threads=threads), section.mask)
+                for section in (species.operator for species in self.species)
+            ]
+        )
 
     def reaction(
         self,
         rows: slice = ALL_ROWS,
         *,
         threads: int | None = None,
-        convolution: Callable[..., _Convolve] | None = None,
-    ) -> Reaction | None:
-        """f(t, x, u) on these rows.
-
-        For a part of the grid, `convolution(spatial, boundary=...)` must give what acts like a
-        `Convolution` with the case's mask on those rows.
-        """
-        expression = self._reaction
-        if expression is None:
+        place: Placement = on_whole_grid,
+    ) -> Any:
+        """f(t, x, u) on these rows, or None."""
+        if not self._reactions:
             return None
-        values = self._scope.values(expression.names, rows)
-        convolutions = {}
-        for name in sorted(expression.names & set(self._kernels.entries)):
-            convolution = convolution or functools.partial(
-                Convolution,
-                self.grid,
-                mask=self.mask(),
-                threads=threads or self.operator_section.threads,
-            )
-            with self._kernels.blame(name):
-                convolutions[name] = convolution(self._kernels.get(name), boundary=self._sides)
+        terms = {name: r.function(rows, threads, place) for name, r in self._reactions.items()}
+        # A generation's reaction is the next generation itself, so there "no change" is u.
+        keeps = isinstance(self.stepper, Generations)
 
-        def timed_reaction(t: float, x: Coords, u: Field) -> Float64:
-            operators = {
-                name: functools.partial(_convolve, convolve, u.shape, t)
-                for name, convolve in convolutions.items()
+        def timed_reaction(t: float, x: Coords, u: Any) -> Any:
+            if not self.names:
+                return terms["u"](t, {"u": u})
+            return {
+                name: terms[name](t, u) if name in terms else u[name] if keeps else 0.0
+                for name in self.names
             }
-            return expression({**values, **operators, "t": t, "u": u})
 
-        def autonomous_reaction(t: float, x: Coords, u: Field) -> Float64:
+        def autonomous_reaction(t: float, x: Coords, u: Any) -> Any:
             return timed_reaction(0.0, x, u)
 
         # A run looks for switches only in a reaction that reads its time.
-        moving = any(isinstance(side, Dirichlet) and callable(side.value) for side in self._sides)
-        return timed_reaction if "t" in expression.names or moving else autonomous_reaction
+        timed = any(reaction.reads_time for reaction in self._reactions.values())
+        return timed_reaction if timed else autonomous_reaction
 
     def attributes(self) -> dict[str, str]:
         """What a result records of its case."""
@@ -142,21 +123,15 @@ class Case:
 
     def changes(self, attributes: Mapping[str, Any]) -> list[str]:
         """The keys and files that differ from those that a result records."""
-        keys = differences(parse(attributes["case"]).entries, parse(self.text).entries)
-        files = differences(json.loads(attributes["case_files"]), self.inputs.digests())
-        return [key for key in keys if not _THREADS_KEY.fullmatch(key)] or files
+        before = parse(attributes["case"])
+        keys = differences(before.entries, parse(self.text).entries)
+        keys = [key for key in keys if not _THREADS_KEY.fullmatch(key)]
+        if not keys and list(before.table("species").entries) != self.names:
+            return ["the order of the species"]
+        return keys or differences(json.loads(attributes["case_files"]), self.inputs.digests())
 
-    def _read_reaction(self, table: Table) -> None:
-        scope, kernels = self._scope, table.table("kernels")
-        self._kernels = Table(kernels.name, {})
-        for name, value in kernels.entries.items():
-            scope.check_new_name(kernels, name)
-            self._kernels.entries[name] = build(kernels.path(name), value, SPATIAL, scope)
-        default = self.operator_section.closed_sides
-        sides = build_boundary(table, default, scope)
-        self._sides = sides if isinstance(sides, tuple) else (sides,) * self.grid.ndim
-        variables = ["u", "t", *scope.spatial_names]
-        self._reaction = scope.expression(table, "expression", variables, kernels.entries)
+    def _by_name(self, values: list[Any]) -> Any:
+        return dict(zip(self.names, values, strict=True)) if self.names else values[0]
 
 
 def read_case(path: str | os.PathLike[str]) -> Case:
@@ -196,7 +171,3 @@ def _times(table: Table, end: float) -> Float64:
         top, bottom = Fraction(repr(every)).as_integer_ratio()
         times = [k * top / bottom for k in range(math.ceil(end / every - 1e-9))]
     return np.union1d(save_times(times, end), [0.0, end])
-
-
-def _convolve(convolve: _Convolve, shape: tuple[int, ...], t: float, values: Field) -> Field:
-    return convolve(np.broadcast_to(values, shape), t)

@@ -120,6 +120,8 @@ class Expression:
         self._variables, self._operators = variables, operators
         self._constants = {**CONSTANTS, **(constants or {})}
         self.names: set[str] = set()
+        # For each operator that is used, the names within its arguments.
+        self.operands: dict[str, set[str]] = {}
         self._program: list[np.float64 | str | _Call] = []
         # The tree is put in postfix order with a stack, since recursion could overflow on it.
         pending: list[_Step] = [self._parse()]
@@ -200,6 +202,9 @@ class Expression:
             case ast.IfExp(test, body, otherwise):
                 return [test, body, otherwise, FUNCTIONS["where"]]
             case ast.Call(ast.Name(name), arguments, []):
+                if name in self._operators:
+                    inner = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+                    self.operands.setdefault(name, set()).update(inner)
                 return [*arguments, self._function(name, len(arguments))]
         raise ValueError(
             f"{self._quote(node)} is not allowed; an expression holds only numbers, names, "

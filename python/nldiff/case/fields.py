@@ -8,13 +8,14 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._support import checks
 from .._support.limits import require_memory
+from .._support.types import Mask
 from ..grid import Grid
 from ..io.fields import read_field
 from ..io.results.netcdf import AXES
@@ -25,9 +26,14 @@ from .table import CaseError, Table
 _READ_OPTIONS = tuple(inspect.signature(read_field).parameters)[1:]
 FILE_KEYS = ("file", "as_map", *_READ_OPTIONS)
 SOURCE_KEYS = ("expression", *FILE_KEYS, "seed")
-_RESERVED = {*AXES, "t", "u", "pi", *FUNCTIONS}
+ALL_ROWS = slice(None)
+_RESERVED = {*AXES, "t", "pi", *FUNCTIONS}
 # A random float64 is made from this many of the top bits of a 64-bit word.
 _SIGNIFICAND_BITS = 53
+
+
+# A mask, as a function of a range of rows.
+Domain: TypeAlias = Callable[[slice], Mask]
 
 
 class Inputs:
@@ -102,6 +108,7 @@ class Scope:
         self.axes = AXES[: grid.ndim]
         self._parameters: dict[str, float] = {}
         self._fields: dict[str, Source] = {}
+        self.unknowns = ["u"]
         for name, value in parameters.entries.items():
             self.check_new_name(parameters, name)
             with parameters.blame():
@@ -114,11 +121,19 @@ class Scope:
     def spatial_names(self) -> list[str]:
         return [*self.axes, *self._fields]
 
+    def add_species(self, table: Table) -> None:
+        """Take the keys of a table as the names of the unknowns, in place of u."""
+        self.unknowns = []
+        for name in table.entries:
+            self.check_new_name(table, name)
+            self.unknowns.append(name)
+
     def check_new_name(self, table: Table, name: str) -> None:
         # The parser of expressions normalises names, so others could never be found.
         if not name.isidentifier() or unicodedata.normalize("NFKC", name) != name:
             raise CaseError(f"{table.path(name)!r}: use letters, digits and _ in a name")
-        if keyword.iskeyword(name) or name in {*_RESERVED, *self._parameters, *self._fields}:
+        taken = {*_RESERVED, *self.unknowns, *self._parameters, *self._fields}
+        if keyword.iskeyword(name) or name in taken:
             raise CaseError(f"{table.path(name)}: the name {name} is taken; choose another")
 
     def expression(
@@ -153,6 +168,13 @@ class Scope:
                 f"but the grid has shape {self.grid.shape}"
             )
         return Source(lambda rows, values: array[rows])
+
+    def domain(self, table: Table | None) -> Domain | None:
+        """The mask that a table gives as a field, if there is a table."""
+        if table is None:
+            return None
+        source = self.source(table)
+        return lambda rows: self.sample(source, rows, np.dtype(bool))
 
     def values(self, names: Iterable[str], rows: slice) -> dict[str, Any]:
         """The coordinates, and the fields among `names`, on a range of rows."""

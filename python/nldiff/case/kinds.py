@@ -24,7 +24,7 @@ from ..kernels import (
 )
 from ..ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from ..schemes import FFT, RR, Auto, LowRank, Ptw
-from ..steppers import Adaptive, Euler
+from ..steppers import Adaptive, Euler, Generations
 from .fields import FILE_KEYS, Scope
 from .table import CaseError, Table
 
@@ -50,7 +50,7 @@ RANGE: _Kinds = {
     "range-function": RangeFunction,
 }
 SCHEME: _Kinds = {"ptw": Ptw, "rr": RR, "fft": FFT, "low-rank": LowRank, "auto": Auto}
-STEPPER: _Kinds = {"euler": Euler, "adaptive": Adaptive}
+STEPPER: _Kinds = {"euler": Euler, "adaptive": Adaptive, "generations": Generations}
 BOUNDARY: _Kinds = {
     "neumann": lambda: "neumann",
     "periodic": lambda: "periodic",

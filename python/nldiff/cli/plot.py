@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._support.types import Field
-from ..io.results.netcdf import ResultFile
+from ..io.results.netcdf import ResultFile, StoredField
 from ..io.results.store import check_destination
-from ..plotting import plot_format, save_plot
+from ..plotting import Series, plot_format, save_plot
 
 
 def register(subparsers: Any) -> None:
@@ -29,20 +29,21 @@ def register(subparsers: Any) -> None:
         metavar="PICTURE",
         help="a .png, .pdf or .svg, or a .gif to animate",
     )
+    parser.add_argument("--species", metavar="NAME", help="draw only this species (default: all)")
     parser.set_defaults(run=_run)
 
 
 class _WithLastField:
     """The frames of a result, followed by its last field."""
 
-    def __init__(self, result: ResultFile) -> None:
-        self._result = result
+    def __init__(self, field: StoredField) -> None:
+        self._field = field
 
     def __len__(self) -> int:
-        return len(self._result) + 1
+        return len(self._field) + 1
 
     def __getitem__(self, index: int) -> Field:
-        return self._result[index] if index < len(self._result) else self._result.last()[1]
+        return self._field[index] if index < len(self._field) else self._field.last()[1]
 
 
 def check_picture(picture: Path) -> None:
@@ -51,16 +52,19 @@ def check_picture(picture: Path) -> None:
     check_destination(picture)
 
 
-def plot_result(path: Path, picture: Path) -> None:
+def plot_result(path: Path, picture: Path, species: str | None = None) -> None:
     with ResultFile(path) as result:
-        frames: Any = result
-        times = result.times
-        if "t_last" in result.attributes:
-            frames, times = _WithLastField(result), np.append(times, result.attribute("t_last"))
-        save_plot(picture, result.grid, times, frames, result.mask())
+        times, has_last = result.times, "t_last" in result.attributes
+        if has_last:
+            times = np.append(times, result.attribute("t_last"))
+        series = [
+            Series(_WithLastField(field) if has_last else field, field.mask(), field.name or "u")
+            for field in (result.fields if species is None else [result.field(species)])
+        ]
+        save_plot(picture, result.grid, times, series)
     print(f"Drew {picture}")
 
 
 def _run(arguments: argparse.Namespace) -> None:
     check_picture(arguments.output)
-    plot_result(arguments.result, arguments.output)
+    plot_result(arguments.result, arguments.output, arguments.species)

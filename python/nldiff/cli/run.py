@@ -16,11 +16,11 @@ from .._support.team import Team
 from .._support.types import Field
 from ..case.case import Case, read_case
 from ..case.table import CaseError
-from ..io.results.netcdf import ResultFile, result_layout
+from ..io.results.netcdf import ResultFile, result_contents, result_layout
 from ..io.results.store import Store, check_destination, require_disk
 from ..mpi._case import case_system
 from ..mpi._team import MpiTeam, launched_ranks, load_mpi, together
-from ..steppers.loop import Checkpoint, Outcome, march
+from ..steppers.loop import Checkpoint, Outcome, initial_state, march
 from ..steppers.system import System
 from .plot import check_picture, plot_result
 
@@ -87,9 +87,11 @@ def _run_case(arguments: argparse.Namespace, team: Team) -> None:
         case = read_case(arguments.case)
         if team.rank == 0:
             _check_outputs(case, arguments)
+        fields = case.stepper._fields() * len(case.species)
+        species = f" of {len(case.names)} species" if case.names else ""
         require_memory(
-            case.stepper._fields() * case.grid.size * case.dtype.itemsize // team.size,
-            f"a run on a grid of shape {case.grid.shape}",
+            fields * case.grid.size * case.dtype.itemsize // team.size,
+            f"a run{species} on a grid of shape {case.grid.shape}",
             'use fewer cells, dtype = "float32" or the Euler stepper',
         )
         _solve(case, arguments, team)
@@ -146,10 +148,10 @@ def _solve(case: Case, arguments: argparse.Namespace, team: Team) -> None:
         store = opened[0][0] if opened else stack.enter_context(Store.join(*invitation))
         system = _system(case, arguments.threads, team)
         if resume is None:
-            u = case.initial(system.rows)[None]
+            u = initial_state(system, case.initial(system.rows))
         else:
             with ResultFile(output) as result:
-                u = result.frame(store.frames - 1, system.rows)[None]
+                u = np.stack([f.frame(store.frames - 1, system.rows) for f in result.fields])
             if opened and resume[0] < case.t_end:
                 print(f"Resuming {output} from t = {resume[0]:g}", flush=True)
             elif opened:
@@ -164,7 +166,8 @@ def _open_result(
     """The file to go on with, and from where; or else a new one."""
     output: Path = arguments.output
     attributes = {"source": _SOURCE, **case.attributes()}
-    layout = result_layout(case.grid, case.dtype, attributes, mask=case.has_mask, checkpoints=True)
+    contents = result_contents(case.grid, {s.name: s.mask is not None for s in case.species})
+    layout = result_layout(case.grid, case.dtype, attributes, contents, checkpoints=True)
     resume = None
     if arguments.resume and _holds_data(output):
         with ResultFile(output) as result:
@@ -174,8 +177,8 @@ def _open_result(
                 resume = float(result.times[-1]), checkpoint
     require_disk(output, layout.file_size(len(case.times)))
     if resume is None:
-        fields: dict[str, Any] = {"mask": case.mask} if case.has_mask else {}
-        store = stack.enter_context(Store.draft(output, layout, case.grid, fields))
+        masks = {contents[s.name]["mask"]: s.mask for s in case.species if s.mask is not None}
+        store = stack.enter_context(Store.draft(output, layout, case.grid, masks))
     return store, resume
 
 
@@ -183,7 +186,7 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
     team = system.team
 
     def save(t: float, frame: Field, checkpoint: Checkpoint) -> None:
-        store.write_rows(store.frames, system.rows.start, frame[0])
+        store.write_rows(store.frames, system.rows.start, frame)
         if team.rank:
             store.sync()
         team.share(None)  # A frame counts only once every rank's rows are on the disk.
@@ -220,15 +223,17 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
 
 
 def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> None:
-    low, high = system.bounds(0, outcome.u[0])
-    with np.errstate(over="ignore"):
-        total = system.team.sum(outcome.u[0].sum(where=system.species[0].inside, dtype=np.float64))
-    if system.team.rank:
-        return
     stats = outcome.stats
-    print(
+    lines = [
         f"Reached t = {outcome.t:g} in {stats.steps} steps "
-        f"({stats.evaluations} evaluations, {stats.wall_seconds:.3g} s)\n"
-        f"u runs from {low:.4g} to {high:.4g}, with mass {total * case.grid.cell_volume:.6g}\n"
-        f"Saved {store.frames} frames in {store.path}"
-    )
+        f"({stats.evaluations} evaluations, {stats.wall_seconds:.3g} s)"
+        + (f" by {stats.method}" if stats.method else "")
+    ]
+    for index, (species, u) in enumerate(zip(system.species, outcome.u, strict=True)):
+        low, high = system.bounds(index, u)
+        with np.errstate(over="ignore"):
+            total = system.team.sum(u.sum(where=species.inside, dtype=np.float64))
+        mass = total * case.grid.cell_volume
+        lines.append(f"{species.label} runs from {low:.4g} to {high:.4g}, with mass {mass:.6g}")
+    if system.team.rank == 0:
+        print(*lines, f"Saved {store.frames} frames in {store.path}", sep="\n")

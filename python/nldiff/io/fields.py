@@ -28,12 +28,16 @@ _BYTES_PER_TABLE_BYTE = 24
 _LUMA = (0.299, 0.587, 0.114)
 
 
-def _read(path: Path, options: TableOptions) -> Picture:
+def _read(path: Path, options: TableOptions, species: str | None) -> Picture:
     with path.open("rb") as file:
         start = file.read(_SIGNATURE_BYTES)
-    picture = read_image(path, start)
-    if picture is None and start.startswith(netcdf.SIGNATURES):
-        picture = Picture(netcdf.read_last_field(path), "NetCDF")
+    picture: Picture | None
+    if start.startswith(netcdf.SIGNATURES):
+        picture = Picture(netcdf.read_last_field(path, species), "NetCDF")
+    elif species is not None:
+        raise ValueError(f"it is no result of nldiff, so it has no species {species!r}; name none")
+    else:
+        picture = read_image(path, start)
     if picture is not None:
         if given := [name for name, value in vars(options).items() if value is not None]:
             raise ValueError(f"it is a {picture.format} file, and {given[0]}= is for text tables")
@@ -48,14 +52,16 @@ def _read(path: Path, options: TableOptions) -> Picture:
     return Picture(read_table(path.read_bytes(), options), "text")
 
 
-def read_picture(path: str | os.PathLike[str], options: TableOptions | None = None) -> Picture:
+def read_picture(
+    path: str | os.PathLike[str], options: TableOptions | None = None, species: str | None = None
+) -> Picture:
     """Any file that `read_field` takes, with all its channels and what it says of itself."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, got {path!r}")
     if not stat.S_ISREG(os.stat(path).st_mode):
         raise ValueError(f"cannot read {path}: it is not a regular file")
     try:
-        return _read(Path(path), options or TableOptions())
+        return _read(Path(path), options or TableOptions(), species)
     except ValueError as error:
         kind = MemoryLimitError if isinstance(error, MemoryLimitError) else ValueError
         named = os.fspath(path) in str(error)
@@ -98,6 +104,7 @@ def _select_channel(picture: Picture, channel: int | str | None) -> NDArray[Any]
 def read_field(
     path: str | os.PathLike[str],
     *,
+    species: str | None = None,
     channel: int | str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -115,6 +122,8 @@ def read_field(
     ----------
     path : str or os.PathLike
         The name of the file. Its kind is told from its content.
+    species : str, optional
+        Of a result with several species: the name of the one to read.
     channel : int or str, optional
         Of a colour image: a number, "red", "green", "blue", "alpha", "grey" or "all".
     delimiter : str, optional
@@ -145,7 +154,7 @@ def read_field(
     [[1.5, 2.0], [3.0, nan]]
     """
     options = TableOptions(delimiter, decimal, header, index_column, keep_empty, encoding)
-    picture = read_picture(path, options)
+    picture = read_picture(path, options, species)
     try:
         values = _select_channel(picture, channel)
     except ValueError as error:

@@ -1,31 +1,67 @@
 """`solve` on the ranks of a communicator."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .._support.types import Field, Reaction, SpaceFunction
+from .._support.types import Field, Initial, Reaction, SpeciesReaction
 from ..errors import DivergenceError
 from ..grid import Grid
 from ..operator import Operator
-from ..solution import Solution
+from ..solution import Solution, SpeciesSolution, join
 from ..solve import DEFAULT_STEPPER, least_itemsize, record, require_frames
 from ..steppers import Stepper
 from ..steppers.loop import Callback, save_times, stop_times
+from ..steppers.species import Model, by_species
 from ._halo import Halo
 from ._slab import SlabSystem
 from ._team import MpiTeam, together
 
 
+@overload
 def solve(
     op: Operator | Grid,
-    u0: ArrayLike | SpaceFunction,
+    u0: Initial,
     t_end: float,
     *,
-    reaction: Reaction | None = None,
+    reaction: Reaction | None = ...,
+    stepper: Stepper = ...,
+    save_at: ArrayLike | None = ...,
+    callback: Callback | None = ...,
+    progress: bool = ...,
+    comm: Any = ...,
+    gather: bool = ...,
+    stops: ArrayLike | None = ...,
+) -> Solution | None: ...
+
+
+@overload
+def solve(
+    op: Mapping[str, Operator | Grid],
+    u0: Mapping[str, Initial],
+    t_end: float,
+    *,
+    reaction: SpeciesReaction | None = ...,
+    stepper: Stepper = ...,
+    save_at: ArrayLike | None = ...,
+    callback: Callback | None = ...,
+    progress: bool = ...,
+    comm: Any = ...,
+    gather: bool = ...,
+    stops: ArrayLike | None = ...,
+) -> SpeciesSolution | None: ...
+
+
+def solve(
+    op: Model,
+    u0: Initial | Mapping[str, Initial],
+    t_end: float,
+    *,
+    reaction: Reaction | SpeciesReaction | None = None,
     stepper: Stepper = DEFAULT_STEPPER,
     save_at: ArrayLike | None = None,
     callback: Callback | None = None,
@@ -33,18 +69,21 @@ def solve(
     comm: Any = None,
     gather: bool = True,
     stops: ArrayLike | None = None,
-) -> Solution | None:
+) -> Solution | SpeciesSolution | None:
     """`nldiff.solve`, with each rank of `comm` (by default all) taking a slab of axis 0.
 
     Every rank calls it with the same arguments, and `op` is on the whole grid. `u0(x)`, `reaction`
     and `callback` see this rank's slab; an array `u0` may be the whole field or the slab. A true
     result from any rank's callback ends the run, and an error on any rank is raised on all.
+    Species come as dicts, with their names in the same order in every rank's `op`.
 
     With `gather=True`, rank 0 returns the whole solution and the others None. With `gather=False`,
     each rank returns its slab, and none holds the whole field.
     """
     with together(comm) as team:
         gather = checks.flag("gather", gather)
+        # Making the system takes an exchange for each species, so the ranks must agree first.
+        _require_same(team, species=list(op) if isinstance(op, Mapping) else None)
         system = SlabSystem(team, op, reaction)
         times = save_times(save_at, checks.at_least("t_end", t_end, 0.0))
         _require_same(
@@ -59,13 +98,12 @@ def solve(
         if team.any(callback is not None) and callback is None:
             callback = _go_on
         if gather and team.rank == 0:
-            require_frames(len(times), 2, system.grid.shape, least_itemsize(u0))
+            require_frames(system, len(times), 2, system.grid.shape, least_itemsize(u0))
         own = _own_data(system, u0)
         slab, failure = record(
             system, system.slab, own, t_end, stepper, save_at, callback, progress, stops
         )
-        cpu_seconds = team.sum(slab.stats.cpu_seconds)
-        slab = replace(slab, stats=replace(slab.stats, cpu_seconds=cpu_seconds))
+        slab = _with_joint_cost(team, slab)
         solution = _gather(system, slab) if gather else slab
     if failure is not None:
         raise DivergenceError(failure, solution or slab)
@@ -87,30 +125,48 @@ def _require_same(team: MpiTeam, **arguments: object) -> None:
                 )
 
 
-def _own_data(system: SlabSystem, u0: ArrayLike | SpaceFunction) -> ArrayLike | SpaceFunction:
-    if callable(u0):
+def _own_data(system: SlabSystem, u0: Any) -> Any:
+    """`u0` with each array of the whole grid cut down to this rank's slab."""
+    if not system.names:
+        return u0 if isinstance(u0, Mapping) else _own_field(system, "u0", u0)
+    given = zip(system.names, by_species("u0", u0, system.names), strict=True)
+    return {name: _own_field(system, f"u0[{name!r}]", values) for name, values in given}
+
+
+def _own_field(system: SlabSystem, name: str, u0: Initial) -> Initial:
+    if callable(u0) or isinstance(u0, int | float):
         return u0
-    values = checks.real_array("u0", u0)
+    values = checks.real_array(name, u0)
     if values.shape == system.grid.shape:
         return values[system.rows]
     if values.ndim and values.shape != system.shape:
         raise ValueError(
-            f"u0 has shape {values.shape}, but the grid has shape {system.grid.shape}, "
+            f"{name} has shape {values.shape}, but the grid has shape {system.grid.shape}, "
             f"and the slab of rank {system.team.rank} has {system.shape}"
         )
     return values
 
 
-def _gather(system: SlabSystem, slab: Solution) -> Solution | None:
+def _with_joint_cost(team: MpiTeam, slab: Solution | SpeciesSolution) -> Solution | SpeciesSolution:
+    stats = replace(slab.stats, cpu_seconds=team.sum(slab.stats.cpu_seconds))
+    return join({name: replace(field, stats=stats) for name, field in slab._by_species().items()})
+
+
+def _gather(
+    system: SlabSystem, slab: Solution | SpeciesSolution
+) -> Solution | SpeciesSolution | None:
     """The whole solution on rank 0, which fetches all rows as if they were its halo."""
     grid, first = system.grid, system.team.rank == 0
-    count = grid.shape[0] if first else 0
-    require_frames(len(slab.times), 2, (count, *grid.shape[1:]), slab.u.itemsize)
-    everything = Halo(system.team, grid.shape[0], np.arange(count))
-    frames = np.empty((len(slab.times), count, *grid.shape[1:]), slab.u.dtype)
-    for index, frame in enumerate(slab.frames):
-        frames[index] = everything.extend(frame)
-    u = everything.extend(slab.u)
-    op = system.species[0].op
-    mask = None if op is None else op.mask
-    return replace(slab, grid=grid, u=u, frames=frames, mask=mask) if first else None
+    shape = (grid.shape[0] if first else 0, *grid.shape[1:])
+    fields = slab._by_species()
+    dtype = fields[system.species[0].name].u.dtype
+    require_frames(system, len(slab.times), 2, shape, dtype.itemsize)
+    everything = Halo(system.team, grid.shape[0], np.arange(shape[0]))
+    whole = {}
+    for species in system.species:
+        field, frames = fields[species.name], np.empty((len(slab.times), *shape), dtype)
+        for index, frame in enumerate(field.frames):
+            frames[index] = everything.extend(frame)
+        u, mask = everything.extend(field.u), None if species.op is None else species.op.mask
+        whole[species.name] = replace(field, grid=grid, u=u, frames=frames, mask=mask)
+    return join(whole) if first else None

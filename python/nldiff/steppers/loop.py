@@ -77,6 +77,11 @@ def initial_state(system: System, u0: Any) -> Field:
     is float32 if all its arrays and functions are.
     """
     if not system.names:
+        if isinstance(u0, Mapping):
+            raise TypeError(
+                f"u0 is a dict, but op is not; for the species {', '.join(map(str, u0))}, "
+                "give op as a dict with an Operator or the Grid for each"
+            )
         return _initial_field(system, system.species[0], "u0", u0)[None]
     given = by_species("u0", u0, system.names)
     fields = [

@@ -3,53 +3,68 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
+from ..._support.checks import suggest
 from ..._support.limits import require_memory
 from ..._support.types import Field, Float64, Mask
 from ...grid import Grid
 from .classic import Layout, Variable
+from .names import SINGLE_FIELD, Contents, name_variables
 
-FORMAT_VERSION = 1
+# A single field keeps the first format, so that every release reads it.
+SINGLE_FORMAT, SPECIES_FORMAT = 1, 2
 AXES = ("x", "y", "z")
-CHECKPOINT_LENGTH = 512
+# The characters of a checkpoint, and those that each named species adds.
+CHECKPOINT_LENGTH, _CHECKPOINT_PER_SPECIES = 512, 256
 # A NetCDF file begins with one of these: the three classic formats, and HDF5.
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def result_contents(grid: Grid, masked: Mapping[str | None, bool], last: bool = False) -> Contents:
+    """The variables for these species, of which `masked` tells whether each has a mask."""
+    parts = {name: ["frames", *["mask"] * mask, *["last"] * last] for name, mask in masked.items()}
+    return name_variables(parts, ("time", *AXES[: grid.ndim], "checkpoint", "checkpoint_length"))
 
 
 def result_layout(
     grid: Grid,
     dtype: np.dtype[Any],
     attributes: Mapping[str, Any],
+    contents: Contents,
     *,
-    mask: bool = False,
-    last: bool = False,
     checkpoints: bool = False,
 ) -> Layout:
-    """The declarations of a result, with the optional variables that are asked for."""
+    """The declarations of a result."""
     axes, code = AXES[: grid.ndim], dtype.str[1:]
     dimensions: dict[str, int | None] = {"time": None, **dict(zip(axes, grid.shape, strict=True))}
     variables = {axis: Variable((axis,), "f8") for axis in axes}
     variables["time"] = Variable(("time",), "f8")
-    variables["u"] = Variable(("time", *axes), code)
-    if mask:
-        # xarray reads a byte variable with this `dtype` attribute as booleans.
-        variables["mask"] = Variable(axes, "i1", {"long_name": "in the domain", "dtype": "bool"})
-    if last:
-        variables["u_last"] = Variable(axes, code, {"long_name": "u at the time t_last"})
+    for parts in contents.values():
+        variables[parts["frames"]] = Variable(("time", *axes), code)
+        if "mask" in parts:
+            # xarray reads a byte variable with this `dtype` attribute as booleans.
+            notes = {"long_name": "in the domain", "dtype": "bool"}
+            variables[parts["mask"]] = Variable(axes, "i1", notes)
+        if "last" in parts:
+            notes = {"long_name": f"{parts['frames']} at the time t_last"}
+            variables[parts["last"]] = Variable(axes, code, notes)
+    named = 0 if None in contents else len(contents)
     if checkpoints:
-        dimensions["checkpoint_length"] = CHECKPOINT_LENGTH
+        dimensions["checkpoint_length"] = CHECKPOINT_LENGTH + named * _CHECKPOINT_PER_SPECIES
         variables["checkpoint"] = Variable(
             ("time", "checkpoint_length"), "S1", {"long_name": "what resumes the run, as JSON"}
         )
-    common = {
-        "nldiff_format": np.int32(FORMAT_VERSION),
+    common: dict[str, Any] = {
+        "nldiff_format": np.int32(SPECIES_FORMAT if named else SINGLE_FORMAT),
         "spacing": np.array(grid.spacing),
         "origin": np.array(grid.origin),
     }
+    if named:
+        common["species"] = json.dumps(contents)
     return Layout(dimensions, variables, {**common, **attributes})
 
 
@@ -57,8 +72,45 @@ def _attributes(holder: Any) -> dict[str, Any]:
     return {name: holder.getncattr(name) for name in holder.ncattrs()}
 
 
+class StoredField:
+    """One field of an open result: a sequence of its frames, each read when it is asked for."""
+
+    def __init__(self, result: "ResultFile", name: str | None, parts: Mapping[str, str]) -> None:
+        self.name = name
+        self._result, self._parts = result, parts
+        self.dtype = np.dtype(result._variable(parts["frames"]).dtype).newbyteorder("=")
+
+    def __len__(self) -> int:
+        return len(self._result)
+
+    def __getitem__(self, index: int) -> Field:
+        return self.frame(index)
+
+    def frame(self, index: int, rows: slice = slice(None)) -> Field:
+        """A frame, or the given rows of it along axis 0."""
+        record = range(len(self))[index]
+        frame: Field = self._result._read(self._parts["frames"], self.dtype, rows, record)
+        return frame
+
+    def mask(self) -> Mask | None:
+        if "mask" not in self._parts:
+            return None
+        mask: Mask = self._result._read(self._parts["mask"], np.dtype(bool), slice(None))
+        return mask
+
+    def last(self) -> tuple[float, Field]:
+        """The time and the field at which the run stopped."""
+        result = self._result
+        if "last" in self._parts:
+            t = float(result.attribute("t_last"))
+            return t, result._read(self._parts["last"], self.dtype, slice(None))
+        if not len(self):
+            raise ValueError(f"{result.path} holds no frame yet; finish its run with --resume")
+        return float(result.times[-1]), self[-1]
+
+
 class ResultFile:
-    """An open result: a sequence of its frames, each read when it is asked for."""
+    """An open result. `fields` has its species in their order, or its single field."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         import netCDF4
@@ -78,9 +130,10 @@ class ResultFile:
                 self.attributes = _attributes(self._data)
                 self._check_version()
                 self._check_length()
-                self.grid = self._read_grid()
+                contents = self._read_contents()
+                self.grid = self._read_grid([parts["frames"] for parts in contents.values()])
                 self.times: Float64 = np.array(self._variable("time")[:], np.float64)
-                self.dtype = np.dtype(self._variable("u").dtype).newbyteorder("=")
+                self.fields = [StoredField(self, *entry) for entry in contents.items()]
         except BaseException:
             self.close()
             raise
@@ -97,27 +150,21 @@ class ResultFile:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, index: int) -> Field:
-        return self.frame(index)
-
-    def frame(self, index: int, rows: slice = slice(None)) -> Field:
-        """A frame, or the given rows of it along axis 0."""
-        frame: Field = self._read("u", self.dtype, rows, range(len(self))[index])
-        return frame
-
-    def mask(self) -> Mask | None:
-        if "mask" not in self._data.variables:
-            return None
-        mask: Mask = self._read("mask", np.dtype(bool), slice(None))
-        return mask
-
-    def last(self) -> tuple[float, Field]:
-        """The time and the field at which the run stopped."""
-        if "u_last" in self._data.variables:
-            return float(self.attribute("t_last")), self._read("u_last", self.dtype, slice(None))
-        if not len(self):
-            raise ValueError(f"{self.path} holds no frame yet; finish its run with --resume")
-        return float(self.times[-1]), self[-1]
+    def field(self, species: str | None = None) -> StoredField:
+        """The field of a species. Where there is only one field, it needs no name."""
+        names = [field.name for field in self.fields if field.name is not None]
+        if species is None and len(self.fields) == 1:
+            return self.fields[0]
+        if species in names:
+            return self.fields[names.index(species)]
+        if not names:
+            raise ValueError(
+                f"{self.path} holds a single field and no species {species!r}; name none"
+            )
+        holds = f"{self.path} holds the species {', '.join(names)}"
+        if species is None:
+            raise ValueError(f"{holds}; name one, as in species={names[0]!r}")
+        raise ValueError(f"{holds}, and no {species!r}; {suggest(str(species), names)}")
 
     def checkpoint(self) -> dict[str, Any] | None:
         """What was stored with the last frame of a run from a case file."""
@@ -178,10 +225,10 @@ class ResultFile:
                 f"{self.path} is a NetCDF file, but no result of nldiff; "
                 "read it with xarray, and save the field that you need with numpy.save"
             )
-        if version > FORMAT_VERSION:
+        if version > SPECIES_FORMAT:
             raise ValueError(
                 f"{self.path} has result format {version}, and this nldiff reads formats up to "
-                f"{FORMAT_VERSION}; upgrade nldiff"
+                f"{SPECIES_FORMAT}; upgrade nldiff"
             )
 
     def _check_length(self) -> None:
@@ -191,11 +238,25 @@ class ResultFile:
         if (size := os.path.getsize(self.path)) < expected:
             raise self._damaged(f"it ends after {size} of {expected} bytes; copy it again")
 
-    def _read_grid(self) -> Grid:
-        u = self._variable("u")
+    def _read_contents(self) -> Contents:
+        if self.attributes["nldiff_format"] < SPECIES_FORMAT:
+            present = {p: name for p, name in SINGLE_FIELD.items() if name in self._data.variables}
+            return {None: {"frames": SINGLE_FIELD["frames"], **present}}
+        text = self.attribute("species")
+        try:
+            contents: Contents = {name: dict(parts) for name, parts in json.loads(text).items()}
+        except ValueError:
+            contents = {}
+        if not contents or not all("frames" in parts for parts in contents.values()):
+            raise self._damaged("its attribute 'species' cannot be read")
+        return contents
+
+    def _read_grid(self, frames: Sequence[str]) -> Grid:
+        u = self._variable(frames[0])
         axes = AXES[: max(u.ndim - 1, 1)]
-        if u.dimensions != ("time", *axes):
-            raise self._damaged(f"u has the dimensions {u.dimensions}")
+        for name in frames:
+            if (dimensions := self._variable(name).dimensions) != ("time", *axes):
+                raise self._damaged(f"{name} has the dimensions {dimensions}")
         spacing, origin = (np.atleast_1d(self.attribute(name)) for name in ("spacing", "origin"))
         grid = Grid(u.shape[1:], spacing=spacing.tolist(), origin=origin.tolist())
         for axis, centres, h in zip(axes, grid.coords, grid.spacing, strict=True):
@@ -205,7 +266,7 @@ class ResultFile:
         return grid
 
 
-def read_last_field(path: str | os.PathLike[str]) -> Field:
+def read_last_field(path: str | os.PathLike[str], species: str | None = None) -> Field:
     """The field at which the run in a result file stopped."""
     with ResultFile(path) as result:
-        return result.last()[1]
+        return result.field(species).last()[1]

@@ -11,7 +11,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,7 +22,7 @@ from ..._support.limits import format_bytes
 from ..._support.types import Field
 from ...grid import Grid
 from .classic import COUNT_OFFSET, Layout
-from .netcdf import AXES, CHECKPOINT_LENGTH, ResultFile
+from .netcdf import AXES, ResultFile
 
 _BLOCK_CELLS = 2**18
 
@@ -79,6 +79,11 @@ class Store:
         self._descriptor = descriptor
         self._layout = layout
         self._draft: Path | None = None
+        self._frame_variables = [
+            name
+            for name, variable in layout.variables.items()
+            if variable.dimensions[:2] == ("time", AXES[0])
+        ]
 
     @classmethod
     def draft(
@@ -171,22 +176,26 @@ class Store:
             finally:
                 os.close(folder)
 
-    def append(self, t: float, u: Field, checkpoint: Mapping[str, Any] | None = None) -> None:
-        """Save a whole frame."""
-        self.write_rows(self.frames, 0, u)
+    def append(
+        self, t: float, fields: Iterable[Field], checkpoint: Mapping[str, Any] | None = None
+    ) -> None:
+        """Save a whole frame, which has a field for each species."""
+        self.write_rows(self.frames, 0, fields)
         self.commit(t, checkpoint)
 
-    def write_rows(self, frame: int, start: int, values: Field) -> None:
-        """Write the rows from `start` on of a frame that is not committed yet."""
-        for rows in row_blocks(values.shape):
-            self._write("u", values[rows], frame, start + rows.start)
+    def write_rows(self, frame: int, start: int, fields: Iterable[Field]) -> None:
+        """Write each species' rows from `start` on, in a frame that is not committed yet."""
+        for name, values in zip(self._frame_variables, fields, strict=True):
+            for rows in row_blocks(values.shape):
+                self._write(name, values[rows], frame, start + rows.start)
 
     def commit(self, t: float, checkpoint: Mapping[str, Any] | None = None) -> None:
         """Make the frame whose rows have been written count."""
         self._write("time", t, self.frames)
         if checkpoint is not None:
-            text = json.dumps(checkpoint, separators=(",", ":")).encode().ljust(CHECKPOINT_LENGTH)
-            if len(text) > CHECKPOINT_LENGTH:
+            length = self._layout.dimensions["checkpoint_length"] or 0
+            text = json.dumps(checkpoint, separators=(",", ":")).encode().ljust(length)
+            if len(text) > length:
                 raise ValueError(f"the checkpoint {checkpoint} is too long for the result format")
             self._write_bytes(self._layout.offset("checkpoint", self.frames), text)
         if self.is_published:
