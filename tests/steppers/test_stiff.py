@@ -62,6 +62,17 @@ def test_a_linear_run_is_the_matrix_exponential(kernel, boundary, masked):
         np.testing.assert_allclose(sol.frames.sum(axis=(1, 2)), ROUGH.sum(), rtol=1e-13)
 
 
+@pytest.mark.parametrize("t_end", [1e6, 1e15])
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("right", [1.0, 2.0])
+def test_very_long_steps_gather_no_round_off(t_end, masked, right):
+    sides = (nd.Dirichlet(1.0), nd.Dirichlet(right))
+    op = nd.Operator(SMALL, nd.Laplacian(), boundary=sides, mask=ROUGH < 0.9 if masked else None)
+    sol = nd.solve(op, ROUGH, t_end)
+    np.testing.assert_allclose(sol.u, by_matrix_exponential(op, ROUGH, 100), atol=1e-5)
+    assert sol.stats.steps < 80
+
+
 @pytest.mark.parametrize("series", ["polynomial", "solves"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (-1e-25, 0), (1, 20)])

@@ -312,7 +312,8 @@ class AdaptiveRun(Run):
             for index in range(len(u))
         ]
         errors += [
-            tolerances[i].truncation_error(fields[i], e) for i, e in stages.truncation.items()
+            tolerances[i].truncation_error(fields[i], e, self._selector.method.error_order)
+            for i, e in stages.truncation.items()
         ]
         for index in negative:
             fields[index] = fields[index]._replace(low=0.0, high=max(fields[index].high, 0.0))

@@ -40,6 +40,8 @@ LOOSE_FACTOR = 100.0
 LOOSEST_RTOL = 0.01
 # Before a step, a field's size is taken to be at least this share of its range.
 FORECAST_SHARE = 0.01
+# A series is good for a step that shrinks the field by this factor at least.
+LEAST_DECAY = 10.0
 # The round-off of a field, in units of its last place.
 ROUND_OFF = {4: 2.0, 8: 64.0}
 LARGEST = 1e300
@@ -154,7 +156,7 @@ class Tolerance:
         size = max(min(field.deviation, spread), FORECAST_SHARE * spread)
         return self.allowed(field._replace(deviation=size, movement=0.0))
 
-    def truncation_error(self, field: Survey, truncation: float) -> float:
+    def truncation_error(self, field: Survey, truncation: float, order: int) -> float:
         """That of a series, in units of the tolerance. It tells only if the field has decayed."""
         if (
             self.atol is not None
@@ -163,7 +165,9 @@ class Tolerance:
         ):
             return 0.0
         decay = self.field.magnitude / max(field.magnitude, self._tiny)
-        return min(truncation / max(self.rtol * self.field.magnitude, self._tiny), 1 / 4) * decay
+        limit = max(self.rtol * self.field.magnitude / max(truncation, self._tiny), LEAST_DECAY)
+        # The controller expects a power of dt, and the e-folds are about proportional to dt.
+        return decay / limit if decay > limit else (math.log(decay) / math.log(limit)) ** order
 
     def allowed_in_cell(self, field: Survey) -> float:
         if self.atol is not None:

@@ -60,7 +60,7 @@ class Diagnosis:
         base = system.stack(system.react(self._t, raised), state)
 
         def product(v: Field) -> Field:
-            change = system.stack(system.react(self._t, raised + probes * v), state)
+            change: Field = system.stack(system.react(self._t, raised + probes * v), state)
             change -= base
             change /= probes
             return change

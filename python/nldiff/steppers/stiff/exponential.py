@@ -93,9 +93,19 @@ class Exponential(Method):
 
     def __init__(self, diagnosis: Diagnosis) -> None:
         self._diagnosis, self._system = diagnosis, diagnosis.system
+        system = self._system
+        self._levels_out = not system.is_driven and all(
+            species.levels_out and species.is_linear for species in system.species
+        )
         self._dt = 0.0
         self._propagators: list[Propagator] = []
         self._shifts: list[float] = []
+
+    @property
+    def product_work(self) -> float:
+        """The work of a counted product in the last step, in evaluations."""
+        series = [p for p in self._propagators if isinstance(p, Polynomial | Rational)]
+        return max((propagator.product_work for propagator in series), default=0.5)
 
     def _prepare(self, dt: float, dtype: Any) -> None:
         if not math.isclose(dt, self._dt, rel_tol=SAME_STEP):
@@ -109,6 +119,8 @@ class Exponential(Method):
         part = diagnosis.parts[index]
 
         def functions(eigenvalues: NDArray[Any]) -> list[NDArray[Any]]:
+            if self._levels_out:
+                return [np.expm1(dt * eigenvalues)]
             return _weights(dt * (eigenvalues + shift), dt)
 
         if not diagnosis.has_exponential(index):
@@ -127,8 +139,13 @@ class Exponential(Method):
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
         self._prepare(dt, stages.start.u.dtype)
         step = _Step(stages, dt, self._propagators, self._shifts, self._diagnosis)
-        is_linear = not self._system.is_driven and not step.explicit
-        change, estimate = step.linear() if is_linear else step.forced()
+        change, estimate = step.levelling() if self._levels_out else step.forced()
+        for species, propagator, row in zip(
+            self._system.species, self._propagators, estimate, strict=True
+        ):
+            if propagator.excess:
+                np.add(np.abs(row), propagator.excess, out=row, where=species.inside)
+                propagator.excess = 0.0
         if invariants := self._diagnosis.invariants:
             invariants.restore(change, step.gains)
         change += stages.start.u
@@ -165,20 +182,23 @@ class _Step:
             if not isinstance(propagator, Scalar):
                 stages.truncation[index] = self._allowed[index]
 
-    def linear(self) -> tuple[Field, Field]:
-        """With no N, the step is exact but for its series."""
-        change = self._linear_change()
-        system, state = self._system, self._start.u + change
-        left = [s.spread(*system.bounds(i, state[i])) for i, s in enumerate(system.species)]
+    def levelling(self) -> tuple[Field, Field]:
+        """With no N, the change is (exp(dt L) − 1)(u − c) for a constant c that is steady.
+
+        Unlike the general form, this has no round-off that grows with the step.
+        """
+        system, u = self._system, self._start.u
+        offsets = u.copy()
+        for index, species in enumerate(system.species):
+            level = sum(species.exterior or [system.bounds(index, u[index])[0]])
+            np.subtract(u[index], level, out=offsets[index], where=species.inside)
+        change = self._fields(*self._add(offsets, [0], [None]))
+        left = [s.spread(*system.bounds(i, u[i] + change[i])) for i, s in enumerate(system.species)]
         if any(size < FAINT * allowed for size, allowed in zip(left, self._allowed, strict=True)):
             self._allowed = [FAINT_SHARE * allowed for allowed in self._allowed]
             self._stages.truncation = dict(enumerate(self._allowed))
-            change = self._linear_change()
+            change = self._fields(*self._add(offsets, [0], [None]))
         return change, np.zeros_like(change)
-
-    def _linear_change(self) -> Field:
-        (end,) = self._add(self._start.rhs, [Row.START_TO_END], [None])
-        return self._fields(end)
 
     def forced(self) -> tuple[Field, Field]:
         rows = [Row.START_TO_QUARTER, Row.START_TO_HALF, Row.START_TO_END]

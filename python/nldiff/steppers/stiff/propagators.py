@@ -36,12 +36,20 @@ TAIL_ACCURACY = 1e-7
 # The pole of the resolvent, as a share of the step. Near this, its series converges the fastest.
 POLE_SHARE = 0.1
 RESOLVENT_NODES = 64
+# The work of a term of the core's series, and of a preconditioned iteration, in evaluations.
+SPARSE_PRODUCT_WORK = 0.04
+ITERATION_WORK = 5.0
 # Each solve within a series is this much more accurate than the series, within these limits.
 SOLVE_SHARE = 0.3
 SOLVE_RTOLS = (1e-13, 0.03)
 
 
 class Propagator(ABC):
+    # The work of one counted product with L, in evaluations of the whole right-hand side.
+    product_work = 0.5
+    # What round-off has added to the sums beyond the errors allowed. It grows with the step.
+    excess = 0.0
+
     @abstractmethod
     def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
         """Each of `sums` plus its row's function of L times v, to a mean error of `allowed`.
@@ -82,6 +90,8 @@ class Spectral(Propagator):
             self._unit = core.largest(v) or allowed
             noise = SINGLE_PRECISION_NOISE * self._unit * self._largest
             self._precision = np.float32 if noise < allowed else self._dtype
+            noise *= float(np.finfo(self._precision).eps / np.finfo(np.float32).eps)
+            self.excess += noise if noise > allowed else 0.0
         field = np.multiply(v, 1 / self._unit, out=np.empty(v.shape, self._precision))
         modes, results = self._matrix.transform.forward(field), []
         for row, total in zip(rows, sums, strict=True):
@@ -130,15 +140,18 @@ class _Series(Propagator):
         unit = largest(team, v)
         if not 0 < unit < math.inf:  # Zeros add nothing, and NaN must show in the sums.
             return [combine(total, [1.0], [v], out=total) for total in sums]
-        size = unit * norm(team, v / unit) / math.sqrt(self._part.species.cells) * tails[0]
+        v = v / unit  # Its squares cannot overflow, and it fits single precision.
+        size = unit * norm(team, v) / math.sqrt(self._part.species.cells) * tails[0]
         rtol = max(
             min(allowed / size, self.relative_accuracy), len(tails) * float(np.finfo(float).eps)
         )
+        if rtol * size > allowed:
+            self.excess += rtol * size
         terms = max(int(np.count_nonzero(tails > rtol * tails[0])), 1)
         coefficients = self._coefficients[list(rows), :terms]
         # With the dropped terms added to the last, constants and mass are kept exactly.
         coefficients[:, -1] += self._coefficients[list(rows), terms:].sum(axis=1)
-        return self._sum(v, coefficients, sums, rtol)
+        return self._sum(v, unit * coefficients, sums, rtol)
 
 
 def _three_term_sums(
@@ -170,6 +183,8 @@ class Polynomial(_Series):
 
     def __init__(self, part: LinearPart, functions: Functions, duration: float) -> None:
         self._radius, self._duration = part.radius, duration
+        if part.sparse is not None:
+            self.product_work = SPARSE_PRODUCT_WORK
         terms = math.sqrt(ROUND_OFF_EFOLDS * part.radius * duration) + SPARE_TERMS
         super().__init__(part, functions, 2 ** math.ceil(math.log2(terms)))
 
@@ -200,20 +215,19 @@ class Polynomial(_Series):
         # Rounding X moves each eigenvalue of L by up to this share of the radius.
         is_single = float(np.finfo(np.float32).eps) * self._radius * self._duration < rtol
         is_single &= self.relative_accuracy == LEAST_ACCURACY
-        # Both factors are brought near 1, since single precision has little range.
-        unit, weight = core.largest(v), float(np.abs(coefficients).max())
-        terms = sparse.series(
-            v / unit, coefficients / weight, np.float32 if is_single else np.float64
-        )
+        weight = float(np.abs(coefficients).max()) or 1.0  # Single precision has little range.
+        terms = sparse.series(v, coefficients / weight, np.float32 if is_single else np.float64)
         results = []
         for total, term in zip(sums, terms, strict=True):
-            scaled = np.multiply(term, unit * weight, dtype=v.dtype)
+            scaled = np.multiply(term, weight, dtype=v.dtype)
             results.append(scaled if total is None else np.add(total, scaled, out=total))
         return results
 
 
 class Rational(_Series):
     """X = 2 (1 − τ L)⁻¹ − 1. It takes about ten preconditioned solves, however stiff L is."""
+
+    product_work = ITERATION_WORK
 
     def __init__(self, part: LinearPart, functions: Functions, duration: float) -> None:
         self._tau = POLE_SHARE * duration

@@ -16,6 +16,7 @@ from ..tolerance import LARGEST, round_up
 from .diagnosis import Diagnosis
 from .exponential import Exponential
 from .linear_part import LinearPart
+from .propagators import ITERATION_WORK
 from .rosenbrock import Rosenbrock
 from .stabilised import Stabilised, stage_count
 
@@ -43,8 +44,7 @@ RELIEF = 4.0
 EXPLICIT_STAGES = 6
 EXPONENTIAL_WORK = 10
 ROSENBROCK_WORK = 8
-# An iteration of a Krylov solver costs this many evaluations, and a step takes about this many.
-ITERATION_WORK = 5
+# A step with Krylov solves takes about this many iterations.
 ITERATIONS = 30
 
 
@@ -116,8 +116,8 @@ class Selector:
         choice.used = int(choice.used) | 1 << int(choice.kind)
         choice.trial_steps += bool(choice.trial_steps)
         work = float(evaluations)
-        if choice.kind == Kind.EXPONENTIAL:
-            work = EXPONENTIAL_WORK + work / 2
+        if isinstance(self.method, Exponential):
+            work = EXPONENTIAL_WORK + work * self.method.product_work
         elif choice.kind == Kind.ROSENBROCK:
             work = ROSENBROCK_WORK + 4 + ITERATION_WORK * max(work - 5, 0)
         self._cost = round_up(min(work / dt, LARGEST))
