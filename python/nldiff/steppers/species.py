@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -89,7 +90,12 @@ class Species:
 
     def zero_outside(self, values: Any) -> None:
         if self.mask is not None:
-            np.copyto(values, 0, where=~self.mask)
+            np.copyto(values, 0, where=self._outside)
+
+    @cached_property
+    def _outside(self) -> Mask:
+        assert self.mask is not None
+        return ~self.mask
 
 
 def species_of(model: Model) -> tuple[Species, ...]:

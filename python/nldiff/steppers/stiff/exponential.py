@@ -22,9 +22,9 @@ SERIES_SHARE = 0.03
 # Where a step leaves a range of under this many such errors, it is retaken with far finer series.
 FAINT = 1e4
 FAINT_SHARE = 1e-7
-# The error of a step is taken as this share of the parabola's misfit at a quarter of the step. That
-# is on the safe side for a smooth N. A jump in N at the start errs by 0.45 of it, but only once.
-MISFIT_SHARE = 0.07
+# The error of a step is taken as this share of the parabola's misfit at a quarter of the step.
+# That is exact for a smooth N at a tenth of an e-fold. A jump at the start errs more, but once.
+MISFIT_SHARE = 0.03
 # A linear part with radius · dt below this goes with N.
 EXPLICIT_LIMIT = 2.7
 # A polynomial is cheaper than solves up to this radius · dt. A transform costs several
@@ -208,19 +208,19 @@ class _Step:
 
         forcing = self._change_of_forcing(1 / 2, half, weight=1 / 3)
         self._add(forcing, [*rows, Row.SECOND_TO_THIRD], [quarter, end, half])
-        parabola = forcing
+        second = forcing
         forcing = self._change_of_forcing(1 / 2, half, weight=1 / 3)
         del half
         self._add(forcing, [*rows, Row.THIRD_TO_FOURTH], [quarter, end, fourth])
-        parabola += forcing
+        third = forcing
         forcing = self._change_of_forcing(1, fourth, weight=1 / 6)
         del fourth
         self._add(forcing, [Row.FOURTH_TO_QUARTER, Row.FOURTH_TO_END], [quarter, end])
-        combine(None, [3 / 8, -1 / 8], [parabola, forcing], out=parabola)
 
-        forcing = self._change_of_forcing(1 / 4, quarter, weight=0)
-        misfit = combine(None, [MISFIT_SHARE, -MISFIT_SHARE], [forcing, parabola], out=parabola)
-        del quarter, forcing
+        misfit = self._change_of_forcing(1 / 4, quarter, weight=0)
+        factors = [MISFIT_SHARE * factor for factor in (1, -3 / 8, -3 / 8, 1 / 8)]
+        combine(None, factors, [misfit, second, third, forcing], out=misfit)
+        del quarter, second, third, forcing
         change = self._fields(end)
         # An estimate needs only a digit.
         self._allowed = [allowed / SERIES_SHARE / 10 for allowed in self._allowed]
@@ -237,10 +237,10 @@ class _Step:
                 totals[index] = total
         return lists
 
-    def _fields(self, sums: Sequence[Sum]) -> Field:
+    def _fields(self, sums: Sequence[Sum], base: Field | None = None) -> Field:
         state = np.empty_like(self._start.u)
-        for propagator, total, field in zip(self._propagators, sums, state, strict=True):
-            propagator.write(total, field)
+        for index, propagator in enumerate(self._propagators):
+            propagator.write(sums[index], None if base is None else base[index], state[index])
         return state
 
     def _inflow(self, index: int, t: float) -> Field:
@@ -250,24 +250,28 @@ class _Step:
     def _change_of_forcing(self, node: float, sums: Sequence[Sum], weight: float) -> Field:
         """N at a stage, less N at the start. `weight` is the stage's in Simpson's rule."""
         system, start = self._system, self._start
-        t, change = start.t + node * self._dt, self._fields(sums)
-        state = start.u + change
+        t, state = start.t + node * self._dt, self._fields(sums, start.u)
         system.evaluations += 1
-        if start.reaction is None:
-            forcing: Field = np.zeros_like(state)
-        else:
-            forcing = system.stack(self._stages.react(t, state), state)
-            if self._invariants and weight:
-                self.gains = self.gains + weight * self._dt * self._invariants.masses(forcing)
-        for index, row in enumerate(forcing):
-            factors, terms = [-self._shifts[index]], [change[index]]
+        forcing = np.empty_like(state)
+        growth = [] if start.reaction is None else self._stages.react(t, state)
+        if self._invariants and growth and weight:
+            masses = self._invariants.masses(system.stack(growth, state))
+            self.gains = self.gains + weight * self._dt * masses
+        for index, species in enumerate(system.species):
+            terms: list[tuple[float, Field]] = []
+            if growth:
+                terms.append((1.0, np.ascontiguousarray(growth[index], state.dtype)))
             if index in self.explicit:
                 exchange = system.exchange_of(index, self._stages.time(t), state[index])
-                factors, terms = [*factors, 1.0, -1.0], [*terms, exchange, start.rhs[index]]
+                terms += [(1.0, exchange), (-1.0, start.rhs[index])]
             elif start.reaction is not None:
-                factors, terms = [*factors, -1.0], [*terms, start.reaction[index]]
+                terms.append((-1.0, start.reaction[index]))
+            if shift := self._shifts[index]:
+                terms += [(-shift, state[index] - start.u[index])]
             if index in self._inflows:
-                factors += [1.0, -1.0]
-                terms += [self._inflow(index, t), self._inflows[index]]
-            combine(row, factors, terms, out=row)
+                terms += [(1.0, self._inflow(index, t)), (-1.0, self._inflows[index])]
+            combine(
+                None, [factor for factor, _ in terms], [v for _, v in terms], out=forcing[index]
+            )
+            species.zero_outside(forcing[index])
         return forcing

@@ -28,8 +28,10 @@ Sum: TypeAlias = Any
 # The series of exp(z) on [−r, 0] reaches round-off after about √(r · this) terms, and a few more.
 ROUND_OFF_EFOLDS = 40
 SPARE_TERMS = 24
-# Transforms in single precision err by at most this share of the largest value.
-SINGLE_PRECISION_NOISE = 3e-7
+# Transforms err by at most this many units of the last place of the largest value. Single
+# precision serves where that is enough, and the sizes leave it room.
+TRANSFORM_ULPS = 2.5
+SINGLE_PRECISION_RANGE = (1e-12, 1e12)
 # A series is kept to this share of its function's size, and to the second where tails matter.
 LEAST_ACCURACY = 0.1
 TAIL_ACCURACY = 1e-7
@@ -57,20 +59,23 @@ class Propagator(ABC):
         It may overwrite the sums.
         """
 
-    def write(self, total: Sum, out: Field) -> None:
-        """Put a sum into a field."""
-        out[...] = total
+    def write(self, total: Sum, base: Field | None, out: Field) -> None:
+        """Put a sum, plus `base` if there is one, into a field."""
+        combine(base, [1.0], [total], out=out)
 
 
 class Scalar(Propagator):
-    """For L = 0."""
+    """For L = 0. A sum is the list of its factors and fields, so those must not change."""
 
     def __init__(self, functions: Functions) -> None:
         self._values = [float(values[0]) for values in functions(np.zeros(1))]
 
     def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
         pairs = zip(rows, sums, strict=True)
-        return [combine(total, [self._values[row]], [v], out=total) for row, total in pairs]
+        return [[*(total or []), (self._values[row], v)] for row, total in pairs]
+
+    def write(self, total: Sum, base: Field | None, out: Field) -> None:
+        combine(base, *zip(*total, strict=True), out=out)
 
 
 class Spectral(Propagator):
@@ -80,37 +85,41 @@ class Spectral(Propagator):
         self._matrix, self._dtype = matrix, dtype
         self._values = functions(matrix.eigenvalues)
         self._largest = max(float(np.abs(values).max()) for values in self._values)
-        # The precision and the unit of the sums, which the first field that is added decides.
+        # That of the sums, which the first field that is added to them decides.
         self._precision: Any = dtype
-        self._unit = 1.0
         self._tables: dict[tuple[int, Any], NDArray[Any]] = {}
 
     def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
         if all(total is None for total in sums):
-            self._unit = core.largest(v) or allowed
-            noise = SINGLE_PRECISION_NOISE * self._unit * self._largest
-            self._precision = np.float32 if noise < allowed else self._dtype
-            noise *= float(np.finfo(self._precision).eps / np.finfo(np.float32).eps)
-            self.excess += noise if noise > allowed else 0.0
-        field = np.multiply(v, 1 / self._unit, out=np.empty(v.shape, self._precision))
-        modes, results = self._matrix.transform.forward(field), []
+            self._choose_precision(core.largest(v), allowed)
+        modes, results = self._matrix.transform.forward(v.astype(self._precision, copy=False)), []
         for row, total in zip(rows, sums, strict=True):
             term = modes * self._table(row)
             results.append(term if total is None else np.add(total, term, out=total))
         return results
 
+    def _choose_precision(self, size: float, allowed: float) -> None:
+        low, high = SINGLE_PRECISION_RANGE
+        unit = TRANSFORM_ULPS * size * self._largest
+        is_single = unit * float(np.finfo(np.float32).eps) < allowed
+        is_single &= low < size < high and low < self._largest < high
+        self._precision = np.float32 if is_single else self._dtype
+        noise = unit * float(np.finfo(self._precision).eps)
+        self.excess += noise if noise > allowed else 0.0
+
     def _table(self, row: int) -> NDArray[Any]:
         if (key := (row, self._precision)) not in self._tables:
-            values = self._values[row] / self._largest
+            values = self._values[row]
             kind = np.result_type(
                 self._precision, np.complex64 if np.iscomplexobj(values) else "f4"
             )
             self._tables[key] = self._matrix.on_modes(values.astype(kind))
         return self._tables[key]
 
-    def write(self, total: Sum, out: Field) -> None:
+    def write(self, total: Sum, base: Field | None, out: Field) -> None:
         out[...] = self._matrix.transform.backward(total)
-        out *= self._unit * self._largest
+        if base is not None:
+            out += base
 
 
 class _Series(Propagator):

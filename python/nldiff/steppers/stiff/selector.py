@@ -25,10 +25,11 @@ STABILITY_LIMIT = 3.3
 LIMITED = 2.2
 # A linear system with no forcing is solved in one exponential step from this radius · time on.
 AT_ONCE = 30
-# The system is probed after this many steps, and then ever less often while it is not stiff.
+# The system is probed after this many steps, and then ever less often, but regularly while stiff.
 FIRST_REVIEW = 10
 REVIEW_STEPS = 12
 REVIEW_SHARE = 0.6
+LONGEST_STIFF_WAIT = 30
 STABILISED_REVIEW_STEPS = 5
 # A trial lasts until its step stops growing, but this many steps at least and at most.
 TRIAL_STEPS = (6, 20)
@@ -260,8 +261,9 @@ class Selector:
         self._plan_review(steps)
 
     def _plan_review(self, steps: int) -> None:
+        wait = min(max(REVIEW_STEPS, int(REVIEW_SHARE * steps)), LONGEST_STIFF_WAIT)
         often = self.choice.kind == Kind.STABILISED
-        self.choice.next_review = steps + (STABILISED_REVIEW_STEPS if often else REVIEW_STEPS)
+        self.choice.next_review = steps + (STABILISED_REVIEW_STEPS if often else wait)
 
     def _switch(self, kind: Kind, steps: int, on_trial: bool) -> None:
         choice = self.choice
