@@ -93,7 +93,7 @@ class AdaptiveRun(Run):
         return {
             "run": [numbers(part) for part in parts],
             "species": [numbers(tolerance.history) for tolerance in self._tolerances],
-            "evaluated": int(self._point is not None),
+            "evaluated": int(self._point is not None and not self._rest.reached),
         }
 
     def recall(self, memory: Mapping[str, Any]) -> None:

@@ -192,12 +192,12 @@ class _Step:
         for index, species in enumerate(system.species):
             level = sum(species.exterior or [system.bounds(index, u[index])[0]])
             np.subtract(u[index], level, out=offsets[index], where=species.inside)
-        change = self._fields(*self._add(offsets, [0], [None]))
+        change = self._fields(self._add(offsets, [0], [None])[0])
         left = [s.spread(*system.bounds(i, u[i] + change[i])) for i, s in enumerate(system.species)]
         if any(size < FAINT * allowed for size, allowed in zip(left, self._allowed, strict=True)):
             self._allowed = [FAINT_SHARE * allowed for allowed in self._allowed]
             self._stages.truncation = dict(enumerate(self._allowed))
-            change = self._fields(*self._add(offsets, [0], [None]))
+            change = self._fields(self._add(offsets, [0], [None])[0])
         return change, np.zeros_like(change)
 
     def forced(self) -> tuple[Field, Field]:

@@ -242,7 +242,7 @@ class Selector:
     def _is_worth(self, kind: Kind, times: Times) -> bool:
         """Whether the rest of the run could repay a trial of this method."""
         assert self._diagnosis is not None
-        work, steps = EXPLICIT_STAGES + EXPONENTIAL_WORK, TRIAL_WORTH
+        work, steps = float(EXPLICIT_STAGES + EXPONENTIAL_WORK), TRIAL_WORTH
         if kind == Kind.STABILISED:
             work = stage_count(self._radius(range(len(self._parts))), RELIEF * times.planned)
         elif kind == Kind.ROSENBROCK:
