@@ -293,6 +293,13 @@ def species_equal_serial_whether_gathered_or_not():
 
 
 @check
+def generations_leave_nothing_where_the_wind_empties_one_slab():
+    op = nd.Operator(GRID, nd.Gaussian(0.03, shift=(0.35, 0)), boundary=nd.Dirichlet(0))
+    u0, stepper = U0 * (GRID.coords[0] < -0.1), nd.Generations()
+    compare(op, u0, 2, reaction=lambda t, x, u: 1e9 * u / (1 + 1e9 * u), stepper=stepper)
+
+
+@check
 def mistakes_name_the_species():
     u0 = dict.fromkeys(SPECIES, 1.0)
     with pytest.raises(ValueError, match=r"u0\['b'\] has shape \(2, 2\)"):

@@ -3,12 +3,18 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._support.types import Field, Float64
+from ..kernels import Kernel
 from .base import Run, Span, StepError, Stepper
 from .system import System
 
 # Weights that sum to 1 do so only up to round-off.
 _SHARE_SLACK = 1e-9
+# Where v + op(v) is below this share of v, it is mostly the error of a difference. In float64 that
+# error comes from a convolution on a coarse grid, and in float32 from round-off.
+_EMPTIED = {8: 1e-7, 4: 1e-5}
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,9 @@ class Generations(Stepper):
 
 
 class _GenerationsRun(Run):
+    # For each species, whether dispersal only shares out what each cell holds.
+    _shares_out: list[bool] | None = None
+
     @property
     def method(self) -> str:
         return "generations"
@@ -57,28 +66,58 @@ class _GenerationsRun(Run):
         if system.reaction is not None:
             grown = system.stack(system.react(self.t, self.u), self.u)
         system.forgives_overflow = True
-        self._require_finite(grown, "the reaction")
-        if self.steps == 0:
-            self._check_shares(grown)
+        lows = self._least_values(grown, "the reaction")
+        if self._shares_out is None:
+            self._shares_out = [self._check_shares(index, v) for index, v in enumerate(grown)]
         u = system.exchange(self.t, grown)
         u += grown
-        self._require_finite(u, "dispersal")
+        for index, species in enumerate(system.species):
+            if self._shares_out[index] and species.keeps_sign and lows[index] >= 0:
+                self._refill(index, grown[index], u[index])
+        self._least_values(u, "dispersal")
         self.t, self.u = self.t + 1, u
 
-    def _require_finite(self, state: Field, cause: str) -> None:
-        for index, species in enumerate(self.system.species):
-            if math.isnan(self.system.bounds(index, state[index])[0]):
+    def _least_values(self, state: Field, cause: str) -> list[float]:
+        """Each species' least value. A species that is not finite ends the run."""
+        lows = [self.system.bounds(index, u)[0] for index, u in enumerate(state)]
+        for species, low in zip(self.system.species, lows, strict=True):
+            if math.isnan(low):
                 raise StepError(
                     f"{cause} made {species.label} NaN or infinite; check that the reaction gives "
                     "the next generation, and that it is bounded"
                 )
+        return lows
 
-    def _check_shares(self, state: Field) -> None:
-        for index, species in enumerate(self.system.species):
-            safe = self.system.stable_dt(index, self.t, state[index])
-            if species.is_linear and species.is_non_negative and safe * (1 + _SHARE_SLACK) < 1:
-                self.warn(
-                    f"{1 / safe:.3g} times a cell's {species.label} disperses in a generation, so "
-                    "it may turn negative; rate is the share that disperses, so use a kernel of "
-                    "unit mass and a rate of at most 1"
-                )
+    def _check_shares(self, index: int, v: Field) -> bool:
+        """Whether a species disperses linearly, and no cell gives away more than it holds."""
+        species = self.system.species[index]
+        if not (species.terms and species.is_linear and species.is_non_negative):
+            return False
+        safe = self.system.stable_dt(index, self.t, v)
+        if safe * (1 + _SHARE_SLACK) >= 1:
+            return True
+        self.warn(
+            f"{1 / safe:.3g} times a cell's {species.label} disperses in a generation, so it may "
+            "turn negative; rate is the share that disperses, so use a kernel of unit mass and a "
+            "rate of at most 1"
+        )
+        return False
+
+    def _refill(self, index: int, v: Field, u: Field) -> None:
+        """Give the cells that dispersal has emptied what has come in, and nothing else.
+
+        Under a strong wind, the error of v − v stays behind. Growth would make a population of it,
+        or a blow-up where it is negative.
+        """
+        system = self.system
+        bound = _EMPTIED[v.itemsize] * v
+        emptied = u < bound
+        if not system.team.any(emptied.any()):
+            return
+        gains = np.zeros_like(v)
+        for term in system.species[index].terms:
+            if not (isinstance(term.spatial, Kernel) and term.spatial._convolves):
+                gains = u
+                break
+            gains += term.rate * system.convolve(term, v, self.t)
+        np.copyto(u, np.clip(gains, 0, bound), where=emptied)
