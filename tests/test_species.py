@@ -238,4 +238,4 @@ def test_the_command_draws_all_species_or_one(shape, suffix, tmp_path, monkeypat
         assert main(["plot", "out.nc", "-o", f"out.{suffix}", *flags]) == 0
         with Image.open(f"out.{suffix}") as picture:
             areas.append(picture.width * picture.height)
-    assert areas[0] == pytest.approx(2 * areas[1], rel=0.01)
+    assert 2 <= areas[0] / areas[1] < 2.5

@@ -228,7 +228,9 @@ def plot_frames(grid: Grid, times: ArrayLike, series: Sequence[Series]) -> Figur
     columns = 2 if count == 4 else min(count, _COLUMNS)
     rows = math.ceil(count / columns) + view.has_history
     width, height = view.panel_size()
-    figure = new_figure(columns * width + view.is_volume, len(views) * rows * height)
+    # An inch is spare for a volume's colour bar, or to keep the maps of all species of one size.
+    spare = view.is_volume or len(views) > 1
+    figure = new_figure(columns * width + spare, len(views) * rows * height)
     if len(views) == 1:
         _draw_frames(figure, view, indices, rows, columns)
     else:

@@ -27,7 +27,8 @@ def run(tmp_path, monkeypatch, capsys):
 def test_the_list_and_the_gallery_have_every_example(capsys):
     assert main(["example"]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
-    assert names == ["competition", "fisher-kpp", "habitat", "p-laplacian", "smoothing-3d"]
+    assert names == sorted(path.stem for path in Path(nd.__file__).parent.glob("examples/*.toml"))
+    assert "vegetation" in names
     docs = Path(__file__).parents[2] / "docs"
     for name in names:
         assert f"(images/{name}.png)" in (docs / "gallery.md").read_text()
@@ -88,3 +89,33 @@ def test_the_ring_loses_its_noise_and_keeps_its_edge(run):
     errors = solution.frames - (np.hypot(np.hypot(x, y) - 0.7, z) < 0.3)
     assert errors[-1].std() < errors[0].std() / 8
     assert np.abs(errors[-1]).max() < 0.25
+
+
+def test_the_plants_form_a_pattern_that_balances_the_rain(run):
+    plants, water = run("vegetation").u.values()
+    assert plants.max() > 4 * plants.min() > 0
+    assert np.corrcoef(plants.ravel(), water.ravel())[0, 1] < -0.8
+    assert water.mean() + 0.45 * plants.mean() == pytest.approx(1.28, rel=2e-3)
+
+
+def test_the_wind_carries_the_invasion_and_the_lake_has_a_lee(run):
+    solution = run("wind")
+    x, y = solution.grid.coords
+    early = solution.frames[8]
+    centre = [(early * axis).sum() / early.sum() for axis in (x, y)]
+    assert centre == pytest.approx([20 + 8 * 0.9, 28 + 8 * 0.2], abs=0.01)
+    windward, lee = solution.u[[92, 127], 72]
+    assert lee < 0.2 < 0.9 < windward
+
+
+def test_the_phases_separate_and_coarsen(run):
+    frames = run("allen-cahn").frames
+    borders = np.count_nonzero(np.diff(frames > 0), axis=(1, 2))
+    assert (np.diff(borders) < 0).all()
+    assert np.median(np.abs(frames[-1])) == pytest.approx(1, abs=1e-3)
+
+
+def test_both_stimuli_leave_a_bump_of_amaris_width(run):
+    solution = run("neural-field")
+    edges = np.flatnonzero(np.diff(solution.u > 0)) * solution.grid.cell_volume
+    assert np.diff(edges)[::2] == pytest.approx([2.28978] * 2, abs=0.05)

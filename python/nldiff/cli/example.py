@@ -31,8 +31,9 @@ def examples() -> dict[str, str]:
 def _run(arguments: argparse.Namespace) -> None:
     texts = examples()
     if arguments.name is None:
+        width = max(map(len, texts))
         for name, text in texts.items():
-            print(f"{name:<14}{text.splitlines()[0].removeprefix('# ')}")
+            print(f"{name:<{width}}  {text.splitlines()[0].removeprefix('# ')}")
     elif arguments.name in texts:
         print(texts[arguments.name], end="")
     else:
