@@ -147,6 +147,20 @@ def test_the_coarse_grid_keeps_the_tail_of_a_pulled_front(shift):
     np.testing.assert_array_less(abs(op(u) - exact), 1e-4 * u)
 
 
+@pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+def test_wind_on_the_coarse_grid_leaves_a_plateau_at_rest(boundary):
+    grid = unit_grid((500, 400))
+    spatial = nd.Gaussian(12.0, shift=(9.5, -4.0))
+    u = np.full(grid.shape, 0.7)
+    u[110:130, 100:120] = np.linspace(0, 1, 20)
+    op = nd.Operator(grid, spatial, boundary=boundary)
+    assert "coarse" in op.explain(u)
+    result, exact = op(u), nd.Operator(grid, spatial, scheme=nd.Ptw(), boundary=boundary)(u)
+    assert nd.relative_error(result, exact) < 1e-6
+    assert not result[260:400, 100:300].any()
+    assert result[-1].any() == (boundary == "neumann")
+
+
 def test_ordinary_fields_take_one_transform():
     shape, radius = SIZES[2]
     spatial = nd.Stencil(kernel(radius, 6, 0.5))
