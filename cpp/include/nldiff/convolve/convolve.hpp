@@ -54,6 +54,14 @@ ConvolutionPlan plan_plain_sums(const Stencil& stencil, const Layout& stored, In
     return {separable.has_box() ? Method::box : Method::separable, separable.cycles()};
 }
 
+// What an exact convolution of one channel is expected to cost, with its tails.
+template <class T>
+double exact_cycles(const Stencil& stencil, const Layout& layout) {
+    return std::min(
+        plan_plain_sums<T>(stencil, layout, 1).cycles,
+        cost::tails::expected_slowdown * plan_fourier<T>(stencil, layout, 1, Padding::fast).cycles);
+}
+
 // The cheapest method within `error`.
 template <class T>
 ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& stored, Index channels,
@@ -64,7 +72,9 @@ ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& stored, I
     const ConvolutionPlan fourier = plan_fourier<T>(stencil, layout, channels, padding);
     if (cost::fourier::handicap * fourier.cycles < best.cycles) best = fourier;
     const auto coarse = CoarseConvolution<T>::plan(stencil, layout, channels, error);
-    if (coarse && coarse->cycles() < best.cycles) best = {Method::coarse, coarse->cycles(), error};
+    if (!coarse) return best;
+    const double rival = channels == 1 ? exact_cycles<T>(stencil, layout) : best.cycles;
+    if (coarse->cycles() < rival) best = {Method::coarse, coarse->cycles(), error};
     return best;
 }
 

@@ -94,6 +94,8 @@ inline constexpr double per_pair = 400;   // sorting a pair of boxes, and findin
 inline constexpr double per_product = 8;  // a vector of the product of their spectra
 // A field with long tails takes about this many times as long as its first transform.
 inline constexpr double slowdown = 3;
+// The coarse grid is chosen before the field is seen, so it allows for tails in half of all fields.
+inline constexpr double expected_slowdown = (1 + slowdown) / 2;
 }  // namespace tails
 
 // Convolution on a coarse grid. All but the set-up are per vector of values.

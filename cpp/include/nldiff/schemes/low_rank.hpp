@@ -31,8 +31,7 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     if (plan.error == 0 || error > largest_share * tol) return std::nullopt;
     const double passes =
         cost::coarse::linear_checks_per_cell * static_cast<double>(volume(field.shape));
-    if (plan.cycles + passes > plan_convolution<double>(stencil, field, 1).cycles)
-        return std::nullopt;
+    if (plan.cycles + passes > exact_cycles<double>(stencil, field)) return std::nullopt;
     linear_sum(problem, field, plan, Unchanged{}, Unchanged{}, out, executor);
     const double norm = restore_mass(problem, field, out);
 
