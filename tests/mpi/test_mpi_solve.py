@@ -142,6 +142,44 @@ def a_front_with_a_nonlocal_reaction():
 
 
 @check
+def stiff_runs_agree_within_the_tolerance():
+    laplacian = nd.Operator(GRID, nd.Laplacian(), mask=MASK)
+    growth = {"reaction": lambda t, x, u: u * (2 + x[0] - u)}
+    for op, options in (
+        (laplacian, {}),
+        (laplacian, growth),
+        (nd.Operator(GRID, nd.Laplacian(), rate=1e5, boundary=nd.Dirichlet(1.0)), growth),
+        (laplacian, {"reaction": lambda t, x, u: 1e6 * (1 + x[1] - u**3) * (x[0] > 0)}),
+        (operator(nd.Laplacian(), 4, rate=10), {}),
+        (GRID, {"reaction": lambda t, x, u: -0.01 * laplacian(laplacian(u))}),
+    ):
+        compare(op, t_end=1, error=5e-4, **options)
+        stats = nd.mpi.solve(op, U0, 1, gather=False, **options).stats
+        assert stats.method != "Cash-Karp 5(4)"
+        assert stats.steps < 250
+
+
+@check
+def a_season_in_one_slab_is_found_by_all():
+    def source(t, x, u):
+        return 12.0 * (x[0] > 0.6) * (0.5 <= t % 1 < 0.5 + 1 / 12)
+
+    for stops in (None, [0.5]):
+        slab = nd.mpi.solve(operator(p=2), 0, 6, reaction=source, stops=stops, gather=False)
+        assert comm.allreduce(slab.u.sum()) == pytest.approx(6 * GRID.shape[1], rel=1e-4)
+
+
+@check
+def overflow_on_one_rank_is_retried_by_all():
+    crowding = nd.Convolution(GRID, nd.Gaussian(0.1), boundary="periodic")
+
+    def reaction(t, x, u):
+        return 1000 * (x[0] > 0.6) - crowding(np.exp(u)) * (x[0] > 0.6)
+
+    compare(operator(p=2), t_end=1e3, error=1e-3, reaction=reaction, callback=lambda t, u: t > 1e-3)
+
+
+@check
 def a_whole_field_in_the_reaction_is_refused_with_the_remedy():
     if comm.size == 1:
         return compare(operator(), reaction=lambda t, x, u: -U0 * u)

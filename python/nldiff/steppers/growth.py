@@ -16,7 +16,7 @@ from .tolerance import round_up
 # The error allowed in a rate of growth, in units of rtol. Growth in place compounds that error
 # over all its e-folds. At a leading edge, it becomes only the relative error of the front's speed.
 IN_PLACE_TOLERANCE = 0.2
-LEADING_EDGE_TOLERANCE = 5.0
+LEADING_EDGE_TOLERANCE = 3.0
 
 
 @dataclass

@@ -38,8 +38,10 @@ FLAT_EFOLDS = 100
 FLAT_LIFETIMES = 30
 LOOSE_FACTOR = 100.0
 LOOSEST_RTOL = 0.01
-# Before a step, a field's size is taken to be at least this share of its range.
+# Before a step, a field's size is taken to be at least this share of its range, Dirichlet
+# values included. A flat field has no other size, and takes the second share.
 FORECAST_SHARE = 0.01
+FLAT_FORECAST_SHARE = 0.2
 # A series is good for a step that shrinks the field by this factor at least.
 LEAST_DECAY = 10.0
 # The round-off of a field, in units of its last place.
@@ -153,7 +155,8 @@ class Tolerance:
             return self.allowed(field)
         # The last step may have moved the field by far more than is left of it.
         spread = self._species.spread(field.low, field.high)
-        size = max(min(field.deviation, spread), FORECAST_SHARE * spread)
+        share = FLAT_FORECAST_SHARE if field.low == field.high else FORECAST_SHARE
+        size = max(min(field.deviation, spread), share * spread)
         return self.allowed(field._replace(deviation=size, movement=0.0))
 
     def truncation_error(self, field: Survey, truncation: float, order: int) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._support.types import Field
 from ..differences import local_derivatives, magnitudes, pattern
-from ..method import Point
+from ..method import Point, combine
 from ..system import System
 from ..tolerance import round_up
 from .invariants import Invariants
@@ -89,7 +89,8 @@ class Diagnosis:
 
         def product(v: Field) -> Field:
             system.evaluations += 1
-            return (system.exchange_of(index, self._t, u + probe * v) - base) / probe
+            moved = system.exchange_of(index, self._t, u + probe * v)
+            return combine(None, [1 / probe, -1 / probe], [moved, base])
 
         return self._radius(product, self._signs(index))
 

@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import kernels
 from ..._support.types import Field
 from ..method import Method, Stages, combine
 from .diagnosis import Diagnosis
 from .propagators import TAIL_ACCURACY, Polynomial, Propagator, Rational, Scalar, Spectral, Sum
 
-# Each series may err by this share of the step's tolerance.
-SERIES_SHARE = 0.03
+# Each series may err by this share of the step's tolerance, or by the second if it is alone.
+SERIES_SHARE = 0.1
+LONE_SERIES_SHARE = 0.5
 # Where a step leaves a range of under this many such errors, it is retaken with far finer series.
-FAINT = 1e4
-FAINT_SHARE = 1e-7
+FAINT = 300
+FAINT_SHARE = 1e-8
 # The error of a step is taken as this share of the parabola's misfit at a quarter of the step.
 # That is exact for a smooth N at a tenth of an e-fold. A jump at the start errs more, but once.
 MISFIT_SHARE = 0.03
@@ -125,7 +127,11 @@ class Exponential(Method):
 
         if not diagnosis.has_exponential(index):
             return Scalar(functions)
-        if part.radius * dt < EXPLICIT_LIMIT and self._system.is_driven:
+        # These kernels have no negative eigenvalues, so their radius is half of Gershgorin's bound.
+        is_definite = all(
+            isinstance(term.spatial, kernels.Gaussian | kernels.Exponential) for term in part.terms
+        )
+        if part.radius * dt < EXPLICIT_LIMIT * (1 + is_definite) and self._system.is_driven:
             return Scalar(functions)
         if diagnosis.has_tails(index):
             polynomial = Polynomial(part, functions, dt)
@@ -166,7 +172,6 @@ class _Step:
         self._stages, self._start, self._dt = stages, stages.start, dt
         self._propagators, self._shifts = propagators, shifts
         self._system, self._invariants = stages.system, diagnosis.invariants
-        self._allowed = [SERIES_SHARE * allowed for allowed in stages.allowed]
         # The species whose exchange goes with N, and the others' inflows from moving boundaries.
         self.explicit = [i for i, p in enumerate(propagators) if isinstance(p, Scalar)]
         self._inflows = {
@@ -178,9 +183,13 @@ class _Step:
         self.gains: Any = 0.0
         if self._invariants and self._start.reaction is not None:
             self.gains = dt / 6 * self._invariants.masses(self._start.reaction)
-        for index, propagator in enumerate(propagators):
-            if not isinstance(propagator, Scalar):
-                stages.truncation[index] = self._allowed[index]
+        self._allow(SERIES_SHARE)
+
+    def _allow(self, share: float) -> None:
+        """Let each series from now on err by this share of the step's tolerance."""
+        self._allowed = [share * allowed for allowed in self._stages.allowed]
+        inexact = (index for index in range(len(self._allowed)) if index not in self.explicit)
+        self._stages.truncation = {index: self._allowed[index] for index in inexact}
 
     def levelling(self) -> tuple[Field, Field]:
         """With no N, the change is (exp(dt L) − 1)(u − c) for a constant c that is steady.
@@ -188,6 +197,7 @@ class _Step:
         Unlike the general form, this has no round-off that grows with the step.
         """
         system, u = self._system, self._start.u
+        self._allow(LONE_SERIES_SHARE)
         offsets = u.copy()
         for index, species in enumerate(system.species):
             level = sum(species.exterior or [system.bounds(index, u[index])[0]])
@@ -195,8 +205,7 @@ class _Step:
         change = self._fields(self._add(offsets, [0], [None])[0])
         left = [s.spread(*system.bounds(i, u[i] + change[i])) for i, s in enumerate(system.species)]
         if any(size < FAINT * allowed for size, allowed in zip(left, self._allowed, strict=True)):
-            self._allowed = [FAINT_SHARE * allowed for allowed in self._allowed]
-            self._stages.truncation = dict(enumerate(self._allowed))
+            self._allow(FAINT_SHARE)
             change = self._fields(self._add(offsets, [0], [None])[0])
         return change, np.zeros_like(change)
 
@@ -222,8 +231,6 @@ class _Step:
         combine(None, factors, [misfit, second, third, forcing], out=misfit)
         del quarter, second, third, forcing
         change = self._fields(end)
-        # An estimate needs only a digit.
-        self._allowed = [allowed / SERIES_SHARE / 10 for allowed in self._allowed]
         (estimate,) = self._add(misfit, [Row.START_TO_END], [None])
         return change, self._fields(estimate)
 

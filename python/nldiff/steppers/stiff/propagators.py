@@ -75,7 +75,7 @@ class Scalar(Propagator):
         return [[*(total or []), (self._values[row], v)] for row, total in pairs]
 
     def write(self, total: Sum, base: Field | None, out: Field) -> None:
-        combine(base, *zip(*total, strict=True), out=out)
+        combine(base, [factor for factor, _ in total], [v for _, v in total], out=out)
 
 
 class Spectral(Propagator):
