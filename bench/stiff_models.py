@@ -1,13 +1,15 @@
-"""The problems of `stiff.py` as nldiff's user states them, each on n² cells."""
+"""The problems of `stiff.py` as nldiff's user states them. A size n means n² cells."""
 
 from functools import partial
 
 import numpy as np
 
 import nldiff as nd
-from stiff_peers import MORTALITY, RAIN, Field, Mask
+from nldiff import paper
+from stiff_peers import BINDING_RATE, MORTALITY, RAIN, Field, Mask
 
-DISPERSAL_RATE, WATER_RATE, VEGETATION_END = 2.0, 80.0, 50.0
+PLANT_KERNEL, DISPERSAL_RATE, WATER_RATE, VEGETATION_END = nd.Gaussian(1), 2.0, 80.0, 50.0
+LIGAND_KERNEL, BINDING_END = nd.Gaussian(2), 50.0
 FRACTIONAL_KERNEL, FRACTIONAL_END = nd.Fractional(0.75), 0.1
 
 Operator = partial(nd.Operator, threads=1)
@@ -34,7 +36,7 @@ def vegetation(n: int, *, island: bool = False) -> nd.SpeciesSolution:
     grid = landscape(n)
     region = {"mask": coast(grid)} if island else {"boundary": "periodic"}
     ops = {
-        "plants": Operator(grid, nd.Gaussian(1), rate=DISPERSAL_RATE, **region),
+        "plants": Operator(grid, PLANT_KERNEL, rate=DISPERSAL_RATE, **region),
         "water": Operator(grid, nd.Laplacian(), rate=WATER_RATE, **region),
     }
 
@@ -46,6 +48,10 @@ def vegetation(n: int, *, island: bool = False) -> nd.SpeciesSolution:
     return nd.solve(ops, start, VEGETATION_END, reaction=reaction)
 
 
+def island_vegetation(n: int) -> nd.SpeciesSolution:
+    return vegetation(n, island=True)
+
+
 def unit_disc(n: int) -> tuple[nd.Grid, Mask]:
     grid = nd.Grid((n, n), length=2.0, origin=-1.0)
     return grid, np.hypot(*grid.coords) < 1
@@ -55,3 +61,46 @@ def fractional_heat(n: int) -> nd.Solution:
     grid, mask = unit_disc(n)
     op = Operator(grid, FRACTIONAL_KERNEL, boundary=nd.Dirichlet(0.0), mask=mask)
     return nd.solve(op, 1.0, FRACTIONAL_END)
+
+
+def peridynamic(grid: nd.Grid) -> nd.Peridynamic:
+    return nd.Peridynamic(3 * grid.spacing[0])
+
+
+def steady_poisson(n: int) -> nd.Solution:
+    grid, mask = unit_disc(n)
+    op = Operator(grid, peridynamic(grid), boundary=nd.Dirichlet(0.0), mask=mask)
+    return nd.steady(op, 0.0, reaction=lambda t, x, u: np.ones_like(u))
+
+
+def ligand_release(grid: nd.Grid) -> Field:
+    """Free and bound ligand. The patch holds up to four times what the sites can."""
+    x, y = grid.coords
+    return np.stack([4 * np.exp(-((x - 40) ** 2 + (y - 50) ** 2) / 100), np.zeros(grid.shape)])
+
+
+def fast_binding(n: int) -> nd.SpeciesSolution:
+    """A ligand disperses, and binds reversibly to fixed sites that it can saturate."""
+    grid = landscape(n)
+    ops = {"free": Operator(grid, LIGAND_KERNEL), "bound": grid}
+
+    def reaction(t: float, x: object, u: dict[str, Field]) -> dict[str, Field]:
+        flux = BINDING_RATE * (u["free"] * (1 - u["bound"]) - u["bound"])
+        return {"free": -flux, "bound": flux}
+
+    start = dict(zip(ops, ligand_release(grid), strict=True))
+    return nd.solve(ops, start, BINDING_END, reaction=reaction)
+
+
+def invasion(shape: tuple[int, ...], length: float, t_end: float, stepper: nd.Adaptive) -> None:
+    """A logistic invasion from the middle, which is not stiff."""
+    grid = nd.Grid(shape, length=length, origin=-length / 2)
+    start = 1.0 * (sum(axis**2 for axis in grid.coords) < 9)
+    op = Operator(grid, nd.Gaussian(1))
+    nd.solve(op, start, t_end, reaction=lambda t, x, u: u * (1 - u), stepper=stepper)
+
+
+def two_bumps(p: float, t_end: float, stepper: nd.Adaptive) -> None:
+    """The paper's datum on 128² cells, which is not stiff for a small p."""
+    op = Operator(nd.Grid((128, 128)), nd.Gaussian(0.05), nd.PLaplacian(p))
+    nd.solve(op, paper.two_bumps, t_end, stepper=stepper)

@@ -8,11 +8,13 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
+import pyamg
 import scipy.fft
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 from scipy.integrate import BDF
 from scipy.sparse.linalg import LinearOperator, cg, splu
+from sksundae.cvode import CVODE, CVODEPrecond
 
 Field = NDArray[np.floating]
 Mask = NDArray[np.bool_]
@@ -24,6 +26,8 @@ MORTALITY = 0.45
 RAIN = 1.2
 # The IMEX steps take this much of the uptake rate p² implicitly, which lets them be longer.
 IMPLICIT_UPTAKE = 10.0
+# A free ligand obeys a′ = La − f, and the share of sites that hold one b′ = f = k(a(1 − b) − b).
+BINDING_RATE = 1e6
 
 
 def symbol(weights: Field, shape: tuple[int, ...]) -> Field:
@@ -187,3 +191,75 @@ def fractional_bdf2(
     for _ in range(steps - 1):
         u, old = solve(2 * u - 0.5 * old, 2 * u - old), u
     return u.reshape(shape)[mask]
+
+
+def binding_rhs(weights: Field, shape: tuple[int, ...]) -> Callable[[float, Field], Field]:
+    disperse = separable_exchange(weights, np.ones(shape, bool), np.float64)
+
+    def rhs(t: float, y: Field) -> Field:
+        free, bound = y.reshape(2, -1)
+        flux = BINDING_RATE * (free * (1 - bound) - bound)
+        return np.append(disperse(free) - flux, flux)
+
+    return rhs
+
+
+def binding_slopes(y: Field) -> tuple[Field, Field]:
+    """∂f/∂a and −∂f/∂b."""
+    free, bound = y.reshape(2, -1)
+    return BINDING_RATE * (1 - bound), BINDING_RATE * (1 + free)
+
+
+def binding_bdf(weights: Field, start: Field, t_end: float, rtol: float, atol: float) -> Field:
+    """SciPy's BDF. The Jacobian omits dispersal, which is not stiff and would fill the factors."""
+
+    def jacobian(t: float, y: Field) -> sparse.csc_array:
+        on, off = binding_slopes(y)
+        diagonals = [on, -np.append(on, off), off]
+        return sparse.diags_array(diagonals, offsets=[-on.size, 0, on.size], format="csc")
+
+    rhs = binding_rhs(weights, start.shape[1:])
+    return scipy_bdf(rhs, jacobian, start, t_end, rtol, atol).reshape(start.shape)
+
+
+def binding_cvode(weights: Field, start: Field, t_end: float, rtol: float, atol: float) -> Field:
+    """CVODE with GMRES, preconditioned by the reaction's 2 × 2 block in each cell."""
+    rhs = binding_rhs(weights, start.shape[1:])
+
+    def fill(t: float, y: Field, rate: Field) -> None:
+        rate[:] = rhs(t, y)
+
+    def precondition(
+        t: float, y: Field, rate: Field, r: Field, z: Field, gamma: float, delta: float, side: int
+    ) -> None:
+        (on, off), (free, bound) = binding_slopes(y), r.reshape(2, -1)
+        moved = (on * free - off * bound) / (1 / gamma + on + off)
+        z[: on.size], z[on.size :] = free - moved, bound + moved
+
+    solver = CVODE(
+        fill,
+        rtol=rtol,
+        atol=atol,
+        linsolver="gmres",
+        precond=CVODEPrecond(None, precondition),
+        max_num_steps=10_000,
+    )
+    solver.init_step(0, start.ravel())
+    result = solver.step(t_end)
+    if not result.success:
+        raise RuntimeError(result.message)
+    return result.y.reshape(start.shape)
+
+
+def aggregation_cg(matrix: sparse.csr_array, rtol: float) -> Field:
+    """Solve for f = 1 by conjugate gradients, preconditioned by PyAMG's smoothed aggregation."""
+    return _multigrid_cg(matrix, pyamg.smoothed_aggregation_solver(matrix), rtol)
+
+
+def laplacian_cg(matrix: sparse.csr_array, laplacian: sparse.csr_array, rtol: float) -> Field:
+    """The same with classical multigrid on the five-point Laplacian, which is far sparser."""
+    return _multigrid_cg(matrix, pyamg.ruge_stuben_solver(laplacian), rtol)
+
+
+def _multigrid_cg(matrix: sparse.csr_array, levels: pyamg.MultilevelSolver, rtol: float) -> Field:
+    return cg(matrix, np.ones(matrix.shape[0]), rtol=rtol, M=levels.aspreconditioner())[0]
