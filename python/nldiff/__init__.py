@@ -36,6 +36,7 @@ from .ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from .schemes import FFT, RR, Auto, LowRank, Ptw
 from .solution import Solution, SpeciesSolution, Stats, load
 from .solve import solve
+from .steady import steady
 from .steppers import Adaptive, Euler, Generations
 
 __version__ = _native.version
@@ -81,6 +82,7 @@ __all__ = [
     "read_field",
     "relative_error",
     "solve",
+    "steady",
 ]
 
 

@@ -18,6 +18,11 @@ def reads_first_argument(func: Any) -> bool:
     return _reads(func, 0, _MAX_DEPTH)
 
 
+def reads_third_argument(func: Any) -> bool:
+    """As `reads_first_argument`, for the u of a reaction f(t, x, u)."""
+    return _reads(func, 2, _MAX_DEPTH)
+
+
 def _reads(func: Any, position: int, depth: int) -> bool:
     if depth == 0:
         return True

@@ -1,12 +1,13 @@
 """Runs an operator's settings on the C++ core, for the whole grid or for a slab of its rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support import checks
 from .._support.limits import require_memory
@@ -158,6 +159,23 @@ class Evaluator:
     def check_kernel(self) -> None:
         """Raise now what the first evaluation would about a Pairwise kernel's values."""
         _ = self._native
+
+    def linked_cells(self) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
+        """The flat indices of the pairs of cells in the domain that a Pairwise kernel links."""
+        settings, cells = self.settings, self._surroundings
+        assert isinstance(settings.spatial, Pairwise)
+        shape, indices = settings.grid.shape, np.ix_(*cells.wrapped_indices)
+        flat = np.ravel_multi_index(indices, shape, mode="clip")
+        for index, n in zip(indices, shape, strict=True):
+            flat = np.where((index >= 0) & (index < n), flat, -1)
+        if settings.mask is not None:
+            flat = np.where(settings.mask.ravel()[flat], flat, -1)
+        table = pair_weights(settings.spatial, self._offsets, cells, self.rows, None)
+        for offset, weights in zip(self._offsets, table, strict=True):
+            here = np.argwhere(weights)
+            first, second = flat[tuple(here.T)], flat[tuple((here + offset).T)]
+            inside = (first >= 0) & (second >= 0)
+            yield first[inside], second[inside]
 
     def _build(self, spatial: core.Stencil | core.Pairwise) -> core.Operator:
         settings = self.settings

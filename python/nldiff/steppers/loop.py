@@ -141,14 +141,14 @@ def march(
     start, before = (0.0, {}) if resume is None else resume
     cpu_zero = time.process_time() - before.get("cpu_seconds", 0.0)
     wall_zero = time.perf_counter() - before.get("wall_seconds", 0.0)
-    run = stepper._start(system, float(start), _inside_from(system, u0, 0), span)
+    run = stepper._start(system, float(start), inside_from(system, u0, 0), span)
     run.steps = int(before.get("steps", 0))
     system.evaluations = int(before.get("evaluations", 0))
     if resume is not None:
         run.recall(before)
 
     def state() -> Field:
-        return _inside_from(system, run.u, u0)
+        return inside_from(system, run.u, u0)
 
     def counts() -> dict[str, Any]:
         return {
@@ -208,7 +208,7 @@ def _onto_frames(stops: Float64, frames: Float64) -> Float64:
     return stops
 
 
-def _inside_from(system: System, inside: Field, outside: Any) -> Field:
+def inside_from(system: System, inside: Field, outside: Any) -> Field:
     """A state with the values of `inside` within the masks, and of `outside` elsewhere."""
     if all(species.mask is None for species in system.species):
         return inside

@@ -1,5 +1,6 @@
 """The equation du/dt = op(u, t) + f(t, x, u), as a stepper sees it."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -20,6 +21,8 @@ from ..schemes import Ptw
 from .species import Fields, Model, by_species, species_of
 
 _Real = TypeVar("_Real", bound=np.floating[Any])
+# A reaction that makes a new operator at each call must not fill the memory with their twins.
+_MOST_EXACT_TERMS = 64
 
 
 class NotFiniteError(Exception):
@@ -67,6 +70,7 @@ class System:
             species.cells = int(self.team.sum(own))
         self.evaluations = 0
         self._exact: dict[Operator, Operator] = {}
+        self._is_exact = False
         # Until the first state has been evaluated, a NaN in the reaction is the user's mistake.
         self.forgives_overflow = False
 
@@ -140,6 +144,15 @@ class System:
             self._exact[term] = term if isinstance(term.scheme, Ptw) else term._with(scheme=Ptw())
         return self._exact[term]
 
+    def with_exact_sums(self) -> "System":
+        """A twin with its own count, whose operators are all exact, also those in the reaction."""
+        twin = copy.copy(self)
+        twin.species = tuple(map(copy.copy, self.species))
+        for species in twin.species:
+            species.terms = tuple(map(self.exact, species.terms))
+        twin.evaluations, twin._is_exact = 0, True
+        return twin
+
     def evaluator(self, term: Operator) -> Evaluator:
         """What runs a term on this process's cells."""
         return term._evaluator
@@ -194,6 +207,10 @@ class System:
 
     def apply(self, term: OnGrid, u: ArrayLike, t: float) -> Field:
         """An operator that the reaction calls."""
+        if self._is_exact and isinstance(term, Operator):
+            if len(self._exact) > _MOST_EXACT_TERMS:
+                self._exact.clear()
+            term = self.exact(term)
         return self._call_in_reaction(term, u, t, convolves=False)
 
     def convolve(self, convolution: OnGrid, u: ArrayLike, t: float) -> Field:

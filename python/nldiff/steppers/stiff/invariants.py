@@ -48,6 +48,13 @@ class Invariants:
     def __bool__(self) -> bool:
         return bool(self._combinations.size)
 
+    @property
+    def combinations(self) -> Float64:
+        """A row for each, with the weights of all species."""
+        rows = np.zeros((len(self._combinations), len(self._system.species)))
+        rows[:, self._closed] = self._combinations
+        return rows
+
     def masses(self, state: Field | Sequence[Field]) -> Float64:
         """The sum over the cells of each species whose exchange keeps that."""
         return np.array(self._system.totals([state[i].sum(dtype=np.float64) for i in self._closed]))

@@ -40,12 +40,15 @@ class ShiftedJacobian:
         self._derivatives = None
         if point.reaction is not None:
             self._derivatives = local_derivatives(self._system, t, point, diagnosis.coupling > 0)
-        self._local_inverse = self._invert_locally([0.0] * count)
+
+    @cached_property
+    def _local_inverse(self) -> Any:
+        return self._invert_locally([0.0] * len(self._point.u))
 
     def solve(self, b: Field, allowed: list[float], restart: int = RESTART) -> Field:
         """x with (1 − τJ) x = b, to a root-mean-square error of `allowed` in each species."""
         if not self._implicit and not self._is_nonlocal:
-            return _times(self._local_inverse, b)
+            return times(self._local_inverse, b)
         system = self._system
         units = np.reshape(allowed, (-1,) + (1,) * len(system.shape))
         # With a unit that is not far below its values, no square of a species can overflow.
@@ -83,7 +86,7 @@ class ShiftedJacobian:
         if self._derivatives is None:
             return np.zeros_like(v)
         if not self._is_nonlocal:
-            return _times(self._derivatives, v)
+            return times(self._derivatives, v)
         system, (raised, base) = self._system, self._raised
         step = max(largest(system.team, row) / p for row, p in zip(v, self._probes, strict=True))
         if not step > 0:
@@ -154,12 +157,12 @@ class ShiftedJacobian:
 
     def _precondition(self, residual: Field) -> Field:
         """The inverse of the reaction's local part, and then of what couples the cells."""
-        x = _times(self._local_inverse, residual)
+        x = times(self._local_inverse, residual)
         for index, smoother in self._smoothers.items():
             x[index] = smoother(x[index])
         if self._jacobi is not None:
             # Where the reaction is the stiffer, that product damps rough modes twice.
-            x += _times(self._jacobi, residual - self.product(x))
+            x += times(self._jacobi, residual - self.product(x))
         return x
 
     @cached_property
@@ -216,7 +219,7 @@ class ShiftedJacobian:
         return damping(self._diagnosis.parts[index].transform.symbol(weights))
 
 
-def _times(matrix: Field, v: Field) -> Field:
+def times(matrix: Field, v: Field) -> Field:
     """In each cell, a matrix over the species times their vector."""
     result: Field = matrix[:, 0] * v[0]
     for column in range(1, len(v)):

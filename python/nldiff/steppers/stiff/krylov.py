@@ -35,16 +35,24 @@ def largest(team: Team, a: Field) -> float:
 
 
 def conjugate_gradients(
-    team: Team, product: Linear, precondition: Linear, b: Field, rtol: float, most_iterations: int
+    team: Team,
+    product: Linear,
+    precondition: Linear,
+    b: Field,
+    rtol: float,
+    most_iterations: int,
+    by_residual: bool = False,
 ) -> Field:
     """The solution of a symmetric positive definite system.
 
     It stops once the preconditioned residual, which is about the error, is `rtol` of the solution.
+    With `by_residual`, it stops once the residual itself is `rtol` of b.
     """
     unit = largest(team, b)  # Squares of the values themselves might overflow.
     if unit == 0:
         return np.zeros_like(b)
     residual, x = b / unit, np.zeros_like(b)
+    goal = rtol * norm(team, residual) if by_residual else 0.0
     direction = precondition(residual)
     energy = inner(team, residual, direction)
     for _ in range(most_iterations):
@@ -55,10 +63,11 @@ def conjugate_gradients(
         length = energy / curvature
         combine(x, [length], [direction], out=x)
         combine(residual, [-length], [image], out=residual)
+        if by_residual and norm(team, residual) <= goal:
+            return np.multiply(x, unit, out=x)
         correction = precondition(residual)
-        if norm(team, correction) <= rtol * norm(team, x):
-            x *= unit
-            return x
+        if not by_residual and norm(team, correction) <= rtol * norm(team, x):
+            return np.multiply(x, unit, out=x)
         # Polak and Ribière's formula tolerates a preconditioner in single precision.
         turn = -length * inner(team, correction, image) / energy
         energy = inner(team, residual, correction)

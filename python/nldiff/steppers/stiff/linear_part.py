@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import ranges
 from ..._support.native import core
 from ..._support.types import Field
 from ...boundary import Dirichlet, Side
@@ -34,6 +35,13 @@ class LinearPart:
     def __init__(self, system: System, index: int) -> None:
         self.system, self.species = system, system.species[index]
         self.terms = [term for term in self.species.terms if is_linear(term)]
+
+    @cached_property
+    def as_if_linear(self) -> "LinearPart":
+        """All the species' terms, each with A(s) = s."""
+        twin = LinearPart(self.system, self.system.species.index(self.species))
+        twin.terms = [term._with(range_kernel=ranges.Linear()) for term in self.species.terms]
+        return twin
 
     @cached_property
     def radius(self) -> float:

@@ -1,0 +1,1 @@
+"""Finds the state that a run settles on. `search` has the plan."""

@@ -1,0 +1,223 @@
+"""Follows the run until a stable root is so near that the rest of the way cannot matter."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._support.types import Field, Float64
+from ..adaptive import Adaptive
+from ..loop import Checkpoint, march
+from ..method import Point
+from ..system import NotFiniteError, System
+from .course import Course
+from .descent import descend
+from .equation import Equation
+from .freedom import Freedom
+from .newton import Newton
+from .shortcuts import NoSteadyStateError
+from .stability import growing_mode
+
+# The run goes in legs, each of which ends this many times as late as the last.
+LEG_GROWTH = 16.0
+MOST_LEGS = 40
+MOST_STEPS = 100_000
+# A field blows up once it is this many times 1 and its start.
+BLOW_UP = 1e40
+# The run is reviewed after a step, or after this share of those so far.
+REVIEW_SHARE = 0.1
+# After a failure, the next attempt waits for this share more steps.
+RETRY_SHARE = 0.3
+# A root is near within this share of the course's scale. For one field with a pointwise reaction,
+# it is so within the second share if Newton's first step comes as close as `STRAIGHT` says.
+NEAR, NEAR_IF_STRAIGHT = 0.01, 0.1
+STRAIGHT = 0.25
+# Newton's pseudo-time step spans this many times the run so far, and the reaction's time.
+RUN_TIMES = 30.0
+REACTION_TIMES = 1e3
+# A run that is still within this share of a saddle after this many e-folds will stay there.
+STAYS, SADDLE_EFOLDS = 1e-3, 40.0
+# A value below this share of the largest can grow for all those e-folds, and not be seen.
+HIDDEN = 1e-6
+# Swings below this many tolerances are the steps' own, and a tighter tolerance shrinks them.
+CHATTER = 100.0
+TIGHTENING = 0.01
+TIGHTEST_RTOL = 1e-10
+
+
+@dataclass
+class Saddle:
+    """A root with a mode of this `eigenvalue`, which the run is given `until` then to leave."""
+
+    point: Point
+    eigenvalue: complex
+    until: float
+
+
+class Pursuit:
+    """`system` takes the steps, and has the schemes that the user chose."""
+
+    def __init__(self, system: System, equation: Equation, start: Point) -> None:
+        self._system, self._equation, self._start = system, equation, start
+        self._course = Course(equation, start.u)
+        self._rtol = Adaptive().rtol
+        self._limits = BLOW_UP * np.maximum(equation.sizes(start.u), 1.0)
+        self._reviewed, self._reviewed_residuals = start, equation.norms(start.rhs)
+        self._next_review = self._next_attempt = 0
+        self._saddle: Saddle | None = None
+        self._found: Point | None = None
+        self._must_restart = False
+        self.steps = 0
+        self.methods: dict[str, None] = {}
+
+    def settle(self) -> Field:
+        """The steady state. Raises `NoSteadyStateError` if the run has none."""
+        state, t = self._start.u, 0.0
+        resume: tuple[float, Checkpoint] | None = None
+        self._attempt(self._start, 0.0, only_if_met=True)
+        leg = self._first_leg()
+
+        def keep(time: float, state: Field, checkpoint: Checkpoint) -> None:
+            nonlocal resume
+            resume = time, checkpoint
+
+        # `march` counts time from its last fresh start, which was at `origin`.
+        origin, legs = 0.0, 0
+        while self._found is None:
+            if legs == MOST_LEGS:
+                raise self._failure(f"the run is still on its way at t = {t:.3g}")
+            max_dt = None if self._saddle is None else 1 / abs(self._saddle.eigenvalue)
+            end = t - origin + leg
+            self._must_restart = False
+            outcome = march(
+                self._system,
+                state,
+                end,
+                Adaptive(self._rtol, max_dt=max_dt),
+                np.array([end]),
+                keep,
+                resume=resume,
+                callback=lambda time, u, origin=origin: self._watch(origin + time, u),  # type: ignore[misc]
+            )
+            state, t = outcome.u, origin + outcome.t
+            self.methods |= dict.fromkeys(filter(None, outcome.stats.method.split(", ")))
+            if outcome.failure is not None:
+                raise self._failure(outcome.failure, state)
+            if self._must_restart:
+                origin, resume, leg = t, None, t
+                if self._saddle is not None:
+                    leg = max(self._saddle.until - t, 1 / abs(self._saddle.eigenvalue))
+            else:
+                legs, leg = legs + 1, (LEG_GROWTH - 1) * t
+        return self._found.u
+
+    def _first_leg(self) -> float:
+        """Some times that in which the fastest species changes by its own size."""
+        equation, start = self._equation, self._start
+        sizes, speeds = equation.sizes(start.u), equation.sizes(start.rhs)
+        rates = speeds[sizes > 0] / sizes[sizes > 0]
+        rate = max([*rates, equation.diagnose(start).reaction_radius]) or speeds.max()
+        return LEG_GROWTH / float(rate)
+
+    def _failure(self, message: str, state: Field | None = None) -> NoSteadyStateError:
+        point = self._reviewed
+        if state is not None:
+            try:
+                point = self._equation.point(state)
+            except NotFiniteError:
+                pass
+        return NoSteadyStateError(message, point)
+
+    def _watch(self, t: float, fields: Any) -> bool:
+        """Look at the state after a step. True ends the leg."""
+        equation = self._equation
+        state = np.stack(list(fields.values())) if self._system.names else fields[None]
+        self.steps += 1
+        self._course.record(state)
+        if (equation.sizes(state) > self._limits).any():
+            raise self._failure(f"the run grows without bound, as seen at t = {t:.3g}", state)
+        if self.steps >= MOST_STEPS:
+            raise self._failure(f"the run has not settled after {self.steps} steps", state)
+        is_due = self._saddle is not None and t >= self._saddle.until
+        if self.steps >= self._next_review or is_due:
+            self._next_review = self.steps + int(REVIEW_SHARE * self.steps)
+            self._review(equation.point(state), t)
+        return self._found is not None or self._must_restart
+
+    def _review(self, point: Point, t: float) -> None:
+        equation, scales = self._equation, self._course.scales()
+        moved, residuals = equation.sizes(point.u - self._reviewed.u), equation.norms(point.rhs)
+        fall = self._reviewed_residuals - residuals
+        self._reviewed, self._reviewed_residuals = point, residuals
+        if self._saddle is not None:
+            self._watch_saddle(self._saddle, point, t, scales)
+        elif self.steps >= self._next_attempt:
+            # Near a root, the way that is left goes with the residual.
+            reach = self._reach(point) * scales
+            if ((moved * residuals <= reach * fall) | (moved <= reach / 10)).all():
+                self._attempt(point, t)
+                self._next_attempt = self.steps + 1 + int(RETRY_SHARE * self.steps)
+        swings = self._course.lasting_swings(t)
+        if swings is None or self._found is not None:
+            return
+        if (swings > CHATTER * self._rtol * np.maximum(scales, equation.sizes(point.u))).any():
+            raise self._failure(f"the run keeps oscillating, as seen up to t = {t:.3g}")
+        if self._rtol <= TIGHTEST_RTOL:
+            raise self._failure("the run comes to rest, but no root was found there")
+        self._rtol *= TIGHTENING
+        self._course.restart(t)
+        self._must_restart = True
+
+    def _watch_saddle(self, saddle: Saddle, point: Point, t: float, scales: Float64) -> None:
+        equation = self._equation
+        distances = equation.sizes(point.u - saddle.point.u)
+        if (distances <= 2 * self._reach(point) * scales).all():
+            if t < saddle.until:
+                return
+            rate, sizes = saddle.eigenvalue.real, np.abs(point.u)
+            is_hidden = sizes < HIDDEN * equation.sizes(point.u).reshape(
+                -1, *[1] * (sizes.ndim - 1)
+            )
+            grows = point.rhs * np.sign(point.u) > rate / 10 * sizes
+            if equation.team.any((is_hidden & grows).any()):
+                saddle.until = t + SADDLE_EFOLDS / rate
+                return
+            if (distances <= STAYS * scales).all():
+                self._found = saddle.point
+        self._saddle, self._must_restart = None, True
+
+    def _reach(self, point: Point) -> float:
+        is_simple = len(point.u) == 1 and not self._equation.diagnose(point).coupling
+        return NEAR_IF_STRAIGHT if is_simple and self._system.species[0].is_linear else NEAR
+
+    def _attempt(self, point: Point, t: float, only_if_met: bool = False) -> None:
+        """Look for a root near this point, and take it if it is stable."""
+        equation, scales = self._equation, self._course.scales()
+        if only_if_met and (equation.norms(point.rhs) > equation.goals(point)).any():
+            return
+        diagnosis, species = equation.diagnose(point), self._system.species[0]
+        freedom = Freedom(equation, point, diagnosis)
+        newton = Newton(equation, point, freedom)
+        rate = diagnosis.reaction_radius
+        tau = max(RUN_TIMES * t, REACTION_TIMES / rate if rate else 0.0)
+        has_energy = len(point.u) == 1 and species.is_even and not diagnosis.coupling
+        root = None
+        if not (has_energy and species.has_cusp):
+            found = newton.solve(point, tau or 1.0, self._reach(point) * scales)
+            if found is not None:
+                is_near = (equation.sizes(found.point.u - point.u) <= NEAR * scales).all()
+                root = found.point if is_near or found.bend <= STRAIGHT else None
+        if root is None and has_energy and not species.is_linear:
+            end, is_root = descend(equation, point, freedom, NEAR * scales)
+            if is_root and (equation.sizes(end.u - point.u) <= NEAR * scales).all():
+                root = end
+        if root is None:
+            return
+        mode = None
+        if not (has_energy and species.has_cusp):
+            mode = growing_mode(equation, newton, freedom, root, point.u - root.u, t)
+        if mode is None:
+            self._found = root
+        elif mode.real > 0 and math.isfinite(until := t + SADDLE_EFOLDS / mode.real):
+            self._saddle, self._must_restart = Saddle(root, mode, until), True
