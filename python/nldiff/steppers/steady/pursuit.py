@@ -1,5 +1,6 @@
 """Follows the run until a stable root is so near that the rest of the way cannot matter."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -123,10 +124,8 @@ class Pursuit:
     def _failure(self, message: str, state: Field | None = None) -> NoSteadyStateError:
         point = self._reviewed
         if state is not None:
-            try:
+            with contextlib.suppress(NotFiniteError):
                 point = self._equation.point(state)
-            except NotFiniteError:
-                pass
         return NoSteadyStateError(message, point)
 
     def _watch(self, t: float, fields: Any) -> bool:

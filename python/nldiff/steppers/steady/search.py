@@ -40,7 +40,7 @@ def search(system: System, u0: Field, rtol: float) -> Outcome:
         FIELDS * 8 * u0.size, f"a steady state of shape {system.shape}", "use fewer cells"
     )
     cpu_zero, wall_zero = time.process_time(), time.perf_counter()
-    state = inside_from(system, u0, 0).astype(np.float64)
+    state: Field = inside_from(system, u0, 0).astype(np.float64)
     is_timed = _freeze_time(system)
     equation, pursuit = Equation(system, rtol), None
     method, failure = "", None

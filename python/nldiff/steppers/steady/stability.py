@@ -101,4 +101,4 @@ def _ritz_values(
         return np.empty(0, complex)
     values, vectors = np.linalg.eig(hessenberg[:done, :done])
     residuals = hessenberg[done, done - 1] * np.abs(vectors[-1])
-    return values[residuals < CONVERGED * np.abs(values)].astype(complex)
+    return np.array(values[residuals < CONVERGED * np.abs(values)], complex)
