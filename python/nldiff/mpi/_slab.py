@@ -15,7 +15,7 @@ from ..kernels import Pairwise
 from ..operator import Operator
 from ..operator.base import OnGrid
 from ..operator.evaluator import Evaluator, Settings
-from ..schemes import RR
+from ..schemes import FFT, RR
 from ..steppers.species import Model
 from ..steppers.system import NotFiniteError, System, is_overflow
 from ._halo import Halo
@@ -86,7 +86,7 @@ class SlabSystem(System):
         part = self._part(term)
         extended = part.halo.extend(u)
         try:
-            return part.evaluator(extended, t, self._value_range(part, extended, t))
+            return part.evaluator(extended, t, self._level_range(part, extended, t))
         except ValueError as error:
             if not is_overflow(error, extended):
                 raise
@@ -110,7 +110,7 @@ class SlabSystem(System):
         try:
             if convolves:
                 return part.evaluator.convolve(extended, t)
-            return part.evaluator(extended, t, self._value_range(part, extended, t))
+            return part.evaluator(extended, t, self._level_range(part, extended, t))
         except ValueError as error:
             if self.forgives_overflow and is_overflow(error, extended):
                 raise NotFiniteError from None
@@ -130,6 +130,11 @@ class SlabSystem(System):
             if len(self._parts) < _MOST_PARTS * len(self.species):
                 self._parts[called] = part
         return part
+
+    def _level_range(self, part: _Part, extended: Field, t: float) -> tuple[float, float] | None:
+        """The range for a scheme with levels. The others are spared that exchange."""
+        has_levels = isinstance(part.evaluator.settings.scheme, RR | FFT)
+        return self._value_range(part, extended, t) if has_levels else None
 
     def _value_range(self, part: _Part, extended: Field, t: float) -> tuple[float, float]:
         """The range of the values in all ranks' sums."""

@@ -14,7 +14,9 @@ from .._support.types import Field
 from .system import NotFiniteError, System, join_bounds
 
 # Empty space dilutes a mean, so no cell may err by more than this many rtol of the range.
+# A reaction gets less, since steps at its limit of stability would overshoot its stable states.
 CELL_FACTOR = 20.0
+REACTION_CELL_FACTOR = 3.0
 # Errors add up over growth, decay and cycles. Once the field has changed by this many times its
 # own size, the tolerance tightens in proportion, down to `LEAST_SHARE` of rtol.
 FREE_TURNOVER = 3.0
@@ -106,6 +108,8 @@ class Tolerance:
         # For A(s) = |s|^(p−2) s, the size goes as the time left to the power 1 / (2 − p).
         p = self._species.p
         self.cusp_share = max(EXTINCTION_SHARE ** (1 / (2 - p)), DECAY_DEPTH) if p < 2 else 0.0
+        reacts = system.reaction is not None and not self._species.has_cusp
+        self._cell_factor = REACTION_CELL_FACTOR if reacts else CELL_FACTOR
         self.history = History()
         # Whether the exchange outweighs the reaction, so that steps chatter at a cusp.
         self.chatters = self._species.has_cusp
@@ -212,7 +216,7 @@ class Tolerance:
             return math.nan
         if self.atol is not None:
             return self._cellwise_error(u, u_new, estimate)
-        in_cell = field.largest_error / (CELL_FACTOR * self.allowed_in_cell(field))
+        in_cell = field.largest_error / (self._cell_factor * self.allowed_in_cell(field))
         return max(field.error / self.allowed(field), in_cell)
 
     def _cellwise_error(self, u: Field, u_new: Field, estimate: Field) -> float:
@@ -224,7 +228,7 @@ class Tolerance:
             return worst
         estimate /= worst
         squares = team.sum(np.square(estimate, out=estimate).sum())
-        return worst * max(math.sqrt(squares / self._species.cells), 1 / CELL_FACTOR)
+        return worst * max(math.sqrt(squares / self._species.cells), 1 / self._cell_factor)
 
     def accept(self, field: Survey, t: float, dt: float, target: float) -> None:
         """Take note of a step of `dt` to time `t`, on the way to the frame at `target`."""

@@ -35,7 +35,7 @@ STABILISED_REVIEW_STEPS = 5
 TRIAL_STEPS = (6, 20)
 STILL_GROWING = 1.3
 # A trial is made only if the rest of the run is worth this many of its steps. Steps with Krylov
-# solves are so dear that a failed trial must be a still smaller share.
+# solves are so dear that they seldom beat another stiff method, so there it takes more.
 TRIAL_WORTH = 12
 KRYLOV_TRIAL_WORTH = 50
 # A method must be this much cheaper to displace another, and must remove this much of the limit.
@@ -248,7 +248,8 @@ class Selector:
         elif kind == Kind.ROSENBROCK:
             rate = self._radius(range(len(self._parts))) - self._diagnosis.reaction_radius
             if max(rate, self._diagnosis.coupling) * times.planned > 1:
-                work, steps = work + ITERATION_WORK * ITERATIONS, KRYLOV_TRIAL_WORTH
+                work += ITERATION_WORK * ITERATIONS
+                steps = KRYLOV_TRIAL_WORTH if self.is_stiff else TRIAL_WORTH
         cost = self._cost or EXPLICIT_STAGES / times.planned
         return cost * times.to_end > steps * work and cost * times.longest > work
 
