@@ -21,7 +21,7 @@ def double_well(t, x, u):
     ("horizon", "stepper", "excess"),
     [
         (0.8, nd.Adaptive(), 0),
-        (0.2, nd.Adaptive(), 1e-2),
+        (0.2, nd.Adaptive(), 2e-3),
         (0.2, nd.Adaptive(method="stiff"), 1e-3),
         (0.2, nd.Adaptive(1e-7), 1e-5),
     ],

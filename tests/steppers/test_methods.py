@@ -44,7 +44,7 @@ METHODS = {
 def implicit_however_short_the_step(monkeypatch, name):
     monkeypatch.setattr(exponential, "EXPLICIT_LIMIT", 0)
     if "solves" in name:
-        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"narrow": 0})
+        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
         monkeypatch.setattr(jacobian, "EXPLICIT_LIMIT", 0)
 
 

@@ -78,7 +78,7 @@ def test_very_long_steps_gather_no_round_off(t_end, masked, right):
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (-1e-25, 0), (1, 20)])
 def test_growth_under_a_stiff_exchange_in_any_units(monkeypatch, series, dtype, scale, offset):
     if series == "solves":
-        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"narrow": 0})
+        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
     grid = nd.Grid(40)
     op, v0 = nd.Operator(grid, nd.Peridynamic(0.06), rate=0.5), 0.1 + (grid.coords[0] < 0.3)
 
@@ -266,7 +266,7 @@ def test_stiff_alone_takes_no_explicit_step():
 @pytest.mark.parametrize("kind", ["symbol", "polynomial", "solves", "krylov"])
 def test_a_stiff_run_holds_at_most_thirty_arrays(monkeypatch, kind):
     if kind == "solves":
-        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"narrow": 0})
+        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
     grid = nd.Grid((160, 160))
     mask = None if kind == "symbol" else np.hypot(*grid.coords) < 1.2
     op, rate = nd.Operator(grid, nd.Laplacian(), mask=mask), 1e9 if kind == "krylov" else 1

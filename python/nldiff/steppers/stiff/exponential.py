@@ -29,9 +29,10 @@ FAINT_SHARE = 1e-8
 MISFIT_SHARE = 0.03
 # A linear part with radius · dt below this goes with N.
 EXPLICIT_LIMIT = 2.7
-# A polynomial is cheaper than solves up to this radius · dt. A transform costs several
-# evaluations of a narrow stencil, but no more than one of a wide one.
-POLYNOMIAL_LIMIT = {"narrow": 1.5e4, "wide": 2e3}
+# A polynomial is cheaper than solves up to this radius · dt. An iteration of those costs many
+# terms of the core's sparse series, several evaluations of a plain sum, and two of a wide stencil.
+POLYNOMIAL_LIMIT = {"sparse": 5e4, "plain": 4e3, "wide": 300.0}
+WIDE_SIZE = 2000
 # Steps that differ by the round-off of the time share their tables.
 SAME_STEP = 1e-12
 # Below this |z|, the recurrence for φ_k(z) would cancel, and this many terms of its series do.
@@ -139,7 +140,11 @@ class Exponential(Method):
             return polynomial
         if part.exact_symbol is not None:
             return Spectral(functions, part.exact_symbol, dtype)
-        limit = POLYNOMIAL_LIMIT["narrow" if part.is_narrow else "wide"]
+        stencils = (term._evaluator.stencil for term in part.terms)
+        is_wide = any(stencil is not None and stencil.size > WIDE_SIZE for stencil in stencils)
+        limit = POLYNOMIAL_LIMIT[
+            "wide" if is_wide else "plain" if part.sparse is None else "sparse"
+        ]
         return (Polynomial if part.radius * dt < limit else Rational)(part, functions, dt)
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:

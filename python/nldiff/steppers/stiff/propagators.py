@@ -36,14 +36,14 @@ SINGLE_PRECISION_RANGE = (1e-12, 1e12)
 LEAST_ACCURACY = 0.1
 TAIL_ACCURACY = 1e-7
 # The pole of the resolvent, as a share of the step. Near this, its series converges the fastest.
-POLE_SHARE = 0.1
+POLE_SHARE = 0.15
 RESOLVENT_NODES = 64
 # The work of a term of the core's series, and of a preconditioned iteration, in evaluations.
 SPARSE_PRODUCT_WORK = 0.04
 ITERATION_WORK = 5.0
-# Each solve within a series is this much more accurate than the series, within these limits.
-SOLVE_SHARE = 0.3
-SOLVE_RTOLS = (1e-13, 0.03)
+# Each solve may err by this share of the series' error, within the limits below.
+SOLVE_SHARE = 1.0
+SOLVE_RTOLS = (1e-13, 0.1)
 
 
 class Propagator(ABC):
