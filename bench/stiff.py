@@ -195,7 +195,7 @@ _WARM_START = """
 import ctypes, sys
 sys.path.insert(0, {folder!r})
 from stiff_models import {model}
-{model}(16)
+{model}(48)
 # Freed memory goes back to the system, or the run would reuse it unseen.
 ctypes.CDLL(None).malloc_trim(0)
 """
