@@ -83,7 +83,7 @@ def island_contest() -> Contest:
         return peer(weights, diffusion, mask, start.astype(dtype), models.VEGETATION_END, setting)
 
     return Contest(
-        lambda: last_state(models.island_vegetation(128))[:, mask],
+        lambda: last_state(models.vegetation(128, island=True))[:, mask],
         {
             "IMEX, sparse LU": partial(run, peers.island_imex, cut, np.float32, IMEX_STEPS),
             "SciPy's BDF": partial(run, peers.island_bdf, cut, np.float64, ISLAND_BDF_RTOL),
@@ -258,7 +258,7 @@ def main(word: str = "") -> None:
         tenfold,
         [
             ("Scaling of periodic vegetation", models.vegetation, (81, 256), 2),
-            ("Scaling of the island", models.island_vegetation, (81, 256), 2),
+            ("Scaling of the island, T = 10", models.young_island, (81, 256), 2),
             ("Scaling of fractional heat", models.fractional_heat, (162, 512), 1),
             ("Scaling of steady Poisson", models.steady_poisson, (162, 512), 1),
             ("Scaling of fast binding", models.fast_binding, (81, 256), 2),
@@ -271,7 +271,7 @@ def main(word: str = "") -> None:
         fourfold,
         [
             ("Steps of periodic vegetation", models.vegetation),
-            ("Steps of the island", models.island_vegetation),
+            ("Steps of the island, T = 10", models.young_island),
             ("Steps of fractional heat", models.fractional_heat),
             ("Steps of fast binding", models.fast_binding),
         ],

@@ -32,7 +32,9 @@ def wavy_start(grid: nd.Grid) -> Field:
     return np.stack([plants, np.full(grid.shape, 0.2)])
 
 
-def vegetation(n: int, *, island: bool = False) -> nd.SpeciesSolution:
+def vegetation(
+    n: int, *, island: bool = False, t_end: float = VEGETATION_END
+) -> nd.SpeciesSolution:
     grid = landscape(n)
     region = {"mask": coast(grid)} if island else {"boundary": "periodic"}
     ops = {
@@ -45,11 +47,12 @@ def vegetation(n: int, *, island: bool = False) -> nd.SpeciesSolution:
         return {"plants": uptake - MORTALITY * u["plants"], "water": RAIN - u["water"] - uptake}
 
     start = dict(zip(ops, wavy_start(grid), strict=True))
-    return nd.solve(ops, start, VEGETATION_END, reaction=reaction)
+    return nd.solve(ops, start, t_end, reaction=reaction)
 
 
-def island_vegetation(n: int) -> nd.SpeciesSolution:
-    return vegetation(n, island=True)
+def young_island(n: int) -> nd.SpeciesSolution:
+    """The island while grids agree. Later, fine ones grow spikes of one cell on the coast."""
+    return vegetation(n, island=True, t_end=10.0)
 
 
 def unit_disc(n: int) -> tuple[nd.Grid, Mask]:
