@@ -2,8 +2,10 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.types import Field, Float64
 from ...ranges import Linear, PLaplacian
@@ -14,6 +16,7 @@ from ..stiff.krylov import largest, norm
 from ..stiff.linear_part import LinearPart
 from ..system import NotFiniteError, System
 from .islands import Islands
+from .preconditioner import SteadyPart
 
 EPS = float(np.finfo(np.float64).eps)
 # Round-off is measured by moving each value by this share of itself.
@@ -28,7 +31,9 @@ class Equation:
 
     def __init__(self, system: System, rtol: float) -> None:
         self.system, self.team, self.rtol = system.with_exact_sums(), system.team, rtol
-        self.parts = [LinearPart(self.system, index) for index in range(len(system.species))]
+        self.parts: list[LinearPart] = [
+            SteadyPart(self.system, index) for index in range(len(system.species))
+        ]
         self.iterations = 0
 
     def point(self, state: Field) -> Point:
@@ -119,6 +124,6 @@ class Equation:
         return text
 
 
-def per_species(values: Float64, state: Field) -> Float64:
+def per_species(values: NDArray[Any], state: Field) -> NDArray[Any]:
     """A number for each species, shaped to broadcast against a state."""
     return values.reshape((-1,) + (1,) * (state.ndim - 1))

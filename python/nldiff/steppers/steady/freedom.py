@@ -105,6 +105,15 @@ class Freedom:
             return np.array(self._system.totals([state[i].sum() for i in totals.indices]))[:, None]
         return np.array([totals.islands.sums(state[index]) for index in totals.indices])
 
+    def rescale(self, clipped: Field, state: Field) -> None:
+        """Give a state whose negative values were cut off the conserved masses that it had."""
+        for totals in self.totals:
+            if len(totals.indices) == 1 and totals.islands is not None:
+                before, after = (self._sums(totals, each)[0] for each in (state, clipped))
+                applies = totals.kept & (before > 0)
+                factors = np.divide(before, after, out=np.ones_like(after), where=applies)
+                clipped[totals.indices[0]] *= totals.islands.spread(factors)
+
     def project(self, change: Field) -> Field:
         """Turn a change into the nearest that is allowed, in place."""
         change *= self.live

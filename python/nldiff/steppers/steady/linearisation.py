@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,14 @@ from ..stiff.jacobian import ShiftedJacobian, times
 from ..stiff.krylov import Linear, NoConvergenceError, conjugate_gradients, gmres, norm
 from .equation import Equation, per_species
 from .freedom import Freedom
-from .preconditioner import exchange_inverse
+from .preconditioner import coupled_inverse, exchange_inverse
 
 MOST_ITERATIONS = 400
 # Without a symbol, conjugate gradients take about as many iterations as cells span the grid.
 ITERATIONS_PER_ROW = 10
 RESTART = 25
+# The relative error of a derivative by differences.
+DIFFERENCE_ERROR = 1e-7
 
 
 class Linearisation(ShiftedJacobian):
@@ -53,15 +54,14 @@ class Linearisation(ShiftedJacobian):
         """A bound on the growth that a pointwise reaction can give, by Gershgorin's theorem."""
         if self._derivatives is None:
             return 0.0
-        sizes, every = np.abs(self._derivatives), range(len(self._derivatives))
-        for index in every:
+        sizes = np.abs(self._derivatives) * (1 - DIFFERENCE_ERROR)
+        for index in range(len(sizes)):
             sizes[index, index] = self._derivatives[index, index]
         live, team = self._freedom.live, self._system.team
         # Each bound holds in its own norm: that of the largest value, or of the total.
         rows = np.einsum("ij...,j->i...", sizes, self._units.ravel()) / self._units
-        bounds = (rows, sizes.sum(axis=0))
-        if not all(species.is_even for species in self._system.species):
-            bounds = bounds[1:]  # type: ignore[assignment]
+        is_even = all(species.is_even for species in self._system.species)
+        bounds = [sizes.sum(axis=0), rows] if is_even else [sizes.sum(axis=0)]
         return min(team.max(sums.max(where=live, initial=-math.inf)) for sums in bounds)
 
     def inverse(self, b: Field, rtol: float) -> Field:
@@ -100,36 +100,41 @@ class Linearisation(ShiftedJacobian):
         return self._freedom.project(self.product(v))
 
     def _near_inverse(self, residual: Field) -> Field:
-        """Each cell's own small system, corrected by the symbol for what couples the cells."""
-        smoothers, local = self._factors
-        if len(residual) > 1:
-            x = np.stack([smooth(row) for smooth, row in zip(smoothers, residual, strict=True)])
-            x = times(local, x)
-        elif local.size > 1:
-            x = local * smoothers[0]((local * residual)[0])
-        else:
-            x = smoothers[0](residual[0])[None]
-            x *= local**2
-        return self._freedom.project(x)
+        return self._freedom.project(self._preconditioner(residual))
 
     @cached_property
-    def _factors(self) -> tuple[list[Linear], Any]:
-        system, tau = self._system, self._tau
-        smoothers, diagonals = [], []
-        for index, species in enumerate(system.species):
-            loss: Any = 0.0
-            if self._derivatives is not None:
-                loss = np.abs(self._derivatives[index, index])
-            mean = system.team.sum(np.sum(loss)) / max(species.cells, 1)
-            probed = None
-            if self._is_nonlocal or index in self._differenced:
-                probed = self._probed_symbol(index)
-            smoother, diagonal = exchange_inverse(
-                self._equation.parts[index], mean, 1 / tau, probed
+    def _preconditioner(self) -> Linear:
+        """Each cell's own small system, corrected by the symbol for what couples the cells."""
+        count = len(self._point.u)
+        if count == 1:
+            smooth, diagonal = self._exchange_inverse(0)
+            if self._derivatives is None:
+                return lambda residual: smooth(residual[0])[None]
+            # Half on each side keeps the preconditioner symmetric and definite.
+            half = (1 + self._tau * (diagonal + np.abs(self._derivatives[0]))) ** -0.5
+            return lambda residual: half * smooth((half * residual)[0])
+        if (found := self._coupled_inverse()) is None:
+            smoothers, diagonals = zip(*map(self._exchange_inverse, range(count)), strict=True)
+            found = (
+                lambda v: np.stack([each(row) for each, row in zip(smoothers, v, strict=True)]),
+                list(diagonals),
             )
-            smoothers.append(smoother)
-            diagonals.append(diagonal)
-        if len(smoothers) > 1:
-            return smoothers, self._invert_locally(diagonals)
-        # Half on each side keeps the preconditioner symmetric and definite.
-        return smoothers, 1 / np.sqrt(np.asarray(1 + tau * (diagonals[0] + loss))[None])
+        couple, local = found[0], self._invert_locally(found[1])
+        return lambda residual: times(local, couple(residual))
+
+    def _mean(self, index: int, values: Field) -> float:
+        return self._system.team.sum(values.sum()) / max(self._system.species[index].cells, 1)
+
+    def _exchange_inverse(self, index: int) -> tuple[Linear, float]:
+        loss, probed = 0.0, None
+        if self._derivatives is not None:
+            loss = self._mean(index, np.abs(self._derivatives[index, index]))
+        if self._is_nonlocal or index in self._differenced:
+            probed = self._probed_symbol(index)
+        return exchange_inverse(self._equation.parts[index], loss, 1 / self._tau, probed)
+
+    def _coupled_inverse(self) -> tuple[Linear, list[float]] | None:
+        if self._derivatives is None or self._is_nonlocal or self._differenced:
+            return None
+        mean = [[self._mean(i, each) for each in row] for i, row in enumerate(self._derivatives)]
+        return coupled_inverse(self._equation.parts, np.array(mean), 1 / self._tau)

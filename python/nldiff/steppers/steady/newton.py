@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support.types import Field, Float64
+from ..._support.types import Field, Float64, Mask
 from ..method import Point
 from ..stiff.diagnosis import Diagnosis
 from ..system import NotFiniteError
-from .equation import Equation
+from .equation import Equation, per_species
 from .freedom import Freedom
 from .linearisation import Linearisation
 
@@ -17,6 +17,7 @@ MOST_STEPS = 200
 # The method gives up after this many steps that fail to cut the residual to `PROGRESS` of itself.
 MOST_STALLS = 5
 PROGRESS = 0.7
+CREEP = 0.9
 # After a step that leaves over this share of the residual, the pseudo-time step is lengthened.
 SLOW = 0.1
 LENGTHENING = 10.0
@@ -45,14 +46,14 @@ class Newton:
     def __init__(
         self, equation: Equation, anchor: Point, freedom: Freedom, is_source: bool = False
     ) -> None:
-        self._equation, self._anchor, self._freedom = equation, anchor, freedom
+        self._equation, self._anchor, self.freedom = equation, anchor, freedom
         self._is_source = is_source
         self._first_sizes = equation.sizes(anchor.u)
         system = equation.system
         self._non_negative = [
             index
             for index, species in enumerate(system.species)
-            if not is_source
+            if (anchor.reaction is None or not is_source)
             and min([system.bounds(index, anchor.u[index])[0], *species.exterior]) >= 0
         ]
 
@@ -63,7 +64,7 @@ class Newton:
 
     def linearise(self, diagnosis: Diagnosis, point: Point, tau: float) -> Linearisation:
         return Linearisation(
-            self._equation, diagnosis, point, tau, self._freedom, self.units(point), self._is_source
+            self._equation, diagnosis, point, tau, self.freedom, self.units(point), self._is_source
         )
 
     def solve(self, point: Point, tau: float, reach: Float64 | float = math.inf) -> Root | None:
@@ -91,6 +92,11 @@ class Newton:
                         residuals <= equation.rtol * first
                     )
             if is_met.all():
+                if moved is not None:
+                    # A decay to a multiple root at zero ends in round-off, while still under way.
+                    sizes = equation.sizes(point.u)
+                    fading = (sizes <= SETTLED * units) & (moved >= SLOW * sizes)
+                    point = self._emptied(point.u, fading) or point
                 length = (equation.sizes(first_state - start.u) / units).max()
                 rest = (equation.sizes(point.u - first_state) / units).max()
                 return Root(point, rest / length if length else 0.0)
@@ -109,39 +115,46 @@ class Newton:
             moved = equation.sizes(change)
             change += point.u
             change -= self._anchor.u
-            if (equation.sizes(self._freedom.project(change)) > reach).any():
+            if (equation.sizes(self.freedom.project(change)) > reach).any():
                 break
             point = self._land(np.add(change, self._anchor.u, out=change), units)
-            self._freedom.wake(point)
+            self.freedom.wake(point)
             first_state = first_state if step else point.u
             residuals = equation.norms(point.rhs)
             if math.hypot(*residuals / units) > SLOW * merit:
                 tau *= LENGTHENING
-            is_better = (residuals < PROGRESS * least)[~is_met].any()
+            # A free boundary creeps by a cell in each step, with a residual that hardly falls.
+            progress = CREEP if (moved > SETTLED * units).any() else PROGRESS
+            is_better = (residuals < progress * least)[~is_met].any()
             stalls = 0 if is_better else stalls + 1
             least = np.minimum(least, residuals) if is_better else least
         return None
 
+    def _emptied(self, state: Field, species: Mask) -> Point | None:
+        """The point without these species, if there are any and they would stay at zero."""
+        if not species.any():
+            return None
+        point = self._equation.point(np.where(per_species(species, state), 0.0, state))
+        return None if self._equation.sizes(point.rhs)[species].any() else point
+
     def _land(self, state: Field, units: Float64) -> Point:
         """The point after a step. It keeps signs and ends a decay, where the equation agrees."""
         equation, system = self._equation, self._equation.system
-        if (extinct := equation.sizes(state) <= EXTINCT * self._first_sizes).any():
-            emptied = state.copy()
-            emptied[extinct] = 0
-            point = equation.point(emptied)
-            if not equation.sizes(point.rhs)[extinct].any():
-                state = emptied
+        extinct = equation.sizes(state) <= EXTINCT * self._first_sizes
+        if (emptied := self._emptied(state, extinct)) is not None:
+            state = emptied.u
         negative = [i for i in self._non_negative if system.bounds(i, state[i])[0] < 0]
         if not negative:
             return equation.point(state)
         clipped = state.copy()
         clipped[negative] = np.maximum(state[negative], 0)
+        self.freedom.rescale(clipped, state)
         point = equation.point(clipped)
         try:
             free = equation.point(state)
         except NotFiniteError:
             return point
-        if not system.team.any(((point.rhs < 0) & (clipped > state)).any()):
+        if not system.team.any(((point.rhs < 0) & (state < 0) & (clipped == 0)).any()):
             return point
         merits = [math.hypot(*equation.norms(each.rhs) / units) for each in (point, free)]
         return point if merits[0] <= 2 * merits[1] else free

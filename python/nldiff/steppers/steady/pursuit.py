@@ -18,11 +18,11 @@ from .equation import Equation
 from .freedom import Freedom
 from .newton import Newton
 from .shortcuts import NoSteadyStateError
-from .stability import growing_mode
+from .stability import Stability
 
 # The run goes in legs, each of which ends this many times as late as the last.
 LEG_GROWTH = 16.0
-MOST_LEGS = 40
+MOST_LEGS = 20
 MOST_STEPS = 100_000
 # A field blows up once it is this many times 1 and its start.
 BLOW_UP = 1e40
@@ -215,7 +215,8 @@ class Pursuit:
             return
         mode = None
         if not (has_energy and species.has_cusp):
-            mode = growing_mode(equation, newton, freedom, root, point.u - root.u, t)
+            stability = Stability(equation, newton, root, t)
+            mode = None if stability.is_proved() else stability.growing_mode(point.u - root.u)
         if mode is None:
             self._found = root
         elif mode.real > 0 and math.isfinite(until := t + SADDLE_EFOLDS / mode.real):

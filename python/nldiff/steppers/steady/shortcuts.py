@@ -17,7 +17,7 @@ from .descent import descend
 from .equation import EPS, Equation
 from .freedom import Freedom
 from .newton import Newton
-from .stability import growing_mode
+from .stability import Stability
 
 # A reaction is sampled for linearity over these multiples of the range of the values.
 AFFINE_WIDTHS = (1.0, 3.0, 1e6)
@@ -26,6 +26,8 @@ LEVELS = 32
 SMALL_SHARES = (1e-100, 1e-30, 1e-20, 1e-15, 1e-12, *np.geomspace(1e-10, 1 / LEVELS, 25)[:-1])
 STRICT_SHARE = 1e-4
 MOST_DOUBLINGS = 200
+# Growth is taken to go on for ever if the reaction is still linear this far away.
+FAR = 1e30
 # The pseudo-time step spans this many times of the reaction, or else of the exchange.
 REACTION_TIMES = 1e6
 EXCHANGE_TIMES = 1e20
@@ -42,6 +44,7 @@ class NoSteadyStateError(Exception):
 def without_a_run(equation: Equation, start: Point) -> tuple[Field, str] | None:
     """The steady state and the name of the method, if the equation is of a known kind."""
     shortcuts = _Shortcuts(equation, start)
+    shortcuts.require_balance()
     for way in (shortcuts.level, shortcuts.linear, shortcuts.monotone, shortcuts.logistic):
         if (found := way()) is not None:
             return found
@@ -54,6 +57,9 @@ class _Shortcuts:
         self._diagnosis = equation.diagnose(start)
         self._is_affine, self._is_source = self._linearity(start.u)
         species = self._system.species
+        self._is_symmetric = (
+            len(species) == 1 and species[0].is_even and not self._diagnosis.coupling
+        )
         self._keeps_order = (
             len(species) == 1
             and species[0].is_non_negative
@@ -84,18 +90,18 @@ class _Shortcuts:
         if not all(each.are_two_way or each.closed is None for each in self._equation.islands):
             return None  # Where mass can only come in, it may gather in several places.
         root = self._newton(self._start)
-        if root is None or self._linearity(root.u) != (self._is_affine, self._is_source):
+        if root is None:
+            self._require_no_growth()
             return None
-        return root.u, "linear solve"
+        return (root.u, "linear solve") if self._is_alike_at(root.u) else None
 
     def monotone(self) -> tuple[Field, str] | None:
         """Where f falls as u rises, any two runs draw together."""
         equation, species = self._equation, self._system.species[0]
         if not (self._keeps_order and species.is_even and self._falls(self._start.u)):
             return None
-        if species.is_linear:
-            root = self._newton(self._start)
-            return (root.u, "Newton") if root is not None and self._falls(root.u) else None
+        if species.is_linear and (found := self._newton(self._start)) is not None:
+            return (found.u, "Newton") if self._falls(found.u) else None
         root, is_root = descend(equation, self._start, self._freedom())
         if not self._falls(root.u):
             return None
@@ -128,30 +134,57 @@ class _Shortcuts:
         return (root.u, "Newton") if low >= 0 and (high <= top or self._is_logistic(high)) else None
 
     def _freedom(self) -> Freedom:
+        return Freedom(self._equation, self._start, self._diagnosis, self._is_source)
+
+    def require_balance(self) -> None:
+        """Refuse a source that fills or drains a closed island."""
         equation, start = self._equation, self._start
-        freedom = Freedom(equation, start, self._diagnosis, self._is_source)
-        if self._is_source and start.reaction is not None:
-            gains = equation.norms(start.reaction - freedom.project(start.reaction.copy()))
-            if (gains > equation.goals(start)).any():
-                raise NoSteadyStateError(
-                    "the source changes the mass of a closed domain for ever; make its sum zero "
-                    "on each island, add a loss, or use a Dirichlet boundary",
-                    start,
-                )
-        return freedom
+        if not self._is_source or start.reaction is None:
+            return
+        gains = start.reaction - self._freedom().project(start.reaction.copy())
+        if (equation.norms(gains) <= equation.goals(start)).all():
+            return
+        if self._is_alike_at(start.u + FAR * np.sign(gains)):
+            raise NoSteadyStateError(
+                "the source changes the mass of a closed domain for ever; make its sum zero on "
+                "each island, add a loss, or use a Dirichlet boundary",
+                start,
+            )
+        self._is_affine = self._is_source = False
+
+    def _require_no_growth(self) -> None:
+        """Refuse a symmetric linear equation that has a growing mode."""
+        equation, start = self._equation, self._start
+        if not self._is_symmetric:
+            return
+        newton = Newton(equation, start, self._freedom(), self._is_source)
+        mode = Stability(equation, newton, start, 0.0).growing_mode(start.rhs)
+        if mode is not None and self._is_alike_at(start.u + FAR * np.sign(start.rhs)):
+            raise NoSteadyStateError(
+                "the equation is linear and unstable, with a mode that grows at a rate of about "
+                f"{mode.real:.2g}; add a term that limits the growth",
+                start,
+            )
+
+    def _is_alike_at(self, state: Field) -> bool:
+        """Whether the reaction is as linear on the way to this state as it is near the start."""
+        return self._linearity(state) == (self._is_affine, self._is_source)
 
     def _newton(self, first: Point) -> Point | None:
-        """A stable root, by Newton's method from this point."""
-        equation, freedom = self._equation, self._freedom()
-        newton = Newton(equation, first, freedom, self._is_source)
+        """A root that is certainly stable, by Newton's method from this point."""
+        equation = self._equation
+        newton = Newton(equation, first, self._freedom(), self._is_source)
         rate = 0.0 if self._is_source else equation.diagnose(first).reaction_radius
         exchange = max(part.radius for part in equation.parts) or 1.0
         root = newton.solve(first, REACTION_TIMES / rate if rate else EXCHANGE_TIMES / exchange)
         if root is None:
             return None
-        point = root.point
-        mode = growing_mode(equation, newton, freedom, point, self._start.u - point.u, 0.0)
-        return point if mode is None else None
+        stability = Stability(equation, newton, root.point, 0.0)
+        if stability.is_proved():
+            return root.point
+        # Arnoldi's method can miss an undamped oscillation, but a symmetric matrix has none.
+        offset = self._start.u - root.point.u
+        return root.point if self._is_symmetric and not stability.growing_mode(offset) else None
 
     def _range(self, state: Field) -> tuple[float, float]:
         """The values that a run from the start to this state may pass through."""

@@ -25,45 +25,64 @@ SOLVE_RTOL = 1e-6
 CONVERGED = 0.2
 
 
-def growing_mode(
-    equation: Equation, newton: Newton, freedom: Freedom, root: Point, offset: Field, t: float
-) -> complex | None:
-    """The eigenvalue of a mode that does not decay, or None if the root is stable.
+class Stability:
+    """The modes about `root`, which a run has come near at time `t`."""
 
-    `offset` is the way from the root to the state that the run has reached at time `t`.
-    """
-    species, diagnosis = equation.system.species, equation.diagnose(root)
-    is_dissipative = all(each.is_non_negative for each in species) and equation.has_monotone_range
-    rate = diagnosis.reaction_radius
-    if not is_dissipative:
-        rate += max(map(diagnosis.exchange_radius, range(len(species))))
-    if rate == 0:
+    def __init__(self, equation: Equation, newton: Newton, root: Point, t: float) -> None:
+        self._equation, self._newton, self._root = equation, newton, root
+        self._diagnosis = diagnosis = equation.diagnose(root)
+        species = equation.system.species
+        self._is_dissipative = equation.has_monotone_range and all(
+            each.is_non_negative for each in species
+        )
+        self._rate = diagnosis.reaction_radius
+        if not self._is_dissipative:
+            self._rate += max(map(diagnosis.exchange_radius, range(len(species))))
+        self._neutral = NEUTRAL_SHARES[0] * self._rate
+        if t > 0:
+            slowest = min(NEUTRAL_SHARES[1] * self._rate, NEUTRAL_EFOLDS / t)
+            self._neutral = max(self._neutral, slowest)
+
+    def _shifted(self, shift: float) -> Linearisation:
+        return self._newton.linearise(self._diagnosis, self._root, 1 / shift)
+
+    def is_proved(self) -> bool:
+        """Whether the signs of the Jacobian show that no mode grows."""
+        if self._rate == 0:
+            return True
+        if not self._is_dissipative or self._diagnosis.coupling:
+            return False
+        matrix, freedom = self._shifted(self._neutral), self._newton.freedom
+        if matrix.local_growth <= self._neutral:
+            return True
+        keeps_order = len(self._root.u) == 1 and not freedom.totals
+        return keeps_order and _has_positive_inverse(self._equation, matrix, freedom)
+
+    def growing_mode(self, offset: Field) -> complex | None:
+        """The eigenvalue of a mode that does not decay, if Arnoldi's method finds one.
+
+        `offset` is the way from the root to the state of the run.
+        """
+        equation, freedom, rate = self._equation, self._newton.freedom, self._rate
+        if rate == 0:
+            return None
+        units = per_species(self._newton.units(self._root), offset)
+        start = freedom.project((equation.noise(0) - 0.5) * units) / units
+        for extra in (offset / units, freedom.live.astype(np.float64)):
+            if size := norm(equation.team, extra):
+                start += extra * (norm(equation.team, start) / size)
+        start = freedom.project(start * units) / units
+        for shift, count in ((2 * rate, FAST_VECTORS), (SLOW_SHARE * rate, SLOW_VECTORS)):
+            matrix = self._shifted(shift)
+            modes = shift * (1 - 1 / _ritz_values(equation, matrix, start, units, count))
+            excess = modes.real + LEAST_DAMPING * np.abs(modes.imag)
+            growing = excess > max(self._neutral, 10 * SOLVE_RTOL * shift)
+            growing &= modes.real < 2 * rate
+            if growing.any():
+                return complex(modes[growing][np.argmax(modes.real[growing])])
+            if matrix.was_indefinite:
+                return complex(shift)
         return None
-    neutral = NEUTRAL_SHARES[0] * rate
-    if t > 0:
-        neutral = max(neutral, min(NEUTRAL_SHARES[1] * rate, NEUTRAL_EFOLDS / t))
-    keeps_order = False
-    if is_dissipative and not diagnosis.coupling:
-        matrix = newton.linearise(diagnosis, root, 1 / neutral)
-        if matrix.local_growth <= neutral:
-            return None
-        keeps_order = len(species) == 1 and not freedom.totals
-        if keeps_order and _has_positive_inverse(equation, matrix, freedom):
-            return None
-    units = per_species(newton.units(root), root.u)
-    start = freedom.project((equation.noise(0) - 0.5) * units) / units
-    for extra in (offset / units, freedom.live.astype(np.float64)):
-        if size := norm(equation.team, extra):
-            start += extra * (norm(equation.team, start) / size)
-    start = freedom.project(start * units) / units
-    for shift, count in ((2 * rate, FAST_VECTORS), (SLOW_SHARE * rate, SLOW_VECTORS)):
-        matrix = newton.linearise(diagnosis, root, 1 / shift)
-        modes = shift * (1 - 1 / _ritz_values(equation, matrix, start, units, count))
-        excess = modes.real + LEAST_DAMPING * np.abs(modes.imag)
-        growing = (excess > max(neutral, 10 * SOLVE_RTOL * shift)) & (modes.real < 2 * rate)
-        if growing.any():
-            return complex(modes[growing][np.argmax(modes.real[growing])])
-    return complex(10 * neutral) if keeps_order and matrix.was_indefinite else None
 
 
 def _has_positive_inverse(equation: Equation, matrix: Linearisation, freedom: Freedom) -> bool:

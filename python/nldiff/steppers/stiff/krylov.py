@@ -16,6 +16,8 @@ Linear: TypeAlias = Callable[[Field], Field]
 
 # GMRES keeps this many vectors. More would converge faster, at the cost of memory.
 RESTART = 6
+# It gives up after a cycle that leaves this share of the residual.
+STAGNATION = 0.98
 
 
 class NoConvergenceError(NotFiniteError):
@@ -79,13 +81,13 @@ def gmres(
     team: Team, product: Linear, b: Field, atol: float, most_iterations: int, restart: int = RESTART
 ) -> Field:
     """The solution of a system that is near the identity, to a residual whose norm is `atol`."""
-    x = b.copy()
+    x, size = b.copy(), math.inf
     while most_iterations > 0:
         residual = b - product(x)
-        size = norm(team, residual)
+        before, size = size, norm(team, residual)
         if size <= atol:
             return x
-        if not size < math.inf:
+        if not size < STAGNATION * before:
             break
         residual /= size
         basis: list[Field] = [residual]

@@ -90,7 +90,7 @@ class LinearPart:
         # Each rank preconditions its own slab, as if the others were held fixed.
         return ["sine", *bases[1:]] if self.system.team.size > 1 else bases
 
-    def _symbol(self, transform: Transform) -> Any:
+    def symbol_in(self, transform: Transform) -> Any:
         """0 where no term has a stencil."""
         symbol: Any = 0.0
         for term in self.terms:
@@ -108,7 +108,7 @@ class LinearPart:
         if not (all(basis == "fourier" for basis in bases) or self.is_narrow):
             return None
         transform = Transform(system.shape, bases, padded=False)
-        symbol = self._symbol(transform)
+        symbol = self.symbol_in(transform)
         # The conditions for that are many, so the symbol must prove itself on a rough field.
         probe = np.random.default_rng(0).random(system.shape) - 0.5
         misfit = transform.backward(symbol * transform.forward(probe))
@@ -145,7 +145,7 @@ class LinearPart:
     @cached_property
     def symbol(self) -> Any:
         """The eigenvalues in `transform`, but for those of growth, which cannot precondition."""
-        return damping(self._symbol(self.transform))
+        return damping(self.symbol_in(self.transform))
 
     def preconditioner(self, eigenvalues: NDArray[Any]) -> Linear:
         """The inverse of a matrix that has these eigenvalues in `transform`."""
