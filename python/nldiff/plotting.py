@@ -121,7 +121,9 @@ class _View:
         return self.grid.coords[axis].ravel()
 
     def label(self, index: int) -> str:
-        return f"t = {self.times[index]:.6g}"
+        # A steady state is stored as a lone frame at t = 0, and has no time to tell.
+        is_timeless = len(self.times) == 1 and self.times[0] == 0
+        return "" if is_timeless else f"t = {self.times[index]:.6g}"
 
     def panel_size(self) -> tuple[float, float]:
         """The width and the height of a panel, in inches."""

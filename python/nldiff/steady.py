@@ -59,8 +59,9 @@ def steady(
         the start plays no part in the bound. Where f is zero, the norm of op(ū) takes its place,
         for the flat field ū at the mean. If round-off allows no such residual, as when f vanishes
         at the steady state, the residual is at most what a change in the last two bits of u makes.
-        For p < 2 it is also enough that u has stopped moving to within `rtol` of its largest
-        value, with a residual that a change of that size explains.
+        Where a slope is infinite or zero at the root, as for p < 2 or √u, it is enough that u has
+        stopped moving to within `rtol` of its largest value, with a residual that a relative change
+        of `rtol` in u explains.
 
     Returns
     -------

@@ -115,6 +115,20 @@ def test_the_phases_separate_and_coarsen(run):
     assert np.median(np.abs(frames[-1])) == pytest.approx(1, abs=1e-3)
 
 
+def test_the_small_reserve_lives_on_jumps_from_the_others(run):
+    solution = run("fractional-steady")
+    grid, u, (x, y) = solution.grid, solution.u, solution.grid.coords
+
+    def exchange(mask):
+        kernel = nd.Fractional(0.5)
+        return nd.Operator(grid, kernel, rate=0.5, mask=mask, boundary=nd.Dirichlet(0))
+
+    assert np.abs(exchange(solution.mask)(u) + u * (1 - u)).max() < 1e-7
+    east = np.hypot(x - 8.4, y - 1.8) < 0.9
+    assert u[east].max() > 0.1
+    assert not nd.steady(exchange(east), u, reaction=lambda t, x, u: u * (1 - u)).u[east].any()
+
+
 def test_both_stimuli_leave_a_bump_of_amaris_width(run):
     solution = run("neural-field")
     edges = np.flatnonzero(np.diff(solution.u > 0)) * solution.grid.cell_volume

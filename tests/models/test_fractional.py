@@ -48,6 +48,16 @@ def test_getoor(ndim, s, sizes, error):
     assert orders(errors).mean() == pytest.approx(1, abs=0.05 if ndim == 1 else 0.3)
 
 
+@pytest.mark.parametrize(("ndim", "n", "error"), [(1, 800, 1.3e-3), (2, 256, 4.7e-3)])
+def test_getoor_as_a_steady_state(ndim, n, error):
+    grid = centred(n, ndim)
+    depth = np.maximum(grid.sample(lambda x: 1 - sum(a**2 for a in x)), 0)
+    op = nd.Operator(grid, nd.Fractional(0.5), boundary=ZERO, mask=depth > 0)
+    u = nd.steady(op, 0.0, reaction=lambda t, x, u: 1.0).u
+    exact = np.sqrt(depth) * {1: 1, 2: 2 / np.pi}[ndim]
+    assert np.abs(u - exact).sum() / exact.sum() < error
+
+
 def test_the_first_eigenvalue_on_an_interval():
     values = []
     for n in (125, 250, 500):

@@ -28,6 +28,15 @@ def test_a_horizon_of_three_cells_gives_the_paraboloid(shape, exponent):
     assert poisson_error(grid, kernel, paraboloid, 1) < 1e-10
 
 
+@pytest.mark.parametrize("shape", [(50,), (64, 64), (8, 9, 10)], ids=str)
+def test_the_paraboloid_as_a_steady_state(shape):
+    grid = nd.Grid(shape)
+    outside = nd.Dirichlet(lambda t, x: paraboloid(x))
+    op = nd.Operator(grid, nd.Peridynamic(3 * max(grid.spacing)), boundary=outside)
+    u = nd.steady(op, 0.0, reaction=lambda t, x, u: 1.0).u
+    assert np.abs(u - grid.sample(paraboloid)).max() < 1e-9
+
+
 def test_a_ball_of_three_cells_stalls():
     for n in (32, 64):
         error = poisson_error(nd.Grid((n, n)), nd.Ball(3 / n), paraboloid, 1, rate=8 * (n / 3) ** 2)

@@ -18,6 +18,7 @@ from ..grid import Grid
 from ..io.tables.text import decode
 from ..steppers import Generations, Stepper
 from ..steppers.loop import save_times, stop_times
+from ..steppers.steady.search import DEFAULT_RTOL, checked_rtol
 from .fields import ALL_ROWS, Inputs, Scope
 from .kinds import STEPPER, build
 from .operator import Placement, on_whole_grid
@@ -30,6 +31,7 @@ MAX_FRAMES = 10**6
 _SECTIONS = ("grid", *SPECIES_KEYS, "species", "time", "parameters", "fields")
 _THREADS_KEY = re.compile(r"(.*\.)?operator(s\.\w+)?(\[\d+\])?\.threads")
 _TIME_KEYS = ("end", "save_every", "save_at", "stops", "stepper")
+_STEADY_KEYS = ("steady", "rtol")
 
 
 class Case:
@@ -44,7 +46,7 @@ class Case:
         root = parse(text).allow(_SECTIONS)
         tables = species_tables(root)
         sources = [source for table in tables.values() for source in field_tables(table)]
-        time = root.table("time", required=True).allow(_TIME_KEYS)
+        time = root.table("time", required=True).allow((*_TIME_KEYS, *_STEADY_KEYS))
         fields = root.table("fields")
 
         self.inputs = Inputs(folder)
@@ -66,7 +68,9 @@ class Case:
         stepper = time.get("stepper", "adaptive")
         self.stepper: Stepper = build("time.stepper", stepper, STEPPER, scope)
         with time.blame():
-            self.t_end = checks.at_least("end", time.get("end"), 0.0)
+            # The tolerance of a steady state; None for a run in time.
+            self.steady_rtol = _steady_rtol(time)
+            self.t_end = 0.0 if self.steady_rtol else checks.at_least("end", time.get("end"), 0.0)
             self.times = _times(time, self.t_end)
             self.stops = stop_times(time.get("stops", None), self.t_end)
             frames = "save_every" if "save_every" in time else "save_at"
@@ -155,6 +159,20 @@ def _grid(table: Table, sources: list[Table], inputs: Inputs) -> Grid:
         arguments["shape"] = inputs.read(files[0]).shape
     with table.blame():
         return Grid(**arguments)
+
+
+def _steady_rtol(table: Table) -> float | None:
+    if not checks.flag("steady", table.get("steady", False)):
+        if "rtol" in table:
+            raise CaseError(
+                "time.rtol goes with steady = true; a run's tolerance is written as "
+                'stepper = { kind = "adaptive", rtol = 1e-6 }'
+            )
+        return None
+    for key in _TIME_KEYS:
+        if key in table:
+            raise CaseError(f"time.{key} belongs to a run in time; remove it, or steady = true")
+    return checked_rtol(table.get("rtol", DEFAULT_RTOL))
 
 
 def _times(table: Table, end: float) -> Float64:

@@ -20,7 +20,9 @@ from ..io.results.netcdf import ResultFile, result_contents, result_layout
 from ..io.results.store import Store, check_destination, require_disk
 from ..mpi._case import case_system
 from ..mpi._team import MpiTeam, launched_ranks, load_mpi, together
+from ..solution import Stats
 from ..steppers.loop import Checkpoint, Outcome, initial_state, march
+from ..steppers.steady.search import search
 from ..steppers.system import System
 from .plot import check_picture, plot_result
 
@@ -200,6 +202,14 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
     def kept() -> str:
         return f"{store.path} holds the frames up to t = {case.times[store.frames - 1]:g}"
 
+    if case.steady_rtol is not None:
+        if resume is not None:
+            return Outcome(0.0, u, Stats(**resume[1]), None)
+        outcome = search(system, u, case.steady_rtol)
+        if outcome.failure is not None:
+            raise ArithmeticError(outcome.failure)
+        save(outcome.t, outcome.u, dict(outcome.stats))
+        return outcome
     try:
         progress = sys.stderr.isatty()
         outcome = march(
@@ -224,8 +234,9 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
 
 def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> None:
     stats = outcome.stats
+    goal = "a steady state" if case.steady_rtol else f"t = {outcome.t:g}"
     lines = [
-        f"Reached t = {outcome.t:g} in {stats.steps} steps "
+        f"Reached {goal} in {stats.steps} steps "
         f"({stats.evaluations} evaluations, {stats.wall_seconds:.3g} s)"
         + (f" by {stats.method}" if stats.method else "")
     ]
@@ -236,4 +247,5 @@ def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> No
         mass = total * case.grid.cell_volume
         lines.append(f"{species.label} runs from {low:.4g} to {high:.4g}, with mass {mass:.6g}")
     if system.team.rank == 0:
-        print(*lines, f"Saved {store.frames} frames in {store.path}", sep="\n")
+        saved = "it" if case.steady_rtol else f"{store.frames} frames"
+        print(*lines, f"Saved {saved} in {store.path}", sep="\n")

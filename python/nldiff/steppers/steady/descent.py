@@ -14,7 +14,7 @@ from ..._support.types import Field, Float64
 from ..method import Point, combine
 from ..stiff.krylov import Linear, inner
 from ..system import NotFiniteError
-from .equation import Equation
+from .equation import EXTINCT, SETTLED, Equation
 from .freedom import Freedom
 from .preconditioner import exchange_inverse
 
@@ -30,7 +30,6 @@ WINDOW_SHARE = 0.25
 # The method gives up after this many windows with no new least of the residual or the movement.
 MOST_STALLS = 4
 PROGRESS = 0.8
-SETTLED = 1e-6
 
 
 def descend(
@@ -46,12 +45,14 @@ def descend(
         if residual <= equation.goals(point)[0]:
             return point, True
         if step >= review:
+            extinct = equation.sizes(point.u) <= EXTINCT * equation.sizes(start.u)
+            if step and (emptied := equation.emptied(point.u, extinct)) is not None:
+                return emptied, True
             size, moved = equation.sizes(point.u)[0], equation.sizes(point.u - mark)[0]
             if step:
                 if moved <= SETTLED * size and residual <= equation.floors(point)[0]:
                     return point, True
-                is_still = has_cusp and moved <= equation.rtol * size
-                if is_still and residual <= equation.floors(point, equation.rtol)[0]:
+                if has_cusp and equation.is_at_rest(point, moved, size)[0]:
                     return point, True
                 stalls = 0 if (np.array([residual, moved]) < PROGRESS * least).any() else stalls + 1
                 least = np.minimum(least, [residual, moved])
@@ -93,7 +94,7 @@ def _direction(
     direction = guess(residual)
     if history:
         _, fall, curvature = history[-1]
-        direction *= curvature / inner(team, fall, guess(fall))
+        direction *= curvature / (inner(team, fall, guess(fall)) or curvature)
     for (change, fall, curvature), weight in zip(history, reversed(weights), strict=True):
         factor = weight - inner(team, fall, direction) / curvature
         combine(direction, [factor], [change], out=direction)

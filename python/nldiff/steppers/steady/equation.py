@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.types import Field, Float64
+from ..._support.types import Field, Float64, Mask
 from ...ranges import Linear, PLaplacian
 from ..differences import pattern
 from ..method import Point
@@ -21,6 +21,10 @@ from .preconditioner import SteadyPart
 EPS = float(np.finfo(np.float64).eps)
 # Round-off is measured by moving each value by this share of itself.
 ROUND_OFF = 2 * EPS
+# A residual at its round-off counts once an iteration moves u by less than this share.
+SETTLED = 1e-6
+# A species that has shrunk to this share is tried at exactly zero.
+EXTINCT = 1e-10
 # The differences at which an A is sampled, and the share by which round-off may make it fall.
 RANGE_SAMPLES = np.geomspace(1e-12, 1e12, 2000)
 RANGE_SLACK = 1e-12
@@ -49,6 +53,13 @@ class Equation:
 
     def reaction(self, state: Field) -> Field:
         return self.system.stack(self.system.react(0.0, state), state)
+
+    def emptied(self, state: Field, species: Mask) -> Point | None:
+        """The point without these species, if there are any and they would stay at zero."""
+        if not species.any():
+            return None
+        point = self.point(np.where(per_species(species, state), 0.0, state))
+        return None if self.sizes(point.rhs)[species].any() else point
 
     def diagnose(self, point: Point) -> Diagnosis:
         return Diagnosis(self.system, self.parts, 0.0, point)
@@ -99,6 +110,14 @@ class Equation:
         for index, row in enumerate(moved):
             row *= np.where(pattern(self.system, index), 1 + share, 1 - share)
         return self.norms(self.point(moved).rhs - point.rhs)
+
+    def is_at_rest(self, point: Point, moved: Float64 | float, sizes: Float64 | float) -> Mask:
+        """Whether each species has stopped to within `rtol`, and that explains its residual.
+
+        No more can be had where the slope of the equation is zero or infinite at the root.
+        """
+        is_explained = self.norms(point.rhs) <= self.floors(point, self.rtol)
+        return is_explained & (moved <= self.rtol * sizes)
 
     def noise(self, seed: int) -> Field:
         """A fixed random state with values from 0 to 1, however the processes share the cells."""

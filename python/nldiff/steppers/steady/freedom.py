@@ -117,6 +117,14 @@ class Freedom:
     def project(self, change: Field) -> Field:
         """Turn a change into the nearest that is allowed, in place."""
         change *= self.live
+        return self._balance(change)
+
+    def drift(self, change: Field, earlier: "Freedom") -> Field | None:
+        """The part of a change that alters the totals, if the same ones held `earlier`."""
+        ours, theirs = ([(t.indices, t.kept.tolist()) for t in f.totals] for f in (self, earlier))
+        return change - self._balance(change.copy()) if ours and ours == theirs else None
+
+    def _balance(self, change: Field) -> Field:
         for totals, shares in zip(self.totals, self._shares, strict=True):
             excess = np.einsum("nij,jn->in", shares, self._sums(totals, change))
             for index, amounts in zip(totals.indices, excess, strict=True):

@@ -109,7 +109,7 @@ class Linearisation(ShiftedJacobian):
         if count == 1:
             smooth, diagonal = self._exchange_inverse(0)
             if self._derivatives is None:
-                return lambda residual: smooth(residual[0])[None]
+                return lambda residual: smooth(residual[0])[None] / (1 + self._tau * diagonal)
             # Half on each side keeps the preconditioner symmetric and definite.
             half = (1 + self._tau * (diagonal + np.abs(self._derivatives[0]))) ** -0.5
             return lambda residual: half * smooth((half * residual)[0])

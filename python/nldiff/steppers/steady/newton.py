@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support.types import Field, Float64, Mask
+from ..._support.types import Field, Float64
 from ..method import Point
 from ..stiff.diagnosis import Diagnosis
 from ..system import NotFiniteError
-from .equation import Equation, per_species
+from .equation import EXTINCT, SETTLED, Equation
 from .freedom import Freedom
 from .linearisation import Linearisation
 
@@ -26,10 +26,6 @@ FORCING = (1e-4, 0.03)
 SOURCE_FORCING = 1e-13
 # It aims at this share of the goal.
 MARGIN = 0.5
-# A residual at its round-off counts once a step moves u by less than this share.
-SETTLED = 1e-6
-# A species that has shrunk to this share is tried at exactly zero.
-EXTINCT = 1e-10
 
 
 @dataclass
@@ -76,7 +72,7 @@ class Newton:
 
     def _iterate(self, point: Point, tau: float, reach: Float64 | float) -> Root | None:
         equation, start = self._equation, point
-        residuals = least = first = equation.norms(point.rhs)
+        residuals = least = equation.norms(point.rhs)
         moved: Float64 | None = None
         first_state, stalls = point.u, 0
         for step in range(MOST_STEPS):
@@ -87,16 +83,13 @@ class Newton:
                 if is_still.any():
                     is_met |= is_still & (residuals <= equation.floors(point))
                 if stalls == MOST_STALLS:
-                    # At a multiple root, differences give out before the residual is round-off.
-                    is_met |= (moved <= equation.rtol * units) & (
-                        residuals <= equation.rtol * first
-                    )
+                    is_met |= equation.is_at_rest(point, moved, units)
             if is_met.all():
                 if moved is not None:
                     # A decay to a multiple root at zero ends in round-off, while still under way.
                     sizes = equation.sizes(point.u)
                     fading = (sizes <= SETTLED * units) & (moved >= SLOW * sizes)
-                    point = self._emptied(point.u, fading) or point
+                    point = equation.emptied(point.u, fading) or point
                 length = (equation.sizes(first_state - start.u) / units).max()
                 rest = (equation.sizes(point.u - first_state) / units).max()
                 return Root(point, rest / length if length else 0.0)
@@ -130,18 +123,11 @@ class Newton:
             least = np.minimum(least, residuals) if is_better else least
         return None
 
-    def _emptied(self, state: Field, species: Mask) -> Point | None:
-        """The point without these species, if there are any and they would stay at zero."""
-        if not species.any():
-            return None
-        point = self._equation.point(np.where(per_species(species, state), 0.0, state))
-        return None if self._equation.sizes(point.rhs)[species].any() else point
-
     def _land(self, state: Field, units: Float64) -> Point:
         """The point after a step. It keeps signs and ends a decay, where the equation agrees."""
         equation, system = self._equation, self._equation.system
         extinct = equation.sizes(state) <= EXTINCT * self._first_sizes
-        if (emptied := self._emptied(state, extinct)) is not None:
+        if (emptied := equation.emptied(state, extinct)) is not None:
             state = emptied.u
         negative = [i for i in self._non_negative if system.bounds(i, state[i])[0] < 0]
         if not negative:

@@ -53,7 +53,7 @@ def search(system: System, u0: Field, rtol: float) -> Outcome:
             if largest(system.team, start.rhs) > 0:
                 if (found := without_a_run(equation, start)) is None:
                     pursuit = Pursuit(system, equation, start)
-                    found = pursuit.settle(), "Newton"
+                    found = pursuit.settle(), pursuit.finish
                 state, method = found
                 _require_constant_forcing(equation.system, state, is_timed)
         except NoSteadyStateError as error:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._support.introspection import reads_third_argument
 from ..._support.types import Field
+from ..differences import pattern
 from ..method import Point
 from ..stiff.invariants import ZERO_ULPS
 from .descent import descend
@@ -25,7 +26,9 @@ AFFINE_WIDTHS = (1.0, 3.0, 1e6)
 LEVELS = 32
 SMALL_SHARES = (1e-100, 1e-30, 1e-20, 1e-15, 1e-12, *np.geomspace(1e-10, 1 / LEVELS, 25)[:-1])
 STRICT_SHARE = 1e-4
-MOST_DOUBLINGS = 200
+# The search for a level at which a population declines starts here, or higher.
+LEAST_TOP = 1e-12
+MOST_DOUBLINGS = 140
 # Growth is taken to go on for ever if the reaction is still linear this far away.
 FAR = 1e30
 # The pseudo-time step spans this many times of the reaction, or else of the exchange.
@@ -115,9 +118,9 @@ class _Shortcuts:
         species, (low, top) = system.species[0], system.bounds(0, start.u[0])
         if not (self._keeps_order and species.is_linear and species.keeps_sign and low >= 0):
             return None
-        if self._is_affine or not (low > 0 or equation.islands[0].are_two_way):
+        if self._is_source or not (low > 0 or equation.islands[0].are_two_way):
             return None
-        top = max([top, *species.exterior]) or 1.0
+        top = max([top, LEAST_TOP, *species.exterior])
         for _ in range(MOST_DOUBLINGS):
             if not system.team.any((self._at_level(top) > 0).any()):
                 break
@@ -208,9 +211,7 @@ class _Shortcuts:
             return True, True
         (low, high), is_source = self._range(state), True
         for seed, width in enumerate(AFFINE_WIDTHS):
-            far = equation.noise(seed) * (width * (high - low)) + min(low, low * width)
-            for species, row in zip(self._system.species, far, strict=True):
-                species.zero_outside(row)
+            far = self._random(seed, min(low, low * width), high * width if high > 0 else high)
             end, middle = equation.reaction(far), equation.reaction((far + 3 * start.u) / 4)
             sizes = equation.sizes(end) + equation.sizes(start.reaction)
             bends = equation.sizes(end + 3 * start.reaction - 4 * middle)
@@ -218,6 +219,19 @@ class _Shortcuts:
                 return False, False
             is_source &= not equation.sizes(end - start.reaction).any()
         return True, is_source
+
+    def _random(self, seed: int, low: float, high: float) -> Field:
+        state = low + (high - low) * self._equation.noise(seed)
+        for species, row in zip(self._system.species, state, strict=True):
+            species.zero_outside(row)
+        return state
+
+    def _is_pointwise(self, low: float, high: float) -> bool:
+        """Whether each cell ignores large changes in others. Small ones miss a threshold."""
+        equation, chosen = self._equation, pattern(self._system, None)
+        first, second = self._random(0, low, high), self._random(1, low, high)
+        change = equation.reaction(np.where(chosen, first, second)) - equation.reaction(first)
+        return not equation.team.any(change[0][chosen].any())
 
     def _at_level(self, level: float) -> Field:
         """The reaction of a flat field, in the cells of the domain."""
@@ -231,6 +245,8 @@ class _Shortcuts:
         if self._is_source:
             return self._linearity(state)[1]
         low, high = self._range(state)
+        if not self._is_pointwise(low, high):
+            return False
         levels = np.linspace(low, high, LEVELS + 1)
         if low == 0:
             levels = np.union1d(levels, np.multiply(SMALL_SHARES, high))
@@ -240,6 +256,8 @@ class _Shortcuts:
 
     def _is_logistic(self, top: float) -> bool:
         if self._system.team.any(not (self._at_level(0.0) >= 0).all()):
+            return False
+        if not self._is_pointwise(0.0, top):
             return False
         shares = np.union1d(SMALL_SHARES, np.linspace(0, 1, LEVELS + 1)[1:])
         rates = (self._at_level(level) / level for level in top * shares)

@@ -1,0 +1,86 @@
+"""`steady` on the ranks of a communicator."""
+
+from collections.abc import Mapping
+from typing import Any, overload
+
+from .._support import checks
+from .._support.types import Initial, Reaction, SpeciesReaction
+from ..errors import DivergenceError
+from ..grid import Grid
+from ..operator import Operator
+from ..solution import Solution, SpeciesSolution
+from ..steady import record_steady
+from ..steppers.species import Model
+from ..steppers.steady.search import DEFAULT_RTOL, checked_rtol
+from ._slab import SlabSystem
+from ._solve import _gather, _own_data, _require_same, _with_joint_cost
+from ._team import together
+
+
+@overload
+def steady(
+    op: Operator | Grid,
+    u0: Initial,
+    *,
+    reaction: Reaction | None = ...,
+    rtol: float = ...,
+    comm: Any = ...,
+    gather: bool = ...,
+) -> Solution | None: ...
+
+
+@overload
+def steady(
+    op: Mapping[str, Operator | Grid],
+    u0: Mapping[str, Initial],
+    *,
+    reaction: SpeciesReaction | None = ...,
+    rtol: float = ...,
+    comm: Any = ...,
+    gather: bool = ...,
+) -> SpeciesSolution | None: ...
+
+
+def steady(
+    op: Model,
+    u0: Initial | Mapping[str, Initial],
+    *,
+    reaction: Reaction | SpeciesReaction | None = None,
+    rtol: float = DEFAULT_RTOL,
+    comm: Any = None,
+    gather: bool = True,
+) -> Solution | SpeciesSolution | None:
+    """`nldiff.steady`, with each rank of `comm` taking a slab of axis 0.
+
+    Parameters
+    ----------
+    op, u0, reaction, rtol
+        As in `nldiff.steady`, and the same on every rank. `op` is on the whole grid. `u0(x)` and
+        `reaction` see this rank's slab, and an array `u0` may be the whole field or the slab.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work; by default all.
+    gather : bool
+        Whether rank 0 gets the whole solution, or each rank its slab.
+
+    Returns
+    -------
+    Solution, SpeciesSolution or None
+        None on the ranks other than 0, if `gather` is true.
+
+    Examples
+    --------
+    >>> import nldiff.mpi
+    >>> op = nd.Operator(nd.Grid(100), nd.Fractional(0.5), boundary=nd.Dirichlet(0))
+    >>> sol = nldiff.mpi.steady(op, 0.0, reaction=lambda t, x, u: 1.0)  # doctest: +SKIP
+    """
+    with together(comm) as team:
+        gather, rtol = checks.flag("gather", gather), checked_rtol(rtol)
+        _require_same(team, species=list(op) if isinstance(op, Mapping) else None)
+        system = SlabSystem(team, op, reaction)
+        _require_same(team, grid=system.grid, rtol=rtol, gather=gather)
+        slab, failure = record_steady(system, system.slab, _own_data(system, u0), rtol)
+        slab = _with_joint_cost(team, slab)
+        solution = _gather(system, slab) if gather else slab
+    if failure is not None:
+        raise DivergenceError(failure, solution or slab)
+    return solution
