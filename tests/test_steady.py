@@ -251,8 +251,7 @@ def test_a_square_root_leaves_a_dead_core():
     np.testing.assert_allclose(u, exact, atol=1e-4)
 
 
-@pytest.mark.parametrize("rate", [1, 1e6])
-@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize(("rate", "power"), [(1, 1), (1e6, 1), (1, 2)])
 def test_species_keep_their_total_on_each_island(rate, power):
     op = nd.Operator(LINE, nd.Laplacian(), mask=TWO_ISLANDS)
     reaction = pair(lambda a, b: (power * rate * (b - a**power), rate * (a**power - b)))

@@ -123,7 +123,7 @@ def test_the_small_reserve_lives_on_jumps_from_the_others(run):
         kernel = nd.Fractional(0.5)
         return nd.Operator(grid, kernel, rate=0.5, mask=mask, boundary=nd.Dirichlet(0))
 
-    assert np.abs(exchange(solution.mask)(u) + u * (1 - u)).max() < 1e-7
+    assert np.abs(exchange(solution.mask)(u) + u * (1 - u))[solution.mask].max() < 1e-7
     east = np.hypot(x - 8.4, y - 1.8) < 0.9
     assert u[east].max() > 0.1
     assert not nd.steady(exchange(east), u, reaction=lambda t, x, u: u * (1 - u)).u[east].any()

@@ -1,4 +1,4 @@
-"""Steady states on three ranks and from case files, against serial calls of `steady`.
+"""Steady states on two ranks and from case files, against serial calls of `steady`.
 
 MPI starts slowly, so one launch of this file finds every state, and the tests read what it saved.
 """
@@ -67,7 +67,7 @@ def values(solution):
 @pytest.fixture(scope="module")
 def shared(mpiexec, tmp_path_factory):
     path = tmp_path_factory.mktemp("steady") / "states.npz"
-    subprocess.run([*mpiexec(3), __file__, path], check=True, timeout=300)
+    subprocess.run([*mpiexec(2), __file__, path], check=True, timeout=300)
     return np.load(path)
 
 

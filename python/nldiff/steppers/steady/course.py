@@ -6,11 +6,11 @@ from ..._support.types import Field, Float64
 from .equation import Equation
 
 # A stretch of the run oscillates once the cells have crossed their own ranges this often.
-FIRST_CROSSINGS = 8
-# Each stretch is twice as long as the last. An oscillation is lasting if its mean speed has changed
-# by less than this factor over this many.
+FIRST_CROSSINGS = 4
+# Each stretch is twice as long as the last. An oscillation is lasting if, over this many, its
+# amplitude has changed by less than this share in each crossing.
 STRETCHES = 3
-SAME_SPEED = 1.1
+LEAST_CHANGE = 2e-3
 # A decay to zero is measured by this share of the way that it has come.
 DECAY_SHARE = 1e-3
 # A species that has hardly moved is measured by these shares of its range, and of its values.
@@ -22,18 +22,18 @@ class Course:
     def __init__(self, equation: Equation, start: Field) -> None:
         self._equation, self._start, self._last = equation, start, start
         self._travel = np.zeros(len(start))
-        self.restart(0.0)
+        self.restart()
 
-    def restart(self, t: float) -> None:
+    def restart(self) -> None:
         """Forget the oscillation so far."""
-        self._speeds: list[float] = []
+        self._widths: list[Float64] = []
         self._crossings = FIRST_CROSSINGS
         self._steps = 0
-        self._begin_stretch(t)
+        self._begin_stretch()
 
-    def _begin_stretch(self, t: float) -> None:
+    def _begin_stretch(self) -> None:
         self._low, self._high = self._last.copy(), self._last.copy()
-        self._path, self._began = np.zeros(len(self._last)), t
+        self._path = np.zeros(len(self._last))
         self._stretch_steps = self._steps
 
     def record(self, state: Field) -> None:
@@ -53,7 +53,7 @@ class Course:
         scales: Float64 = np.max([travel, RANGE_SHARE * ranges, VALUE_SHARE * values], axis=0)
         return scales
 
-    def lasting_swings(self, t: float) -> Float64 | None:
+    def lasting_swings(self) -> Float64 | None:
         """The largest range of a cell of each species, once an oscillation has proved to last."""
         system, ranges = self._equation.system, self._high - self._low
         paths = np.array(system.totals(self._path.tolist()))
@@ -65,12 +65,13 @@ class Course:
         if crossings[index] < self._crossings:
             # The way to an oscillation would dilute it, so a stretch cannot last for ever.
             if self._steps > 3 * self._stretch_steps:
-                self._begin_stretch(t)
+                self._begin_stretch()
             return None
-        self._speeds = [*self._speeds, paths[index] / (t - self._began)][-STRETCHES:]
-        self._crossings = min(2 * self._crossings, FIRST_CROSSINGS * 2**STRETCHES)
-        self._begin_stretch(t)
-        lasts = len(self._speeds) == STRETCHES and max(self._speeds) < SAME_SPEED * min(
-            self._speeds
-        )
-        return self._equation.sizes(ranges) if lasts else None
+        self._widths = [*self._widths, widths][-STRETCHES:]
+        amplitudes = [each[index] for each in self._widths]
+        # The first and the last of these stretches begin about this many crossings apart.
+        between = self._crossings * (1 - 2.0 ** (1 - STRETCHES))
+        self._crossings *= 2
+        self._begin_stretch()
+        is_even = np.log(max(amplitudes) / min(amplitudes)) < LEAST_CHANGE * between
+        return self._equation.sizes(ranges) if len(amplitudes) == STRETCHES and is_even else None

@@ -35,10 +35,10 @@ class SteadyPart(LinearPart):
         for term in () if self.species.is_even else self.terms:
             if (stencil := term._evaluator.stencil) is not None:
                 weights = term.rate * core.dense_weights(stencil)
-                for axis, jumps in enumerate(np.indices(weights.shape, sparse=True)):
-                    centred = jumps - jumps.size // 2
-                    drifts[axis] += (weights * centred).sum()
-                    spreads[axis] += (np.abs(weights) * centred**2).sum() / 2
+                for axis, n in enumerate(weights.shape):
+                    jumps, lines = np.arange(n) - n // 2, np.moveaxis(weights, axis, -1)
+                    drifts[axis] += (lines @ jumps).sum()
+                    spreads[axis] += (np.abs(lines) @ jumps**2).sum() / 2
         return list(np.abs(drifts) * shape > WINDY * spreads)
 
 

@@ -104,7 +104,7 @@ class Pursuit:
                     # Very long steps can stand still where the equation does not.
                     t, still_legs = t / LEG_GROWTH**STILL_LEGS, 0
                     self._saddle = None
-                    self._tighten(t)
+                    self._tighten()
             if self._must_restart:
                 self._origin, self._resume, leg = t, None, t
                 if self._saddle is not None:
@@ -135,11 +135,11 @@ class Pursuit:
             raise self._failure(outcome.failure, outcome.u)
         return outcome.u, self._origin + outcome.t
 
-    def _tighten(self, t: float) -> None:
+    def _tighten(self) -> None:
         if self._rtol <= TIGHTEST_RTOL:
             raise self._failure("the run comes to rest, but no root was found there")
         self._rtol *= TIGHTENING
-        self._course.restart(t)
+        self._course.restart()
         self._must_restart = True
 
     def _first_leg(self) -> float:
@@ -186,12 +186,12 @@ class Pursuit:
             if ((moved * residuals <= reach * fall) | (moved <= reach / 10)).all():
                 self._attempt(point, t, earlier)
                 self._next_attempt = self.steps + 1 + int(RETRY_SHARE * self.steps)
-        swings = self._course.lasting_swings(t)
+        swings = self._course.lasting_swings()
         if swings is None or self._found is not None:
             return
         if (swings > CHATTER * self._rtol * np.maximum(scales, equation.sizes(point.u))).any():
             raise self._failure(f"the run keeps oscillating, as seen up to t = {t:.3g}")
-        self._tighten(t)
+        self._tighten()
 
     def _watch_saddle(self, saddle: Saddle, point: Point, t: float, scales: Float64) -> None:
         equation = self._equation
