@@ -10,7 +10,7 @@ from .._support.types import Field
 from .base import Run, Span, StepError
 from .controller import Controller, landing
 from .cusp import amplifications, exchange_governs, flatten, reaches
-from .forcing import Lookout, Seasons
+from .forcing import SAMPLES_IN_RUN, Lookout, Seasons
 from .growth import Growth
 from .method import Point, Stages
 from .pace import Pace
@@ -128,7 +128,9 @@ class AdaptiveRun(Run):
         self._advance(start, target)
         if start.reaction is not None and self.t < self.span.t_end:
             self._point = self._evaluate()
-            self._growth.measure(self.system, start, self._point)
+            selector, t = self._selector, self.span.after(self.t)
+            sizes = [each.field.size for each in self._tolerances] if selector.is_stiff else None
+            self._growth.measure(self.system, start, self._point, t, sizes, selector.is_implicit)
 
     def _evaluate(self) -> Point:
         system, t = self.system, self.span.after(self.t)
@@ -157,7 +159,9 @@ class AdaptiveRun(Run):
             self._controller.dt = self._first_step(self._present())
         for index in self._cusps:
             tolerance = self._tolerances[index]
-            tolerance.chatters = exchange_governs(system, index, self._present())
+            tolerance.chatters = exchange_governs(
+                system, index, self.span.after(self.t), self._present()
+            )
             tolerance.history.goes_flat *= tolerance.chatters
             if (flat := flatten(system, index, self._present(), tolerance)) is not None:
                 self._replace(flat)
@@ -235,7 +239,7 @@ class AdaptiveRun(Run):
                 controller.dt = min(controller.dt, self.span.t_end)
                 self._selector.record(dt, self.system.evaluations - evaluations)
                 for tolerance, field in zip(self._tolerances, trial.fields, strict=True):
-                    tolerance.accept(field, t_new, dt, target)
+                    tolerance.accept(field, t_new, dt, target, self._quiet_time(goal, t_new))
                 self.t, self.u, self._point = t_new, trial.u, None
                 return
             del trial
@@ -267,7 +271,15 @@ class AdaptiveRun(Run):
         method = selector.method
         if controller.last_dt < dt < method.steadiness * controller.last_dt:
             dt = controller.last_dt
-        controller.dt = min(dt, method.longest_step, self._growth.longest_step(method, self._rtol))
+        controller.dt = min(
+            dt, selector.stable_step(dt), self._growth.longest_step(method, self._rtol)
+        )
+
+    def _quiet_time(self, goal: float, t: float) -> float:
+        """For how long from `t` the forcing is known not to change much."""
+        if not self.system.depends_on_time:
+            return math.inf
+        return min(goal - t, self.span.t_end / SAMPLES_IN_RUN)
 
     def _goal(self, target: float) -> tuple[float, float]:
         """How far the next step may go, and the last time at which it may take the forcing."""

@@ -10,8 +10,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._support.types import Field
-from .differences import local_derivatives
+from .differences import own_derivatives, unevenness
 from .method import Point
+from .species import exponent
 from .system import System
 from .tolerance import LARGEST, Tolerance, round_up
 
@@ -22,25 +23,17 @@ MOST_AMPLIFICATION = 30.0
 MOST_EXTRA_STEPS = 5.0
 
 
-def _unevenness(system: System, index: int, values: Field) -> float:
-    """The mean deviation of a field from its mean."""
+def exchange_governs(system: System, index: int, t: float, point: Point) -> bool:
+    """Whether the terms with a cusp shape a species, rather than its reaction or other terms."""
     species = system.species[index]
-    cells, inside = max(species.cells, 1), species.inside
-    low, high = system.bounds(index, values)
-    if low == high:  # The mean of equal values may differ from them by round-off.
-        return 0.0
-    mean = system.team.sum(values.sum(where=inside, dtype=np.float64)) / cells
-    return system.team.sum(np.abs(values - np.float64(mean)).sum(where=inside)) / cells
-
-
-def exchange_governs(system: System, index: int, point: Point) -> bool:
-    """Whether the exchange, rather than the reaction, shapes a species."""
-    if point.reaction is None:
+    smooth = [term for term in species.terms if exponent(term.range_kernel) >= 2]
+    if point.reaction is None and not smooth:
         return True
-    reaction = point.reaction[index]
-    exchange = system.team.sum(np.abs(point.rhs[index] - reaction).sum(dtype=np.float64))
-    cells = system.species[index].cells
-    return exchange > DOMINANCE * cells * _unevenness(system, index, reaction)
+    others = system.sum_of(smooth, t, point.u[index])
+    if point.reaction is not None:
+        others += point.reaction[index]
+    at_cusp = system.team.sum(np.abs(point.rhs[index] - others).sum(dtype=np.float64))
+    return at_cusp > DOMINANCE * species.cells * unevenness(system, index, others)
 
 
 def flatten(system: System, index: int, point: Point, tolerance: Tolerance) -> Field | None:
@@ -68,9 +61,9 @@ def amplifications(system: System, t: float, point: Point, duration: float) -> l
 
     Chatter spreads like linear diffusion, so it misplaces the tail from which a population grows.
     """
-    derivatives, found = local_derivatives(system, t, point, uniform=True), []
+    derivatives, found = own_derivatives(system, t, point), []
     for index, species in enumerate(system.species):
-        low, high = system.bounds(index, derivatives[index, index])
+        low, high = system.bounds(index, derivatives[index])
         efolds = round(max(min(high, high - low), 0.0) * duration, 1)
         # The number of steps goes as the tolerance to the power p − 2.
         limit = math.log(MOST_EXTRA_STEPS) / (2 - species.p) if species.has_cusp else 0.0
@@ -96,17 +89,17 @@ def reaches(
     for index, mean in means.items():
         if exterior := system.species[index].exterior:
             system.evaluations += 1
-            pull = _unevenness(system, index, system.exchange_of(index, t, flat[index]))
+            pull = unevenness(system, index, system.exchange_of(index, t, flat[index]))
             found[index] = min(pull * durations[1], max(abs(value - mean) for value in exterior))
     if system.reaction is not None:
         pulls = system.stack(system.react(t, flat), flat)
         for index in means:
             duration, moved = durations[1], flat.copy()
-            pull = _unevenness(system, index, pulls[index])
+            pull = unevenness(system, index, pulls[index])
             while 0 < pull < math.inf and duration > durations[0]:
                 moved[index] = flat[index] + duration * pulls[index]
                 change = system.stack(system.react(t, moved), flat)[index] - pulls[index]
-                if _unevenness(system, index, change) <= pull:
+                if unevenness(system, index, change) <= pull:
                     break
                 duration /= 4
             found[index] = max(found[index], pull * duration)

@@ -1,4 +1,4 @@
-"""Derivatives of the reaction, by finite differences."""
+"""Probes of a state: its sizes, and the reaction's derivatives by finite differences."""
 
 import math
 
@@ -17,6 +17,17 @@ LEAST_RELATIVE_VALUE = 1e-3
 def magnitudes(system: System, state: Field) -> list[float]:
     """Each species' largest absolute value, or 1 for a field of zeros."""
     return [system.team.max(core.largest(u)) or 1.0 for u in state]
+
+
+def unevenness(system: System, index: int, values: Field) -> float:
+    """The mean deviation of a field from its mean."""
+    species = system.species[index]
+    cells, inside = max(species.cells, 1), species.inside
+    low, high = system.bounds(index, values)
+    if low == high:  # The mean of equal values may differ from them by round-off.
+        return 0.0
+    mean = system.team.sum(values.sum(where=inside, dtype=np.float64)) / cells
+    return system.team.sum(np.abs(values - np.float64(mean)).sum(where=inside)) / cells
 
 
 def pattern(system: System, seed: int | None) -> Mask:
@@ -46,3 +57,9 @@ def local_derivatives(system: System, t: float, point: Point, uniform: bool) -> 
         np.divide(change, moved[index] - u, out=derivatives[:, index])
     derivatives[~np.isfinite(derivatives)] = 0
     return derivatives
+
+
+def own_derivatives(system: System, t: float, point: Point, uniform: bool = True) -> Field:
+    """∂f/∂u of each species by itself, as a state."""
+    derivatives = local_derivatives(system, t, point, uniform)
+    return np.stack([derivatives[index, index] for index in range(len(derivatives))])

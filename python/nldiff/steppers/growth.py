@@ -8,7 +8,11 @@ and the step is kept short enough for the method to get that rate right.
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._support.native import core
+from .._support.types import Field
+from .differences import own_derivatives
 from .method import Method, Point
 from .system import System
 from .tolerance import round_up
@@ -19,24 +23,75 @@ IN_PLACE_TOLERANCE = 0.2
 LEADING_EDGE_TOLERANCE = 3.0
 
 
+# The reaction's least, middle and greatest share of du/dt in growing cells, as in the core.
+EDGE_SHARE, IN_PLACE_SHARE, MOST_SHARE = 0.45, 0.85, 10.0
+# Growth in place is no faster than this many times the reaction's own ∂f/∂u.
+OWN_RATE_MARGIN = 1.25
+# Under a stiff exchange, a cell counts if it is within this share of the field's size of an
+# unstable state, and its reaction follows ∂f/∂u to the second share. The third must be such cells.
+HIDDEN_SHARE, RATE_AGREEMENT, REGION_SHARE = 0.02, 0.2, 0.005
+
+
 @dataclass
 class Growth:
-    """The rates that the last step has shown, or 0."""
+    """The rates that the last step has shown, or 0, and the largest ∂f/∂u when last taken."""
 
     in_place: float = 0.0
     leading_edge: float = 0.0
+    own_rate: float = 0.0
 
-    def measure(self, system: System, old: Point, new: Point) -> None:
+    def measure(
+        self,
+        system: System,
+        old: Point,
+        new: Point,
+        t: float,
+        stiff_sizes: list[float] | None,
+        reaction_is_stiff: bool,
+    ) -> None:
+        """`t` is the time of the new reaction. After a stiff step, pass each species' size."""
         self.in_place = self.leading_edge = 0.0
         if old.reaction is None or new.reaction is None:
             return
-        dt = new.t - old.t
-        for u, *others in zip(
-            old.u, old.rhs, old.reaction, new.u, new.rhs, new.reaction, strict=True
-        ):
-            in_place, cells, edge, edge_cells = system.totals(core.growth_in_step(u, others, dt))
-            self.in_place = max(self.in_place, round_up(in_place / max(cells, 1)) / dt)
-            self.leading_edge = max(self.leading_edge, round_up(edge / max(edge_cells, 1)) / dt)
+        dt, derivatives = new.t - old.t, None
+        if stiff_sizes is not None:
+            derivatives = own_derivatives(system, t, new)
+        for index, u in enumerate(old.u):
+            others = old.rhs, old.reaction, new.u, new.rhs, new.reaction
+            if not reaction_is_stiff:  # Its values would be mostly error.
+                found = core.growth_in_step(u, [each[index] for each in others], dt)
+                self._include(system.totals(found), dt)
+            if derivatives is not None and stiff_sizes is not None:
+                ends = u, old.reaction[index], new.u[index], new.reaction[index]
+                sums = system.totals(
+                    _hidden_growth(*ends, derivatives[index], stiff_sizes[index], dt)
+                )
+                if sums[1] + sums[3] > REGION_SHARE * system.species[index].cells:
+                    self._include(sums, dt)
+        if self.in_place > OWN_RATE_MARGIN * self.own_rate:
+            self._discount_far_tails(
+                system, own_derivatives(system, t, new) if derivatives is None else derivatives
+            )
+
+    def _include(self, sums: list[float], dt: float) -> None:
+        in_place, cells, edge, edge_cells = sums
+        self.in_place = max(self.in_place, round_up(in_place / max(cells, 1)) / dt)
+        self.leading_edge = max(self.leading_edge, round_up(edge / max(edge_cells, 1)) / dt)
+
+    def _discount_far_tails(self, system: System, derivatives: Field) -> None:
+        """Far ahead of a front, values rise fast because they arrive, and not because they grow.
+
+        They look like growth in place if the reaction holds the dispersal, or follows another
+        species that disperses.
+        """
+        self.own_rate = round_up(max(system.team.max(derivatives.max()), 0.0))
+        if self.in_place <= OWN_RATE_MARGIN * self.own_rate:
+            return
+        if len(derivatives) == 1:
+            arrival = min(self.in_place, self.own_rate / EDGE_SHARE)
+            self.in_place, self.leading_edge = 0.0, max(self.leading_edge, arrival)
+        elif self.leading_edge:
+            self.in_place = min(self.own_rate, self.leading_edge * EDGE_SHARE)
 
     def longest_step(self, method: Method, rtol: float) -> float:
         constant, order = method.growth_error
@@ -45,3 +100,28 @@ class Growth:
             self.leading_edge / LEADING_EDGE_TOLERANCE ** (1 / order),
         )
         return float((rtol / constant) ** (1 / order) / rate) if rate > 0 else math.inf
+
+
+def _hidden_growth(
+    u: Field,
+    reaction: Field,
+    u_new: Field,
+    reaction_new: Field,
+    slope: Field,
+    size: float,
+    dt: float,
+) -> list[float]:
+    """As the core's `growth_in_step`, but without du/dt, in which stiffness magnifies errors."""
+    cells = np.abs(reaction_new) < HIDDEN_SHARE * size * slope
+    if not cells.any():
+        return [0.0] * 4
+    before, after, change = reaction[cells], reaction_new[cells], u_new[cells] - u[cells]
+    efolds, rate = np.log(after / before), (after - before) / change
+    # The reaction's mean over the step, as a share of the mean du/dt.
+    share = rate * dt / efolds
+    grows = (efolds > 0) & (np.abs(rate / slope[cells] - 1) < RATE_AGREEMENT) & (share < MOST_SHARE)
+    classes = (
+        grows & (share > IN_PLACE_SHARE),
+        grows & (share > EDGE_SHARE) & (share <= IN_PLACE_SHARE),
+    )
+    return [float(x) for each in classes for x in (efolds[each].sum(), np.count_nonzero(each))]

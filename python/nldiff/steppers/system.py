@@ -121,7 +121,10 @@ class System:
 
     def exchange_of(self, index: int, t: float, u: Field) -> Field:
         """The integral term of one species, as a new array."""
-        terms = self.species[index].terms
+        return self.sum_of(self.species[index].terms, t, u)
+
+    def sum_of(self, terms: Sequence[Operator], t: float, u: Field) -> Field:
+        """The sum of some plain operators, as a new array."""
         if not terms:
             return np.zeros_like(u)
         total = self.evaluate(terms[0], t, u)

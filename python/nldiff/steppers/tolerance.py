@@ -28,6 +28,15 @@ UNDERFLOW_EFOLDS = 750
 ROUND_OFF_EFOLDS = 50
 # That forecast is dropped after this many steps in a row of a slower decay.
 SLOW_STEPS = 4
+# A rate is steady if it changes by less than this share while the field falls to the second share.
+STEADY_RATE = 2e-3
+RATE_WINDOW = 0.01
+# What is left after a step counts as at least this share of its movement.
+LEAST_REMAINDER = 1e-3
+# Steps below this share of the time are closing in on an end in finite time.
+COLLAPSE = 1e-10
+# A level's distance from rest is its change over the e-folds of its speed, or over this many.
+LEAST_EFOLDS = 0.03
 # At a cusp a field ends in finite time. It is followed until this share of that time is left.
 EXTINCTION_SHARE = 0.1
 # Chatter does not add up from step to step, so at a cusp a step may err this many times as much.
@@ -46,6 +55,8 @@ FORECAST_SHARE = 0.01
 FLAT_FORECAST_SHARE = 0.2
 # A series is good for a step that shrinks the field by this factor at least.
 LEAST_DECAY = 10.0
+# Its sum errs by this many times the round-off of the field.
+CANCELLATION = 4.0
 # The round-off of a field, in units of its last place.
 ROUND_OFF = {4: 2.0, 8: 64.0}
 LARGEST = 1e300
@@ -92,6 +103,12 @@ class History:
     goes_flat: float = 0  # at a cusp, whether the field will be flat long before the next frame
     marked_size: float = 0.0  # with the time at which it was reached, for the pace
     marked_time: float = 0.0
+    rate: float = 0.0  # of the decay, with the size at which that was taken
+    rate_size: float = 0.0
+    displacement: float = 0.0  # of the mean, with the farthest that it has been
+    travel: float = 0.0
+    speed: float = 0.0  # of the mean
+    span: float = 0.0  # about how far the mean is from rest, but no more than its travel
 
 
 class Tolerance:
@@ -150,7 +167,10 @@ class Tolerance:
             rtol *= CHATTER_FACTOR
         elif history.turnover > FREE_TURNOVER and not history.vanishes:
             rtol *= max(FREE_TURNOVER / history.turnover, LEAST_SHARE)
-        return self._share_of(field.size, rtol, field)
+        size = max(field.size, history.span)
+        if not history.vanishes:  # A long step can move a field by far more than is left of it.
+            size = min(size, max(2 * field.magnitude, LEAST_REMAINDER * size))
+        return self._share_of(size, rtol, field)
 
     def forecast(self) -> float:
         """About the mean error that the next step may make, before its movement is known."""
@@ -171,6 +191,8 @@ class Tolerance:
             or field.magnitude >= self.field.magnitude
         ):
             return 0.0
+        # The new field is the small sum of the old one and its change.
+        truncation = max(truncation, CANCELLATION * self.round_off(field))
         decay = self.field.magnitude / max(field.magnitude, self._tiny)
         limit = max(self.rtol * self.field.magnitude / max(truncation, self._tiny), LEAST_DECAY)
         # The controller expects a power of dt, and the e-folds are about proportional to dt.
@@ -181,7 +203,9 @@ class Tolerance:
             return self.allowed(field)
         old = self.field
         moved = max(abs(field.high - old.high), abs(field.low - old.low))
-        scale = max(field.high - field.low, old.high - old.low, moved, field.movement)
+        scale = max(
+            field.high - field.low, old.high - old.low, moved, field.movement, self.history.span
+        )
         return self._share_of(scale, self.rtol, field)
 
     def _share_of(self, scale: float, rtol: float, field: Survey) -> float:
@@ -230,23 +254,54 @@ class Tolerance:
         squares = team.sum(np.square(estimate, out=estimate).sum())
         return worst * max(math.sqrt(squares / self._species.cells), 1 / self._cell_factor)
 
-    def accept(self, field: Survey, t: float, dt: float, target: float) -> None:
-        """Take note of a step of `dt` to time `t`, on the way to the frame at `target`."""
-        history, size = self.history, field.size
+    def accept(self, field: Survey, t: float, dt: float, target: float, quiet: float) -> None:
+        """Take note of a step of `dt` to time `t`, on the way to the frame at `target`.
+
+        The forcing will not change much for the time `quiet`.
+        """
+        history = self.history
+        self._follow_level(field, dt)
+        size = max(field.size, history.span)
         history.peak = min(max(history.peak, size), LARGEST)
         if size > max(self.least_scale(), self.round_off(field) / self.rtol):
             history.turnover += field.movement / size
+        self._forecast_decay(field, size, dt, min(target - t, quiet), t)
+        if self.chatters:
+            self._take_pace(field, t, target)
+        self.field = field
+
+    def _follow_level(self, field: Survey, dt: float) -> None:
+        """Find how far a flat field's level is from rest, by how fast its speed changes."""
+        history, old = self.history, self.field
+        history.travel = min(max(history.travel, abs(field.mean - old.mean)), LARGEST)
+        history.displacement = min(
+            max(history.displacement + field.mean - old.mean, -LARGEST), LARGEST
+        )
+        history.travel = max(history.travel, abs(history.displacement))
+        speed = min(abs(field.mean - old.mean) / dt, LARGEST)
+        efolds = abs(math.log(speed / history.speed)) if speed and history.speed else 1.0
+        history.span = min(round_up(speed * dt / max(efolds, LEAST_EFOLDS)), history.travel)
+        history.speed = speed
+
+    def _forecast_decay(self, field: Survey, size: float, dt: float, left: float, t: float) -> None:
+        """Tell whether a decay is certain to run to its end within the time `left`."""
+        history, system = self.history, self._system
+        efolds = _decay(self.field, field)
+        rate, has_fallen = min(efolds / dt, LARGEST), size < RATE_WINDOW * history.rate_size
+        # A season, or another species, can turn a decay round. Its rate then changes on the way.
+        is_certain = len(system.species) == 1 and not system.depends_on_time
+        is_certain |= not system.is_driven or dt < COLLAPSE * t
+        is_certain |= has_fallen and abs(rate - history.rate) < STEADY_RATE * rate
+        if has_fallen or size > history.rate_size:
+            history.rate, history.rate_size = rate, min(size, LARGEST)
         if size >= DECAY_DEPTH * history.peak:
             history.vanishes = False
-        elif (efolds := _decay(self.field, field)) * (target - t) > self._efolds_left(field) * dt:
+        elif (is_certain or history.vanishes) and rate * left > self._efolds_left(field):
             history.vanishes = SLOW_STEPS
         elif history.vanishes:
             # A step of many e-folds understates the rate, and chatter has none.
             is_slow = 0 < efolds < 1 and field.movement > self.round_off(field)
             history.vanishes = history.vanishes - 1 if is_slow else SLOW_STEPS
-        if self.chatters:
-            self._take_pace(field, t, target)
-        self.field = field
 
     def _efolds_left(self, field: Survey) -> float:
         """How far a decay can go: to underflow, or to the round-off of the value that it nears."""

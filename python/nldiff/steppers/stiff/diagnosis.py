@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._support.types import Field
-from ..differences import local_derivatives, magnitudes, pattern
+from ..differences import magnitudes, own_derivatives, pattern, unevenness
 from ..method import Point, combine
+from ..species import is_linear
 from ..system import System
 from ..tolerance import round_up
 from .invariants import Invariants
@@ -23,8 +24,13 @@ EXCHANGE_PROBE = 3e-3
 # this share of its cells is.
 AT_REST = 1e-5
 TAIL_SHARE = 0.01
+# A seed lies within this share of the field's range of an unstable state.
+SEED_SHARE = 1e-3
+# The differences of a nonlocal reaction have row sums of this share of its coupling by round-off.
+ROW_SUM_NOISE = 1e-6
 # A mean rate of loss joins the linear part once a step spans this many of its e-folds.
 SHIFT_EFOLDS = 0.5
+BALANCE_SHARE = 0.25
 
 
 class Diagnosis:
@@ -38,7 +44,7 @@ class Diagnosis:
     def settle(self) -> None:
         """Make the findings that a stiff method needs, and let go of the state."""
         _ = self.reaction_radius, self.nonlinear_radii, self.coupling, self.invariants
-        _ = self._losses, [self.has_tails(index) for index in range(len(self.parts))]
+        _ = self.is_balanced, [self.has_tails(index) for index in range(len(self.parts))]
         self.__dict__.pop("_derivatives", None)
         del self._point
 
@@ -69,7 +75,7 @@ class Diagnosis:
 
     @cached_property
     def nonlinear_radii(self) -> list[float]:
-        """About the spectral radius of each species' exchange, where that is not linear.
+        """About the spectral radius of the nonlinear terms of each species' exchange.
 
         A cusp counts as 0, since no method can take its unbounded slope implicitly.
         """
@@ -81,15 +87,19 @@ class Diagnosis:
 
     def _exchange_radius(self, index: int) -> float:
         system, point = self.system, self._point
+        species = system.species[index]
         u, base = point.u[index], point.rhs[index]
-        if point.reaction is not None:
+        terms = [term for term in species.terms if not is_linear(term)]
+        if len(terms) < len(species.terms):
+            base = system.sum_of(terms, self._t, u)
+        elif point.reaction is not None:
             base = base - point.reaction[index]
-        probe = EXCHANGE_PROBE * system.species[index].spread(*system.bounds(index, u))
+        probe = EXCHANGE_PROBE * species.spread(*system.bounds(index, u))
         probe = max(probe, math.sqrt(np.finfo(u.dtype).eps) * self._probes[index])
 
         def product(v: Field) -> Field:
             system.evaluations += 1
-            moved = system.exchange_of(index, self._t, u + probe * v)
+            moved = system.sum_of(terms, self._t, u + probe * v)
             return combine(None, [1 / probe, -1 / probe], [moved, base])
 
         return self._radius(product, self._signs(index))
@@ -113,8 +123,8 @@ class Diagnosis:
         return round_up(math.sqrt(growths[-1]) * math.sqrt(growths[-2]))
 
     def exchange_radius(self, index: int) -> float:
-        species = self.system.species[index]
-        return self.parts[index].radius if species.is_linear else self.nonlinear_radii[index]
+        """About that of the terms that an implicit step can take, which those at a cusp are not."""
+        return self.parts[index].radius + self.nonlinear_radii[index]
 
     @cached_property
     def coupling(self) -> float:
@@ -135,9 +145,7 @@ class Diagnosis:
     @cached_property
     def _derivatives(self) -> Field:
         """Each species' ∂f/∂u."""
-        uniform = self.coupling > 0
-        derivatives = local_derivatives(self.system, self._t, self._point, uniform)
-        return np.stack([derivatives[index, index] for index in range(len(derivatives))])
+        return own_derivatives(self.system, self._t, self._point, uniform=self.coupling > 0)
 
     @cached_property
     def _losses(self) -> list[float]:
@@ -149,13 +157,24 @@ class Diagnosis:
         means = [total / max(s.cells, 1) for total, s in zip(sums, system.species, strict=True)]
         return [-round_up(max(-mean, 0.0)) for mean in means]
 
+    @cached_property
+    def is_balanced(self) -> list[bool]:
+        """Whether each species changes far more slowly than its loss alone would make it."""
+        system, point, found = self.system, self._point, []
+        for index, (species, loss) in enumerate(zip(system.species, self._losses, strict=True)):
+            speed = system.team.sum(np.abs(point.rhs[index]).sum(dtype=np.float64))
+            size = species.cells * unevenness(system, index, point.u[index])
+            found.append(speed < BALANCE_SHARE * -loss * size)
+        return found
+
     def shift(self, index: int, dt: float) -> float:
         """The part of the reaction that an exponential step takes with the linear part.
 
         Diffusion leaves only smooth errors, and those decay at about the mean rate.
         """
         loss = self._losses[index]
-        is_smoothed = self.has_exponential(index) and self.parts[index].radius > -loss
+        part = self.exponential_part(index)
+        is_smoothed = part is not None and part.radius > -loss
         return loss if is_smoothed and -loss * dt > SHIFT_EFOLDS else 0.0
 
     def has_tails(self, index: int) -> bool:
@@ -166,23 +185,46 @@ class Diagnosis:
 
     def _find_tails(self, index: int) -> bool:
         system, point, species = self.system, self._point, self.system.species[index]
-        if point.reaction is None or not species.terms:
+        if point.reaction is None or not (species.terms or self.coupling):
             return False
         rates = np.abs(point.rhs[index]) + np.abs(point.reaction[index])
         resting = (rates <= AT_REST * system.team.max(rates.max())) & species.inside
-        # Another species or a season can make a stable state unstable later on.
-        if len(self.parts) == 1 and not system.depends_on_time and not self.coupling:
-            resting &= self._derivatives[index] >= 0
+        slope = self._derivatives[index]
+        if len(self.parts) == 1 and not system.depends_on_time:
+            # Another species or a season could make a stable state unstable later on.
+            resting &= slope > ROW_SUM_NOISE * self.coupling if self.coupling else slope >= 0
+        # A seed need not be at rest, if it is the only thing that moves.
+        low, high = system.bounds(index, point.u[index])
+        resting |= np.abs(point.reaction[index]) < SEED_SHARE * (high - low) * slope
         return system.team.sum(int(np.count_nonzero(resting))) > TAIL_SHARE * species.cells
 
-    def has_exponential(self, index: int) -> bool:
-        """Whether there is a way to apply the exponential of a species' exchange."""
-        species, part = self.system.species[index], self.parts[index]
-        if not (species.terms and species.is_linear and part.radius > 0):
-            return False
-        if part.has_real_spectrum:
-            return True
-        return part.exact_symbol is not None and not self.has_tails(index)
+    def exponential_part(self, index: int) -> LinearPart | None:
+        """The terms of a species' exchange whose exponential there is a way to apply."""
+        part = self.parts[index]
+        if not part.has_real_spectrum and (self.has_tails(index) or part.exact_symbol is None):
+            part = part.diffusion
+        return part if part.terms and part.radius > 0 else None
+
+    def remainder_radius(self, index: int) -> float:
+        """The radius of what an exponential step must take explicitly."""
+        part, whole = self.exponential_part(index), self.parts[index]
+        linear = whole.radius - (0.0 if part is None else part.radius)
+        return linear + self.nonlinear_radii[index]
+
+    def implicit_radius(self, index: int) -> float:
+        """The radius of a species' exchange, or 0 if solving for it would seed the species' tails.
+
+        Only a series in an even, non-negative linear part is local.
+        """
+        species = self.system.species[index]
+        is_local = species.is_linear and self.parts[index].has_real_spectrum
+        radius = self.parts[index].likely_radius + self.nonlinear_radii[index]
+        return radius if is_local or not self.has_tails(index) else 0.0
+
+    @property
+    def implicit_coupling(self) -> float:
+        """The same for the reaction's coupling of cells."""
+        return 0.0 if any(map(self.has_tails, range(len(self.parts)))) else self.coupling
 
     @cached_property
     def invariants(self) -> Invariants:

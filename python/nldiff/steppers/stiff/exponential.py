@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import kernels
 from ..._support.types import Field
+from ...operator import Operator
 from ..method import Method, Stages, combine
 from .diagnosis import Diagnosis
 from .propagators import TAIL_ACCURACY, Polynomial, Propagator, Rational, Scalar, Spectral, Sum
@@ -24,9 +24,12 @@ LONE_SERIES_SHARE = 0.5
 # Where a step leaves a range of under this many such errors, it is retaken with far finer series.
 FAINT = 300
 FAINT_SHARE = 1e-8
-# The error of a step is taken as this share of the parabola's misfit at a quarter of the step.
-# That is exact for a smooth N at a tenth of an e-fold. A jump at the start errs more, but once.
-MISFIT_SHARE = 0.03
+# The error of a step is at most this share of the parabola's misfit at a quarter of the step. With
+# no linear part it is at most the second share. A species that is held near a balance forgets its
+# errors within a step, so they do not add up, and the third share serves.
+MISFIT_SHARE = 0.4
+EXPLICIT_MISFIT_SHARE = 0.2
+BALANCED_MISFIT_SHARE = 0.04
 # A linear part with radius · dt below this goes with N.
 EXPLICIT_LIMIT = 2.7
 # A polynomial is cheaper than solves up to this radius · dt. An iteration of those costs many
@@ -119,20 +122,14 @@ class Exponential(Method):
 
     def _propagator(self, index: int, dt: float, dtype: Any) -> Propagator:
         diagnosis, shift = self._diagnosis, self._shifts[index]
-        part = diagnosis.parts[index]
+        part = diagnosis.exponential_part(index)
 
         def functions(eigenvalues: NDArray[Any]) -> list[NDArray[Any]]:
             if self._levels_out:
                 return [np.expm1(dt * eigenvalues)]
             return _weights(dt * (eigenvalues + shift), dt)
 
-        if not diagnosis.has_exponential(index):
-            return Scalar(functions)
-        # These kernels have no negative eigenvalues, so their radius is half of Gershgorin's bound.
-        is_definite = all(
-            isinstance(term.spatial, kernels.Gaussian | kernels.Exponential) for term in part.terms
-        )
-        if part.radius * dt < EXPLICIT_LIMIT * (1 + is_definite) and self._system.is_driven:
+        if part is None or (part.likely_radius * dt < EXPLICIT_LIMIT and not self._levels_out):
             return Scalar(functions)
         if diagnosis.has_tails(index):
             polynomial = Polynomial(part, functions, dt)
@@ -176,14 +173,21 @@ class _Step:
     ) -> None:
         self._stages, self._start, self._dt = stages, stages.start, dt
         self._propagators, self._shifts = propagators, shifts
+        self._diagnosis = diagnosis
         self._system, self._invariants = stages.system, diagnosis.invariants
-        # The species whose exchange goes with N, and the others' inflows from moving boundaries.
+        # N holds these species' whole exchange. Of the others it holds the terms that are not in L,
+        # and the inflow of those that are; each is kept with its value at the start.
         self.explicit = [i for i, p in enumerate(propagators) if isinstance(p, Scalar)]
-        self._inflows = {
-            index: self._inflow(index, self._start.t)
-            for index, species in enumerate(self._system.species)
-            if species.has_moving_exterior and index not in self.explicit
-        }
+        self._remainders: dict[int, tuple[list[Operator], Field]] = {}
+        self._inflows: dict[int, tuple[list[Operator], Field]] = {}
+        t = stages.time(self._start.t)
+        for index, species in enumerate(self._system.species):
+            if index not in self.explicit and (part := diagnosis.exponential_part(index)):
+                u, others = self._start.u[index], [x for x in species.terms if x not in part.terms]
+                if others:
+                    self._remainders[index] = others, self._system.sum_of(others, t, u)
+                if species.has_moving_exterior:
+                    self._inflows[index] = part.terms, self._system.sum_of(part.terms, t, 0 * u)
         # The mass that the reaction makes, by Simpson's rule.
         self.gains: Any = 0.0
         if self._invariants and self._start.reaction is not None:
@@ -232,9 +236,14 @@ class _Step:
         self._add(forcing, [Row.FOURTH_TO_QUARTER, Row.FOURTH_TO_END], [quarter, end])
 
         misfit = self._change_of_forcing(1 / 4, quarter, weight=0)
-        factors = [MISFIT_SHARE * factor for factor in (1, -3 / 8, -3 / 8, 1 / 8)]
-        combine(None, factors, [misfit, second, third, forcing], out=misfit)
-        del quarter, second, third, forcing
+        for index, shift in enumerate(self._shifts):
+            share = EXPLICIT_MISFIT_SHARE if index in self.explicit else MISFIT_SHARE
+            if shift and self._diagnosis.is_balanced[index]:
+                share = BALANCED_MISFIT_SHARE
+            factors = [share * factor for factor in (1, -3 / 8, -3 / 8, 1 / 8)]
+            terms = [each[index] for each in (misfit, second, third, forcing)]
+            combine(None, factors, terms, out=misfit[index])
+        del quarter, second, third, forcing, terms
         change = self._fields(end)
         (estimate,) = self._add(misfit, [Row.START_TO_END], [None])
         return change, self._fields(estimate)
@@ -254,10 +263,6 @@ class _Step:
         for index, propagator in enumerate(self._propagators):
             propagator.write(sums[index], None if base is None else base[index], state[index])
         return state
-
-    def _inflow(self, index: int, t: float) -> Field:
-        nothing = np.zeros_like(self._start.u[index])
-        return self._system.exchange_of(index, self._stages.time(t), nothing)
 
     def _change_of_forcing(self, node: float, sums: Sequence[Sum], weight: float) -> Field:
         """N at a stage, less N at the start. `weight` is the stage's in Simpson's rule."""
@@ -280,8 +285,11 @@ class _Step:
                 terms.append((-1.0, start.reaction[index]))
             if shift := self._shifts[index]:
                 terms += [(-shift, state[index] - start.u[index])]
-            if index in self._inflows:
-                terms += [(1.0, self._inflow(index, t)), (-1.0, self._inflows[index])]
+            for parts, factor in ((self._remainders, 1), (self._inflows, 0)):
+                if index in parts:
+                    operators, first = parts[index]
+                    now = system.sum_of(operators, self._stages.time(t), factor * state[index])
+                    terms += [(1.0, now), (-1.0, first)]
             combine(
                 None, [factor for factor, _ in terms], [v for _, v in terms], out=forcing[index]
             )

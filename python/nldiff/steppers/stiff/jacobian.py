@@ -16,7 +16,7 @@ from .linear_part import damping
 from .propagators import TAIL_ACCURACY, Polynomial
 
 # A term is left out of J while τ times its radius is below this. The method's order allows that.
-EXPLICIT_LIMIT = 0.4
+EXPLICIT_LIMIT = 0.87
 # From this τ times radius on, a reaction is stiff enough to spoil the product of the two inverses.
 STIFF_REACTION = 5.0
 # A solve leaves at most this share of its first residual, however small that is.
@@ -34,9 +34,9 @@ class ShiftedJacobian:
         self._t, self._point, self._tau = t, point, tau
         count = len(point.u)
         self._implicit = [
-            i for i in range(count) if tau * diagnosis.exchange_radius(i) > EXPLICIT_LIMIT
+            i for i in range(count) if tau * diagnosis.implicit_radius(i) > EXPLICIT_LIMIT
         ]
-        self._is_nonlocal = tau * diagnosis.coupling > EXPLICIT_LIMIT
+        self._is_nonlocal = tau * diagnosis.implicit_coupling > EXPLICIT_LIMIT
         self._derivatives = None
         if point.reaction is not None:
             self._derivatives = local_derivatives(self._system, t, point, diagnosis.coupling > 0)

@@ -12,6 +12,7 @@ from ... import ranges
 from ..._support.native import core
 from ..._support.types import Field
 from ...boundary import Dirichlet, Side
+from ...kernels import Exponential, Gaussian
 from ...operator import Operator
 from ...schemes import Auto
 from ..species import is_linear
@@ -33,7 +34,7 @@ class LinearPart:
     """The linear terms of one species."""
 
     def __init__(self, system: System, index: int) -> None:
-        self.system, self.species = system, system.species[index]
+        self.system, self.species, self._index = system, system.species[index], index
         self.terms = [term for term in self.species.terms if is_linear(term)]
 
     @cached_property
@@ -51,7 +52,22 @@ class LinearPart:
     @property
     def has_real_spectrum(self) -> bool:
         """Whether the eigenvalues lie from −radius to 0."""
-        return self.species.is_even and self.species.is_non_negative
+        return all(map(_is_diffusion, self.terms))
+
+    @cached_property
+    def diffusion(self) -> "LinearPart":
+        """The part whose terms are even and non-negative."""
+        if self.has_real_spectrum:
+            return self
+        part = LinearPart(self.system, self._index)
+        part.terms = list(filter(_is_diffusion, self.terms))
+        return part
+
+    @cached_property
+    def likely_radius(self) -> float:
+        """Half of `radius` for kernels that have no negative eigenvalues."""
+        is_definite = all(isinstance(t.spatial, Gaussian | Exponential) for t in self.terms)
+        return self.radius / 2 if is_definite and self.has_real_spectrum else self.radius
 
     @cached_property
     def _homogeneous(self) -> list[Operator]:
@@ -184,6 +200,10 @@ class LinearPart:
         most = MOST_ITERATIONS + int(10 * math.sqrt(tau * self.radius / eigenvalues.size))
         team = self.system.team
         return lambda b, rtol: conjugate_gradients(team, product, precondition, b, rtol, most)
+
+
+def _is_diffusion(term: Operator) -> bool:
+    return term._evaluator.is_even and term._evaluator.is_non_negative
 
 
 def damping(symbol: Any) -> Any:

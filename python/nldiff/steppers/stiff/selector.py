@@ -6,7 +6,6 @@ never timed, so a run is repeatable.
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -47,6 +46,7 @@ EXPONENTIAL_WORK = 10
 ROSENBROCK_WORK = 8
 # A step with Krylov solves takes about this many iterations.
 ITERATIONS = 30
+KRYLOV_GAIN = 4.5
 
 
 class Kind(IntEnum):
@@ -54,6 +54,10 @@ class Kind(IntEnum):
     EXPONENTIAL = 1
     STABILISED = 2
     ROSENBROCK = 3
+
+
+# The radius · dt up to which each method is stable in the terms that it takes explicitly.
+EXPLICIT_LIMITS = {Kind.EXPLICIT: 3.6, Kind.EXPONENTIAL: 2.7, Kind.ROSENBROCK: 1.8}
 
 
 @dataclass
@@ -102,6 +106,10 @@ class Selector:
     @property
     def is_stiff(self) -> bool:
         return self.choice.kind != Kind.EXPLICIT
+
+    @property
+    def is_implicit(self) -> bool:
+        return self.choice.kind == Kind.ROSENBROCK
 
     @property
     def names(self) -> str:
@@ -213,25 +221,54 @@ class Selector:
         diagnosis = self._diagnosis
         assert diagnosis is not None
         every = range(len(self._parts))
-        if kind == Kind.ROSENBROCK:
-            return math.inf
         if kind == Kind.STABILISED:
-            nonlinear = max(diagnosis.nonlinear_radii)
             is_real = all(species.is_even for species in self._system.species)
-            applies = is_real and nonlinear > diagnosis.reaction_radius
-            return Stabilised(self._radius(every)).longest_step if applies else 0.0
-        if kind == Kind.EXPONENTIAL:
-            if not any(map(diagnosis.has_exponential, every)):
+            applies = is_real and max(diagnosis.nonlinear_radii) > diagnosis.reaction_radius
+            return Stabilised(self._radius()).longest_step if applies else 0.0
+        if kind == Kind.ROSENBROCK:
+            radius = self._left_explicit() + diagnosis.coupling - diagnosis.implicit_coupling
+        elif kind == Kind.EXPONENTIAL:
+            if not any(map(diagnosis.exponential_part, every)):
                 return 0.0
-            radius = self._radius([i for i in every if not diagnosis.has_exponential(i)])
+            radius = max(map(diagnosis.remainder_radius, every)) + diagnosis.reaction_radius
         else:
-            radius = self._radius(every)
+            radius = self._radius()
         return STABILITY_LIMIT / radius if radius > 0 else math.inf
 
-    def _radius(self, species: Iterable[int]) -> float:
-        """That of the reaction, with the exchange of these species."""
+    def _left_explicit(self) -> float:
+        """The largest radius of an exchange that Rosenbrock's method cannot solve for."""
+        diagnosis = self._diagnosis
+        assert diagnosis is not None
+        every = range(len(self._parts))
+        return max(
+            0.0 if diagnosis.implicit_radius(i) else diagnosis.exchange_radius(i) for i in every
+        )
+
+    def stable_step(self, planned: float) -> float:
+        """The longest step that the present method may take, or had better take.
+
+        Beyond its limit of stability an explicit exchange makes ripples, which the error's norm
+        sees only once they are large. A reaction could grow a population from them.
+        """
+        kind, diagnosis = self.choice.kind, self._diagnosis
+        if self._system.reaction is None or kind == Kind.STABILISED:
+            return self.method.longest_step
+        if kind == Kind.EXPLICIT or diagnosis is None:
+            radius = max(part.likely_radius for part in self._parts)
+        elif kind == Kind.EXPONENTIAL:
+            radius = max(map(diagnosis.remainder_radius, range(len(self._parts))))
+        else:
+            radius = self._left_explicit()
+            # Krylov solves pay only for a step that is several times as long as they would spare.
+            mild = max(map(diagnosis.implicit_radius, range(len(self._parts))))
+            if mild * planned < KRYLOV_GAIN * EXPLICIT_LIMITS[Kind.ROSENBROCK]:
+                radius = max(radius, mild)
+        return EXPLICIT_LIMITS[Kind(int(kind))] / radius if radius > 0 else math.inf
+
+    def _radius(self) -> float:
+        """That of the whole Jacobian."""
         assert self._diagnosis is not None
-        exchange = max(map(self._diagnosis.exchange_radius, species), default=0.0)
+        exchange = max(map(self._diagnosis.exchange_radius, range(len(self._parts))))
         return exchange + self._diagnosis.reaction_radius
 
     def _relief(self, kind: Kind) -> Kind | None:
@@ -244,9 +281,9 @@ class Selector:
         assert self._diagnosis is not None
         work, steps = float(EXPLICIT_STAGES + EXPONENTIAL_WORK), TRIAL_WORTH
         if kind == Kind.STABILISED:
-            work = stage_count(self._radius(range(len(self._parts))), RELIEF * times.planned)
+            work = stage_count(self._radius(), RELIEF * times.planned)
         elif kind == Kind.ROSENBROCK:
-            rate = self._radius(range(len(self._parts))) - self._diagnosis.reaction_radius
+            rate = self._radius() - self._diagnosis.reaction_radius
             if max(rate, self._diagnosis.coupling) * times.planned > 1:
                 work += ITERATION_WORK * ITERATIONS
                 steps = KRYLOV_TRIAL_WORTH if self.is_stiff else TRIAL_WORTH
@@ -278,5 +315,5 @@ class Selector:
             return self._explicit
         assert self._diagnosis is not None
         if kind == Kind.STABILISED:
-            return Stabilised(self._radius(range(len(self._parts))))
+            return Stabilised(self._radius())
         return (Exponential if kind == Kind.EXPONENTIAL else Rosenbrock)(self._diagnosis)
