@@ -128,9 +128,8 @@ class AdaptiveRun(Run):
         self._advance(start, target)
         if start.reaction is not None and self.t < self.span.t_end:
             self._point = self._evaluate()
-            selector, t = self._selector, self.span.after(self.t)
-            sizes = [each.field.size for each in self._tolerances] if selector.is_stiff else None
-            self._growth.measure(self.system, start, self._point, t, sizes, selector.is_implicit)
+            stiff = self._selector.describe([each.field.size for each in self._tolerances])
+            self._growth.measure(self.system, start, self._point, self.span.after(self.t), stiff)
 
     def _evaluate(self) -> Point:
         system, t = self.system, self.span.after(self.t)

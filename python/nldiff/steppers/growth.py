@@ -7,6 +7,7 @@ and the step is kept short enough for the method to get that rate right.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,15 @@ EDGE_SHARE, IN_PLACE_SHARE, MOST_SHARE = 0.45, 0.85, 10.0
 OWN_RATE_MARGIN = 1.25
 # Under a stiff exchange, a cell counts if it is within this share of the field's size of an
 # unstable state, and its reaction follows ∂f/∂u to the second share. The third must be such cells.
-HIDDEN_SHARE, RATE_AGREEMENT, REGION_SHARE = 0.02, 0.2, 0.005
+HIDDEN_SHARE, RATE_AGREEMENT, REGION_SHARE = 0.2, 0.2, 0.005
+
+
+class Stiff(NamedTuple):
+    """After a stiff step: each species' size, and the reaction's coupling of cells."""
+
+    sizes: list[float]
+    coupling: float
+    in_reaction: bool  # whether the reaction itself is stiff
 
 
 @dataclass
@@ -41,37 +50,30 @@ class Growth:
     own_rate: float = 0.0
 
     def measure(
-        self,
-        system: System,
-        old: Point,
-        new: Point,
-        t: float,
-        stiff_sizes: list[float] | None,
-        reaction_is_stiff: bool,
+        self, system: System, old: Point, new: Point, t: float, stiff: Stiff | None
     ) -> None:
-        """`t` is the time of the new reaction. After a stiff step, pass each species' size."""
+        """`t` is the time of the new reaction. `stiff` is None after an explicit step."""
         self.in_place = self.leading_edge = 0.0
         if old.reaction is None or new.reaction is None:
             return
         dt, derivatives = new.t - old.t, None
-        if stiff_sizes is not None:
+        if stiff is not None:
             derivatives = own_derivatives(system, t, new)
+            derivatives[derivatives <= stiff.coupling] = 0  # Those may come from the coupling.
         for index, u in enumerate(old.u):
             others = old.rhs, old.reaction, new.u, new.rhs, new.reaction
-            if not reaction_is_stiff:  # Its values would be mostly error.
+            if stiff is None or not stiff.in_reaction:  # Its values would be mostly error.
                 found = core.growth_in_step(u, [each[index] for each in others], dt)
                 self._include(system.totals(found), dt)
-            if derivatives is not None and stiff_sizes is not None:
+            if derivatives is not None and stiff is not None:
                 ends = u, old.reaction[index], new.u[index], new.reaction[index]
                 sums = system.totals(
-                    _hidden_growth(*ends, derivatives[index], stiff_sizes[index], dt)
+                    _hidden_growth(*ends, derivatives[index], stiff.sizes[index], dt)
                 )
                 if sums[1] + sums[3] > REGION_SHARE * system.species[index].cells:
                     self._include(sums, dt)
         if self.in_place > OWN_RATE_MARGIN * self.own_rate:
-            self._discount_far_tails(
-                system, own_derivatives(system, t, new) if derivatives is None else derivatives
-            )
+            self._discount_far_tails(system, own_derivatives(system, t, new))
 
     def _include(self, sums: list[float], dt: float) -> None:
         in_place, cells, edge, edge_cells = sums

@@ -195,7 +195,8 @@ class Diagnosis:
             resting &= slope > ROW_SUM_NOISE * self.coupling if self.coupling else slope >= 0
         # A seed need not be at rest, if it is the only thing that moves.
         low, high = system.bounds(index, point.u[index])
-        resting |= np.abs(point.reaction[index]) < SEED_SHARE * (high - low) * slope
+        is_near = np.abs(point.reaction[index]) < SEED_SHARE * (high - low) * slope
+        resting |= is_near & (slope > self.coupling)  # Smaller row sums may come from the coupling.
         return system.team.sum(int(np.count_nonzero(resting))) > TAIL_SHARE * species.cells
 
     def exponential_part(self, index: int) -> LinearPart | None:

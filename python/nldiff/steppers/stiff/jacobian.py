@@ -17,6 +17,8 @@ from .propagators import TAIL_ACCURACY, Polynomial
 
 # A term is left out of J while τ times its radius is below this. The method's order allows that.
 EXPLICIT_LIMIT = 0.87
+# The coupling shows only a part of its radius, so its limit is lower.
+COUPLING_LIMIT = 0.2
 # From this τ times radius on, a reaction is stiff enough to spoil the product of the two inverses.
 STIFF_REACTION = 5.0
 # A solve leaves at most this share of its first residual, however small that is.
@@ -36,7 +38,7 @@ class ShiftedJacobian:
         self._implicit = [
             i for i in range(count) if tau * diagnosis.implicit_radius(i) > EXPLICIT_LIMIT
         ]
-        self._is_nonlocal = tau * diagnosis.implicit_coupling > EXPLICIT_LIMIT
+        self._is_nonlocal = tau * diagnosis.implicit_coupling > COUPLING_LIMIT
         self._derivatives = None
         if point.reaction is not None:
             self._derivatives = local_derivatives(self._system, t, point, diagnosis.coupling > 0)

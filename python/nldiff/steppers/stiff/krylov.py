@@ -15,7 +15,7 @@ from ..system import NotFiniteError
 Linear: TypeAlias = Callable[[Field], Field]
 
 # GMRES keeps this many vectors. More would converge faster, at the cost of memory.
-RESTART = 6
+RESTART = 5
 # It gives up after a cycle that leaves this share of the residual.
 STAGNATION = 0.98
 

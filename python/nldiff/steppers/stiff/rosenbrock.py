@@ -39,9 +39,7 @@ _INVERSE = np.linalg.inv(_GAMMAS)
 _TO_STAGE = (_ALPHA @ _INVERSE).tolist()
 _CARRIED = (-GAMMA * _INVERSE).tolist()
 _TO_RESULT = (_WEIGHTS @ _INVERSE).tolist()
-# The estimate is that of the second-order result, and far exceeds the error of the third-order one.
-ESTIMATE_SHARE = 0.4
-_TO_ESTIMATE = (ESTIMATE_SHARE * (_WEIGHTS - _EMBEDDED_WEIGHTS) @ _INVERSE).tolist()
+_TO_ESTIMATE = ((_WEIGHTS - _EMBEDDED_WEIGHTS) @ _INVERSE).tolist()
 _NODES = _ALPHA.sum(axis=1).tolist()
 _TIME_WEIGHTS = _GAMMAS.sum(axis=1).tolist()
 

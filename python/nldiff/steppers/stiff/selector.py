@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 from enum import IntEnum
 
+from ..growth import Stiff
 from ..method import Method, Point
 from ..system import System
 from ..tolerance import LARGEST, round_up
@@ -107,9 +108,11 @@ class Selector:
     def is_stiff(self) -> bool:
         return self.choice.kind != Kind.EXPLICIT
 
-    @property
-    def is_implicit(self) -> bool:
-        return self.choice.kind == Kind.ROSENBROCK
+    def describe(self, sizes: list[float]) -> Stiff | None:
+        """What the measure of growth must know of the last step; None if that was explicit."""
+        if not self.is_stiff or self._diagnosis is None:
+            return None
+        return Stiff(sizes, self._diagnosis.coupling, self.choice.kind == Kind.ROSENBROCK)
 
     @property
     def names(self) -> str:
