@@ -86,6 +86,18 @@ def test_rtol_bounds_the_residual_by_the_source_whatever_the_start(rtol, roughne
     assert np.sqrt(np.mean((op(u) + 1) ** 2)) <= rtol
 
 
+def test_the_iterations_in_a_disc_hardly_grow_with_the_grid():
+    counts = []
+    for n in (64, 256):
+        grid = nd.Grid((n, n), length=2.0, origin=-1.0)
+        disc = grid.sample(lambda x: np.hypot(*x)) < 0.9
+        op = nd.Operator(grid, nd.Peridynamic(6 / n), boundary=ZERO, mask=disc)
+        sol = nd.steady(op, 0.0, reaction=one)
+        assert np.sqrt(np.mean((op(sol.u) + 1)[disc] ** 2)) <= 1e-8
+        counts.append(sol.stats.evaluations)
+    assert counts[1] < 1.5 * counts[0]
+
+
 def test_a_tolerance_below_round_off_ends_at_round_off():
     grid = nd.Grid(2000)
     op = nd.Operator(grid, nd.Laplacian(), boundary=ZERO)
@@ -196,7 +208,7 @@ def test_a_balanced_source_keeps_the_mass():
     np.testing.assert_allclose(u, 3 + source / (8 * np.sin(np.pi / 80)) ** 2, atol=1e-7)
 
 
-@pytest.mark.parametrize("p", [1.5, 3, 6])
+@pytest.mark.parametrize("p", [1.2, 1.5, 3, 6])
 def test_the_p_poisson_problem_has_its_known_fluxes(p):
     op = nd.Operator(nd.Grid(60, spacing=1), nd.Laplacian(), nd.PLaplacian(p), boundary=ZERO)
     fluxes = 30 - np.arange(60.0)
@@ -212,6 +224,21 @@ def test_the_residual_of_a_nonlinear_exchange_is_the_exact_sum_s(scheme, p, resi
 
     u = nd.steady(op(scheme), 0.0, reaction=one).u
     assert np.sqrt(np.mean((op(nd.Ptw())(u) + 1) ** 2)) < residual
+
+
+@pytest.mark.parametrize("p", [1.3, 1.5, 3])
+def test_a_symmetric_problem_with_ties_has_the_least_energy(p):
+    grid = nd.Grid((6, 6), spacing=1)
+    op = nd.Operator(grid, nd.Laplacian(), nd.PLaplacian(p), boundary=ZERO)
+
+    def energy(values):
+        u = np.pad(values.reshape(6, 6), 1)
+        return sum((np.abs(np.diff(u, axis=axis)) ** p).sum() for axis in (0, 1)) / p - u.sum()
+
+    least = optimize.minimize(energy, np.ones(36), tol=1e-10)
+    u = nd.steady(op, 0.0, reaction=one).u.ravel()
+    assert energy(u) <= least.fun + 1e-12
+    np.testing.assert_allclose(u, least.x, atol=1e-2)
 
 
 def test_an_operator_inside_the_reaction_is_exact_too():
@@ -241,6 +268,11 @@ def test_a_threshold_inside_a_convolution_leaves_amari_s_bump():
     u = nd.steady(grid, u0, reaction=lambda t, x, u: w(1.0 * (u > 0)) - u).u
     np.testing.assert_allclose(u, w(1.0 * (u > 0)), atol=1e-14)
     assert np.count_nonzero(u > 0) / 100 == pytest.approx(2.28978, abs=0.1)
+
+
+def test_a_decay_that_ends_in_finite_time():
+    op = nd.Operator(LINE, nd.Gaussian(0.5))
+    assert not nd.steady(op, 1 + X, reaction=lambda t, x, u: -np.sign(u)).u.any()
 
 
 def test_a_square_root_leaves_a_dead_core():

@@ -2,7 +2,8 @@
 
 The Jacobian of such an exchange vanishes (p > 2) or is unbounded (p < 2) where neighbours are
 equal, which defeats Newton's method. This is the limited-memory BFGS method (Nocedal and Wright,
-Numerical Optimization, section 7.2), with the inverse of the linear exchange as its first guess.
+Numerical Optimization, section 7.2), with the inverse of the linear exchange as its first guess,
+or where it can be had that of `secant`.
 """
 
 import math
@@ -17,9 +18,12 @@ from ..system import NotFiniteError
 from .equation import EXTINCT, SETTLED, Equation
 from .freedom import Freedom
 from .preconditioner import exchange_inverse
+from .secant import can_factorise, secant_inverse
 
 MEMORY = 8
-MOST_STEPS = 20_000
+# The matrix of secants, where there is one, is made anew after this many steps.
+SECANT_STEPS = 4
+MOST_STEPS = 5000
 # A line search ends where the slope has shrunk to this share.
 FLATTER = 0.6
 MOST_TRIALS = 60
@@ -39,6 +43,8 @@ def descend(
     team, point = equation.team, start
     has_cusp = equation.system.species[0].has_cusp
     history: deque[tuple[Field, Field, float]] = deque(maxlen=MEMORY)
+    guess, is_factorised = _first_guess(equation), can_factorise(equation)
+    window = SECANT_STEPS * 2 if is_factorised else WINDOW
     mark, review, stalls, least = start.u, 0, 0, np.full(2, math.inf)
     for step in range(MOST_STEPS):
         residual = equation.norms(point.rhs)[0]
@@ -58,10 +64,13 @@ def descend(
                 least = np.minimum(least, [residual, moved])
             if stalls == MOST_STALLS or (equation.sizes(point.u - start.u) > reach).any():
                 break
-            mark, review = point.u, step + max(WINDOW, int(WINDOW_SHARE * step))
-            guess = _first_guess(equation, point, freedom)
+            mark, review = point.u, step + max(window, int(WINDOW_SHARE * step))
+        if is_factorised and step % SECANT_STEPS == 0:
+            guess = secant_inverse(equation, point)
+            history.clear()
         direction = _direction(equation, freedom.project(point.rhs.copy()), history, guess)
-        if not history:
+        freedom.project(direction)
+        if not history and not is_factorised:
             direction *= (equation.sizes(point.u)[0] or 1.0) / equation.sizes(direction)[0] / 100
         new = _line_search(equation, point, direction)
         equation.iterations += 1
@@ -76,11 +85,11 @@ def descend(
     return point, False
 
 
-def _first_guess(equation: Equation, point: Point, freedom: Freedom) -> Linear:
+def _first_guess(equation: Equation) -> Linear:
     """The inverse of the exchange with a linear A, up to a factor."""
     part = equation.parts[0].as_if_linear
     smooth = exchange_inverse(part, 0.0, 0.0)[0]
-    return lambda residual: freedom.project(smooth(residual[0])[None])
+    return lambda residual: smooth(residual[0])[None]
 
 
 def _direction(

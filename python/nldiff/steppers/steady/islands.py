@@ -159,6 +159,16 @@ def _has_no_holes(support: Mask) -> bool:
     return True
 
 
+def jump(term: Operator, sources: Cells, offsets: Cells) -> tuple[Cells, Mask]:
+    """The flat index at each offset from each source, and whether that lies on the grid."""
+    shape = term.grid.shape
+    ends, exists = sources + offsets[:, None], np.ones((len(offsets), len(sources)), bool)
+    for axis, side in enumerate(term.boundary):
+        if side != "periodic":
+            exists &= (ends[..., axis] >= 0) & (ends[..., axis] < shape[axis])
+    return np.ravel_multi_index(tuple(np.moveaxis(ends, -1, 0)), shape, mode="wrap"), exists
+
+
 def _links(system: System, term: Operator, forest: _Forest) -> Iterator[tuple[Cells, Cells]]:
     """Enough pairs of cells that exchange to connect all of this process's that do."""
     if term._evaluator.stencil is None:
@@ -171,11 +181,7 @@ def _links(system: System, term: Operator, forest: _Forest) -> Iterator[tuple[Ce
 
     def targets(offsets: Cells) -> tuple[Cells, Mask]:
         """Where the sources jump to, and whether that is in the domain."""
-        ends, exists = sources + offsets[:, None], np.ones((len(offsets), len(sources)), bool)
-        for axis, side in enumerate(term.boundary):
-            if side != "periodic":
-                exists &= (ends[..., axis] >= 0) & (ends[..., axis] < shape[axis])
-        cells = np.ravel_multi_index(tuple(np.moveaxis(ends, -1, 0)), shape, mode="wrap")
+        cells, exists = jump(term, sources, offsets)
         return cells, exists & mask.ravel()[cells]
 
     def pairs(cells: Cells, exists: Mask) -> tuple[Cells, Cells]:

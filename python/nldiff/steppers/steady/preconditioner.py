@@ -12,6 +12,7 @@ from ..stiff.jacobian import times
 from ..stiff.krylov import Linear
 from ..stiff.linear_part import LinearPart, damping
 from ..stiff.symbol import Basis
+from .capacitance import pinned_preconditioner
 
 # An eigenvalue below this share of the largest is that of a constant, which the exchange keeps.
 ZERO_SHARE = 1e-13
@@ -56,8 +57,10 @@ def exchange_inverse(
         return np.copy, diagonal or part.radius / 2
     if loss == 0 or not part.species.is_closed:
         symbol = _without_zero(symbol)
-    scale = loss + shift + diagonal or 1.0
-    return part.preconditioner((loss + shift - symbol) / scale), diagonal
+    eigenvalues = (loss + shift - symbol) / (loss + shift + diagonal or 1.0)
+    # The rim's sample would break the symmetries that keep neighbours exactly equal at a cusp.
+    pinned = None if part.species.has_cusp else pinned_preconditioner(part, eigenvalues)
+    return pinned or part.preconditioner(eigenvalues), diagonal
 
 
 def coupled_inverse(

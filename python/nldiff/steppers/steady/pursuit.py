@@ -28,6 +28,8 @@ MOST_LEGS = 24
 # After this many legs in a row without movement, the tolerance is tightened.
 STILL_LEGS = 5
 MOST_STEPS = 100_000
+# A run crawls if this many steps hardly move it, and add less than this share to its time.
+CRAWL_STEPS, CRAWL_SHARE = 1000, 1e-3
 # A field blows up once it is this many times 1 and its start.
 BLOW_UP = 1e40
 # The run is reviewed after a step, or after this share of those so far.
@@ -72,6 +74,7 @@ class Pursuit:
         self._limits = BLOW_UP * np.maximum(equation.sizes(start.u), 1.0)
         self._reviewed, self._reviewed_residuals = start, equation.norms(start.rhs)
         self._next_review = self._next_attempt = 0
+        self._mark = start.u, 0.0
         self._saddle: Saddle | None = None
         self._found: Point | None = None
         self._must_restart = False
@@ -167,6 +170,11 @@ class Pursuit:
             raise self._failure(f"the run grows without bound, as seen at t = {t:.3g}", state)
         if self.steps >= MOST_STEPS:
             raise self._failure(f"the run has not settled after {self.steps} steps", state)
+        if self.steps % CRAWL_STEPS == 0:
+            (before, then), self._mark = self._mark, (state, t)
+            is_still = (equation.sizes(state - before) <= NEAR * self._course.scales()).all()
+            if is_still and 0 < t - then < CRAWL_SHARE * t:
+                raise self._failure(f"the run crawls at t = {t:.3g}, as if f jumped there", state)
         is_due = self._saddle is not None and t >= self._saddle.until
         if self.steps >= self._next_review or is_due:
             self._next_review = self.steps + int(REVIEW_SHARE * self.steps)
@@ -256,7 +264,11 @@ class Pursuit:
             if relaxed is not None and is_near(relaxed):
                 root, method = relaxed, "relaxation"
         if root is None:
-            return
+            # A reaction such as −sign(u) ends a decay in a finite time, with no Jacobian there.
+            emptied = equation.emptied(point.u, equation.sizes(point.u) <= NEAR * scales)
+            if emptied is None or (equation.norms(emptied.rhs) > equation.goals(emptied)).any():
+                return
+            root = emptied
         self.finish = method
         mode = None
         if not (has_energy and species.has_cusp):

@@ -76,7 +76,10 @@ def search(system: System, u0: Field, rtol: float) -> Outcome:
 
 def _explain(equation: Equation, error: NoSteadyStateError) -> str:
     message = f"no steady state was found, and {equation.describe(error.point)}: {error}"
-    if any(species.has_cusp for species in equation.system.species):
+    p = min(species.p for species in equation.system.species)
+    if p == 1:
+        message += "; for p = 1 equal neighbours exchange nothing, so there may be no root: try 1.2"
+    elif p < 2:
         message += "; for p < 2 convergence slows as p nears 1, so try a larger rtol or p"
     return message
 

@@ -70,7 +70,7 @@ class LinearPart:
         return self.radius / 2 if is_definite and self.has_real_spectrum else self.radius
 
     @cached_property
-    def _homogeneous(self) -> list[Operator]:
+    def homogeneous(self) -> list[Operator]:
         twins = []
         for term in self.terms:
             # Levels would round the field, and then the sum would not be linear.
@@ -87,7 +87,7 @@ class LinearPart:
         return self._product(v)
 
     def _product(self, v: Field) -> Field:
-        first, *others = self._homogeneous
+        first, *others = self.homogeneous
         total = self.system.evaluate(first, 0.0, v)
         for term in others:
             total += self.system.evaluate(term, 0.0, v)
@@ -128,7 +128,7 @@ class LinearPart:
         # The conditions for that are many, so the symbol must prove itself on a rough field.
         probe = np.random.default_rng(0).random(system.shape) - 0.5
         misfit = transform.backward(symbol * transform.forward(probe))
-        for term in self._homogeneous:
+        for term in self.homogeneous:
             misfit -= system.exact(term)(probe)
         is_exact = np.abs(misfit).max() <= EXACT_SYMBOL * self.radius
         return Diagonal(transform, symbol) if is_exact else None
@@ -163,8 +163,8 @@ class LinearPart:
         """The eigenvalues in `transform`, but for those of growth, which cannot precondition."""
         return damping(self.symbol_in(self.transform))
 
-    def preconditioner(self, eigenvalues: NDArray[Any]) -> Linear:
-        """The inverse of a matrix that has these eigenvalues in `transform`."""
+    def preconditioner(self, eigenvalues: NDArray[Any], masked: bool = True) -> Linear:
+        """The inverse of a matrix that has these eigenvalues in `transform`, in the mask or not."""
         sizes = np.abs(eigenvalues)
         least, is_single = sizes.min(), sizes.max() < SINGLE_PRECISION_CONDITION * sizes.min()
         dtype = np.float32 if is_single else np.float64
@@ -181,7 +181,8 @@ class LinearPart:
             result = np.multiply(
                 transform.backward(modes), unit / float(least), dtype=residual.dtype
             )
-            species.zero_outside(result)
+            if masked:
+                species.zero_outside(result)
             return result
 
         return precondition
