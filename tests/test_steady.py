@@ -272,7 +272,7 @@ def test_a_threshold_inside_a_convolution_leaves_amari_s_bump():
 
 def test_a_decay_that_ends_in_finite_time():
     op = nd.Operator(LINE, nd.Gaussian(0.5))
-    assert not nd.steady(op, 1 + X, reaction=lambda t, x, u: -np.sign(u)).u.any()
+    assert not nd.steady(op, 1.0, reaction=lambda t, x, u: -np.sign(u)).u.any()
 
 
 def test_a_square_root_leaves_a_dead_core():
