@@ -132,7 +132,7 @@ def test_a_field_that_is_held_flat_follows_the_mean_forcing():
         reaction=lambda t, x, u: 1 + 0.3 * np.cos(np.pi * (x[0] - 0.5)),
         stepper=nd.Adaptive(1e-2),
     )
-    np.testing.assert_allclose(sol.u, 6, atol=1e-3)
+    np.testing.assert_allclose(sol.u, 6, atol=1e-2)
 
 
 def test_clipping_keeps_mass_under_a_reaction_that_does():

@@ -56,8 +56,8 @@ def test_a_linear_run_is_the_matrix_exponential(kernel, boundary, masked):
     sol = nd.solve(op, ROUGH, 20, save_at=[0.03, 20])
     for t, frame in zip(sol.times, sol.frames, strict=True):
         assert np.abs(frame - by_matrix_exponential(op, ROUGH, t)).mean() < 1e-4 * ROUGH.mean()
-    # Explicit steps would number about ten thousand.
-    assert sol.stats.steps < (600 if kernel in ("wind", "signed") else 40)
+    # Explicit steps would number about ten thousand. A decay to zero is followed all the way.
+    assert sol.stats.steps < (600 if kernel in ("wind", "signed") or boundary == "mixed" else 40)
     if boundary in ("neumann", "periodic"):
         np.testing.assert_allclose(sol.frames.sum(axis=(1, 2)), ROUGH.sum(), rtol=1e-13)
 

@@ -207,16 +207,23 @@ class _Step:
         """
         system, u = self._system, self._start.u
         self._allow(LONE_SERIES_SHARE)
-        offsets = u.copy()
-        for index, species in enumerate(system.species):
-            level = sum(species.exterior or [system.bounds(index, u[index])[0]])
-            np.subtract(u[index], level, out=offsets[index], where=species.inside)
-        change = self._fields(self._add(offsets, [0], [None])[0])
+        change = self._levelling_change()
         left = [s.spread(*system.bounds(i, u[i] + change[i])) for i, s in enumerate(system.species)]
         if any(size < FAINT * allowed for size, allowed in zip(left, self._allowed, strict=True)):
             self._allow(FAINT_SHARE)
-            change = self._fields(self._add(offsets, [0], [None])[0])
+            del change
+            change = self._levelling_change()
         return change, np.zeros_like(change)
+
+    def _levelling_change(self) -> Field:
+        system, sums = self._system, []
+        for index, (species, u) in enumerate(zip(system.species, self._start.u, strict=True)):
+            level = sum(species.exterior or [system.bounds(index, u)[0]])
+            offsets = u
+            if level:
+                offsets = np.subtract(u, level, out=np.zeros_like(u), where=species.inside)
+            sums += self._propagators[index].add(offsets, [0], [None], self._allowed[index])
+        return self._fields(sums)
 
     def forced(self) -> tuple[Field, Field]:
         rows = [Row.START_TO_QUARTER, Row.START_TO_HALF, Row.START_TO_END]

@@ -74,6 +74,7 @@ def conjugate_gradients(
         turn = -length * inner(team, correction, image) / energy
         energy = inner(team, residual, correction)
         direction = combine(correction, [turn], [direction], out=direction)
+        del image, correction  # The next product is where the memory peaks.
     raise NoConvergenceError
 
 

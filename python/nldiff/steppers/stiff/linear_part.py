@@ -176,11 +176,12 @@ class LinearPart:
 
         def precondition(residual: Field) -> Field:
             unit = core.largest(residual) or 1.0
-            modes = transform.forward((residual / unit).astype(dtype, copy=False))
-            modes *= gains
-            result = np.multiply(
-                transform.backward(modes), unit / float(least), dtype=residual.dtype
+            modes = transform.forward(
+                np.divide(residual, unit, out=np.empty(residual.shape, dtype))
             )
+            modes *= gains
+            modes = transform.backward(modes)
+            result = np.multiply(modes, unit / float(least), dtype=residual.dtype)
             if masked:
                 species.zero_outside(result)
             return result

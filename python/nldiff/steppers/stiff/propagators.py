@@ -180,6 +180,7 @@ def _three_term_sums(
             terms.append(newer)
         factors = coefficients[:, k : k + 2].tolist()
         totals = [combine(t, row, terms, out=t) for t, row in zip(totals, factors, strict=True)]
+        del terms
     return totals
 
 
