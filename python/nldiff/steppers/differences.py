@@ -19,6 +19,12 @@ def magnitudes(system: System, state: Field) -> list[float]:
     return [system.team.max(core.largest(u)) or 1.0 for u in state]
 
 
+def probe_sizes(system: System, state: Field) -> list[float]:
+    """The size of each species' perturbation, for a product with a Jacobian by differences."""
+    share = float(np.finfo(state.dtype).eps) ** (1 / 3)
+    return [share * size for size in magnitudes(system, state)]
+
+
 def unevenness(system: System, index: int, values: Field) -> float:
     """The mean deviation of a field from its mean."""
     species = system.species[index]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._support.types import Field
-from ..differences import magnitudes, own_derivatives, pattern, unevenness
+from ..differences import own_derivatives, pattern, probe_sizes, unevenness
 from ..method import Point, combine
 from ..species import is_linear
 from ..system import System
@@ -50,9 +50,7 @@ class Diagnosis:
 
     @cached_property
     def _probes(self) -> list[float]:
-        """The size of each species' perturbation."""
-        share = float(np.finfo(self._point.u.dtype).eps) ** (1 / 3)
-        return [share * size for size in magnitudes(self.system, self._point.u)]
+        return probe_sizes(self.system, self._point.u)
 
     @cached_property
     def reaction_radius(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._support.types import Field
-from ..differences import local_derivatives, magnitudes
+from ..differences import local_derivatives, probe_sizes
 from ..method import Point, combine
 from ..species import is_linear
 from .diagnosis import Diagnosis
@@ -98,8 +98,7 @@ class ShiftedJacobian:
 
     @cached_property
     def _probes(self) -> list[float]:
-        share = float(np.finfo(self._point.u.dtype).eps) ** (1 / 3)
-        return [share * size for size in magnitudes(self._system, self._point.u)]
+        return probe_sizes(self._system, self._point.u)
 
     @cached_property
     def _raised(self) -> tuple[Field, Field]:
