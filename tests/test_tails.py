@@ -14,7 +14,9 @@ def direct(weights, u, boundary="neumann"):
     mode = "wrap" if boundary == "periodic" else "constant"
     padded = np.pad(u, [(n // 2, n // 2) for n in weights.shape], mode)
     if u.ndim == 1:
-        return np.convolve(padded, weights, "valid")
+        # np.convolve would start the threads of BLAS for each cell, which crawls on a busy machine.
+        windows = np.lib.stride_tricks.sliding_window_view(padded, weights.size)
+        return np.einsum("ai,i", windows, np.flip(weights).copy())
     if u.ndim == 2:
         return scipy.signal.convolve2d(padded, weights, "valid")
     windows = np.lib.stride_tricks.sliding_window_view(padded, weights.shape)

@@ -97,6 +97,8 @@ def test_any_field(name, way):
 def test_single_precision_is_used_where_it_is_safe(name, kernel):
     u = FIELDS[name]
     words = "neighbours in single precision"
+    if name == "8-bit":  # With narrow vectors, an exact table of A is cheaper still.
+        words += "|a table of A"
     assert_runs_within_tol(
         u, GRID, nd.Gaussian(0.012), range_kernel(kernel, u), [nd.Auto(1e-3)], words
     )
