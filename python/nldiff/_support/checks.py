@@ -188,15 +188,6 @@ def first_index(where: Mask) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(int(np.argmax(where)), where.shape))
 
 
-def non_negative(name: str, values: NDArray[Any]) -> None:
-    bad = ~(np.isfinite(values) & (values >= 0))
-    if bad.any():
-        index = first_index(bad)
-        raise ValueError(
-            f"{name} must be finite and non-negative, got {values[index]:g} at index {index}"
-        )
-
-
 def finite(name: str, values: NDArray[Any], inside: Mask | None = None) -> None:
     """Refuse NaN and infinity in the cells that count."""
     bad = ~np.isfinite(values)

@@ -59,8 +59,9 @@ class Diagnosis:
         if system.reaction is None:
             return 0.0
         probes = np.reshape(self._probes, (-1,) + (1,) * len(system.shape)).astype(state.dtype)
+        signs = np.stack([self._signs(index) for index in range(len(state))])
         # From a raised state, no perturbation hands the reaction a value below the present one.
-        raised = state + probes * np.stack([np.abs(self._signs(i)) for i in range(len(state))])
+        raised = state + probes * np.abs(signs)
         base = system.stack(system.react(self._t, raised), state)
 
         def product(v: Field) -> Field:
@@ -69,7 +70,7 @@ class Diagnosis:
             change /= probes
             return change
 
-        return self._radius(product, np.stack([self._signs(i) for i in range(len(state))]))
+        return self._radius(product, signs)
 
     @cached_property
     def nonlinear_radii(self) -> list[float]:

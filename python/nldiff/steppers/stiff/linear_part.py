@@ -40,7 +40,7 @@ class LinearPart:
     @cached_property
     def as_if_linear(self) -> "LinearPart":
         """All the species' terms, each with A(s) = s."""
-        twin = LinearPart(self.system, self.system.species.index(self.species))
+        twin = LinearPart(self.system, self._index)
         twin.terms = [term._with(range_kernel=ranges.Linear()) for term in self.species.terms]
         return twin
 
@@ -87,11 +87,7 @@ class LinearPart:
         return self._product(v)
 
     def _product(self, v: Field) -> Field:
-        first, *others = self.homogeneous
-        total = self.system.evaluate(first, 0.0, v)
-        for term in others:
-            total += self.system.evaluate(term, 0.0, v)
-        return total
+        return self.system.sum_of(self.homogeneous, 0.0, v)
 
     def _bases(self, exact: bool) -> list[Basis]:
         def basis(side: Side) -> Basis:
