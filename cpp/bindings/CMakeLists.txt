@@ -1,4 +1,4 @@
-# One extension module for each instruction set; python/nldiff/_native.py chooses at import.
+# One extension module for each instruction set; python/nldiff/_support/native.py chooses at import.
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 
@@ -17,7 +17,7 @@ endfunction()
 nldiff_add_module(_cpu cpu.cpp)
 
 # Reading the headers is a third of the time, so the binding files are compiled as one.
-set(glue kernels.cpp operator.cpp stepping.cpp filters.cpp yardsticks.cpp)
+set(glue kernels.cpp operator.cpp stepping.cpp stiff.cpp filters.cpp yardsticks.cpp)
 set_source_files_properties(${glue} PROPERTIES UNITY_GROUP glue)
 set_source_files_properties(cpu.cpp PROPERTIES COMPILE_OPTIONS -O0)
 

@@ -6,7 +6,7 @@
 #include <pybind11/stl.h>
 
 #include "gil.hpp"
-#include "instances.hpp"
+#include "nldiff/detail/simd.hpp"
 
 namespace nldiff::bindings {
 
@@ -27,6 +27,13 @@ inline void require_size(const char* name, const py::array& array, Index size) {
     if (array.size() == size) return;
     throw py::value_error(std::string(name) + " has " + std::to_string(array.size()) +
                           " values, not " + std::to_string(size));
+}
+
+// The values of an array that must be as large as `first`.
+template <class T>
+const T* values_of(const Array<T>& array, const py::array& first) {
+    require_size("each array", array, first.size());
+    return array.data();
 }
 
 // A new array of these values. NumPy's own copy would drop the GIL, outside of our guards.
@@ -50,6 +57,7 @@ void bind_kernels(py::module_& module);
 void bind_weights(py::module_& module);
 void bind_operator(py::module_& module);
 void bind_stepping(py::module_& module);
+void bind_stiff(py::module_& module);
 void bind_yardsticks(py::module_& module);
 void bind_filters(py::module_& module);
 

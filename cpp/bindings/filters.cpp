@@ -1,4 +1,5 @@
 #include "bindings.hpp"
+#include "instances.hpp"
 #include "nldiff/bilateral.hpp"
 
 namespace nldiff::bindings {

@@ -93,6 +93,7 @@ PYBIND11_MODULE(NLDIFF_MODULE, module) {
     bind_weights(module);
     bind_operator(module);
     bind_stepping(module);
+    bind_stiff(module);
     bind_yardsticks(module);
     bind_filters(module);
 }

@@ -1,6 +1,7 @@
 #include "nldiff/operator.hpp"
 
 #include "bindings.hpp"
+#include "instances.hpp"
 
 namespace nldiff::bindings {
 
