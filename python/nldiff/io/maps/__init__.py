@@ -1,0 +1,1 @@
+"""Georeferenced rasters: GeoTIFF, Esri ASCII grids and CF NetCDF."""

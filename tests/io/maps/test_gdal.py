@@ -1,0 +1,67 @@
+import os
+
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+
+from nldiff.io.maps.gdal import band_gaps, open_raster
+
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+# A virtual raster whose source is a file of the test's own.
+VIRTUAL = """<VRTDataset rasterXSize="3" rasterYSize="2"><VRTRasterBand dataType="Byte" band="1">
+<SimpleSource><SourceFilename relativeToVRT="1">other.tif</SourceFilename></SimpleSource>
+</VRTRasterBand></VRTDataset>"""
+
+
+def gaps_of(path, driver="GTiff"):
+    with open_raster(path, driver) as dataset:
+        return band_gaps(dataset, 0)
+
+
+@pytest.fixture
+def raster(tmp_path):
+    for name in ("a.tif", "other.tif"):
+        tifffile.imwrite(tmp_path / name, np.array([[1, 2, 3], [4, 5, 6]], "u1"))
+    return tmp_path / "a.tif"
+
+
+@pytest.mark.parametrize("internal", [True, False])
+def test_a_mask_and_a_no_data_value_both_make_gaps(raster, internal):
+    assert gaps_of(raster) is None
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=internal), rasterio.open(raster, "r+") as file:
+        file.nodata = 6
+        file.write_mask(np.array([[False, True, True], [True, True, True]]))
+    assert gaps_of(raster).tolist() == [[True, False, False], [False, False, True]]
+
+
+@pytest.mark.parametrize("driver", ["GTiff", "AAIGrid", "netCDF"])
+def test_a_virtual_raster_is_not_opened(raster, driver):
+    raster.write_text(VIRTUAL)
+    with pytest.raises(ValueError, match="not recognized"):
+        gaps_of(raster, driver)
+
+
+@pytest.mark.parametrize("name", ["a.tif.msk", "A.TIF.MSK", "a.tif.ovr", "a.aux", "a.tif.aux"])
+def test_a_virtual_raster_is_not_opened_as_a_sidecar(raster, name):
+    raster.with_name(name).write_text("EHFA_HEADER_TAG" * name.endswith("aux") + VIRTUAL)
+    with pytest.raises(ValueError, match=f"sidecar {name}"):
+        gaps_of(raster)
+
+
+def test_metadata_cannot_name_another_file(raster):
+    raster.with_name("a.tif.aux.xml").write_text(
+        '<PAMDataset><Metadata domain="OVERVIEWS">'
+        f'<MDI key="OVERVIEW_FILE">{raster.with_name("other.tif")}</MDI></Metadata></PAMDataset>'
+    )
+    with pytest.raises(ValueError, match=r"overviews from .*other\.tif"):
+        gaps_of(raster)
+
+
+def test_only_regular_files_are_opened(raster):
+    for name in (f"GTIFF_DIR:1:{raster}", f"/vsisubfile/0,{raster}", f"file://{raster}"):
+        with pytest.raises(ValueError, match="not a regular file"):
+            gaps_of(name)
+    os.mkfifo(raster.with_name("a.tif.aux.xml"))
+    with pytest.raises(ValueError, match=r"sidecar a\.tif\.aux\.xml is not a regular"):
+        gaps_of(raster)
