@@ -53,6 +53,16 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def table(
+    title: str, columns: list[str], measure: Callable, cases: list[tuple], word: str
+) -> list[object]:
+    """Measure each case whose name, which comes first in it, has the word."""
+    chosen = [case for case in cases if word.lower() in case[0].lower()]
+    if chosen:
+        heading(title, columns)
+    return [measure(*case) for case in chosen]
+
+
 def describe_machine() -> None:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

@@ -1,6 +1,4 @@
-"""The problems of `stiff.py` as nldiff's user states them. A size n means n² cells."""
-
-from functools import partial
+"""The stiff problems as nldiff's user states them. A size n means n² cells."""
 
 import numpy as np
 
@@ -11,8 +9,6 @@ from stiff_peers import BINDING_RATE, MORTALITY, RAIN, Field, Mask
 PLANT_KERNEL, DISPERSAL_RATE, WATER_RATE, VEGETATION_END = nd.Gaussian(1), 2.0, 80.0, 50.0
 LIGAND_KERNEL, BINDING_END = nd.Gaussian(2), 50.0
 FRACTIONAL_KERNEL, FRACTIONAL_END = nd.Fractional(0.75), 0.1
-
-Operator = partial(nd.Operator, threads=1)
 
 
 def landscape(n: int) -> nd.Grid:
@@ -33,13 +29,13 @@ def wavy_start(grid: nd.Grid) -> Field:
 
 
 def vegetation(
-    n: int, *, island: bool = False, t_end: float = VEGETATION_END
+    n: int, *, island: bool = False, t_end: float = VEGETATION_END, threads: int = 1
 ) -> nd.SpeciesSolution:
     grid = landscape(n)
     region = {"mask": coast(grid)} if island else {"boundary": "periodic"}
     ops = {
-        "plants": Operator(grid, PLANT_KERNEL, rate=DISPERSAL_RATE, **region),
-        "water": Operator(grid, nd.Laplacian(), rate=WATER_RATE, **region),
+        "plants": nd.Operator(grid, PLANT_KERNEL, rate=DISPERSAL_RATE, threads=threads, **region),
+        "water": nd.Operator(grid, nd.Laplacian(), rate=WATER_RATE, threads=threads, **region),
     }
 
     def reaction(t: float, x: object, u: dict[str, Field]) -> dict[str, Field]:
@@ -60,9 +56,11 @@ def unit_disc(n: int) -> tuple[nd.Grid, Mask]:
     return grid, np.hypot(*grid.coords) < 1
 
 
-def fractional_heat(n: int) -> nd.Solution:
+def fractional_heat(n: int, threads: int = 1) -> nd.Solution:
     grid, mask = unit_disc(n)
-    op = Operator(grid, FRACTIONAL_KERNEL, boundary=nd.Dirichlet(0.0), mask=mask)
+    op = nd.Operator(
+        grid, FRACTIONAL_KERNEL, boundary=nd.Dirichlet(0.0), mask=mask, threads=threads
+    )
     return nd.solve(op, 1.0, FRACTIONAL_END)
 
 
@@ -70,9 +68,11 @@ def peridynamic(grid: nd.Grid) -> nd.Peridynamic:
     return nd.Peridynamic(3 * grid.spacing[0])
 
 
-def steady_poisson(n: int) -> nd.Solution:
+def steady_poisson(n: int, threads: int = 1) -> nd.Solution:
     grid, mask = unit_disc(n)
-    op = Operator(grid, peridynamic(grid), boundary=nd.Dirichlet(0.0), mask=mask)
+    op = nd.Operator(
+        grid, peridynamic(grid), boundary=nd.Dirichlet(0.0), mask=mask, threads=threads
+    )
     return nd.steady(op, 0.0, reaction=lambda t, x, u: np.ones_like(u))
 
 
@@ -82,10 +82,10 @@ def ligand_release(grid: nd.Grid) -> Field:
     return np.stack([4 * np.exp(-((x - 40) ** 2 + (y - 50) ** 2) / 100), np.zeros(grid.shape)])
 
 
-def fast_binding(n: int) -> nd.SpeciesSolution:
+def fast_binding(n: int, threads: int = 1) -> nd.SpeciesSolution:
     """A ligand disperses, and binds reversibly to fixed sites that it can saturate."""
     grid = landscape(n)
-    ops = {"free": Operator(grid, LIGAND_KERNEL), "bound": grid}
+    ops = {"free": nd.Operator(grid, LIGAND_KERNEL, threads=threads), "bound": grid}
 
     def reaction(t: float, x: object, u: dict[str, Field]) -> dict[str, Field]:
         flux = BINDING_RATE * (u["free"] * (1 - u["bound"]) - u["bound"])
@@ -99,11 +99,11 @@ def invasion(shape: tuple[int, ...], length: float, t_end: float, stepper: nd.Ad
     """A logistic invasion from the middle, which is not stiff."""
     grid = nd.Grid(shape, length=length, origin=-length / 2)
     start = 1.0 * (sum(axis**2 for axis in grid.coords) < 9)
-    op = Operator(grid, nd.Gaussian(1))
+    op = nd.Operator(grid, nd.Gaussian(1), threads=1)
     nd.solve(op, start, t_end, reaction=lambda t, x, u: u * (1 - u), stepper=stepper)
 
 
 def two_bumps(p: float, t_end: float, stepper: nd.Adaptive) -> None:
     """The paper's datum on 128² cells, which is not stiff for a small p."""
-    op = Operator(nd.Grid((128, 128)), nd.Gaussian(0.05), nd.PLaplacian(p))
+    op = nd.Operator(nd.Grid((128, 128)), nd.Gaussian(0.05), nd.PLaplacian(p), threads=1)
     nd.solve(op, paper.two_bumps, t_end, stepper=stepper)
