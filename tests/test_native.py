@@ -69,6 +69,7 @@ def test_an_unknown_instruction_set_is_refused():
 
 def test_threads_follow_the_environment(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(8), raising=False)
+    monkeypatch.setattr("nldiff._support.host.cpu_quotas", tuple)
     for ours, openmp, expected in [("", "", 8), ("", "3,2", 3), ("5", "3", 5), ("64", "", 8)]:
         monkeypatch.setenv("NLDIFF_NUM_THREADS", ours)
         monkeypatch.setenv("OMP_NUM_THREADS", openmp)

@@ -1,20 +1,23 @@
 """The memory that this process may use, and the refusal of requests that exceed it."""
 
 import math
-import os
-import resource
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from . import host
 
 # Requests of fewer bytes are not checked, since asking the system would cost more than they do.
 _ALWAYS_FITS = 16 * 2**20
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_sharers: ContextVar[Mapping[str | None, int] | None] = ContextVar("sharers", default=None)
 
 
 class MemoryLimitError(ValueError, MemoryError):
     """A request needs more memory than the process may use. Nothing was allocated for it.
 
     The message gives the estimate, the limit and a remedy. The limit is the least of the machine's
-    memory, the container's, and what ``ulimit -v`` leaves.
+    memory, that of the job or container, and what ``ulimit -v`` leaves. MPI ranks divide the limits
+    that they have in common.
 
     Examples
     --------
@@ -27,25 +30,24 @@ class MemoryLimitError(ValueError, MemoryError):
     """
 
 
-def _leading_number(path: str) -> int | None:
+@contextmanager
+def sharing_memory(sharers: Mapping[str | None, int]) -> Iterator[None]:
+    """Take each request in the block to be made by so many ranks in each pool of memory."""
+    token = _sharers.set(sharers)
     try:
-        return int(Path(path).read_text().split()[0])
-    except (OSError, ValueError, IndexError):
-        return None
+        yield
+    finally:
+        _sharers.reset(token)
 
 
-def memory_limit() -> tuple[int, str]:
-    """The tightest limit in bytes, and where it comes from."""
-    page = os.sysconf("SC_PAGE_SIZE")
-    limits = [(os.sysconf("SC_PHYS_PAGES") * page, "the machine's memory")]
-    for path in _CGROUP_LIMITS:
-        if (allowed := _leading_number(path)) is not None:
-            limits.append((allowed, "the container's memory"))
-    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if address_space != resource.RLIM_INFINITY:
-        mapped = (_leading_number("/proc/self/statm") or 0) * page
-        limits.append((max(address_space - mapped, 0), "what ulimit -v leaves"))
-    return min(limits)
+def memory_limit() -> tuple[float, str]:
+    """This process's share of the tightest limit in bytes, and where that comes from."""
+    shares = []
+    for size, source, pool in host.memory_limits():
+        ranks = (_sharers.get() or {}).get(pool, 1)
+        among = f", {format_bytes(size)}, divided among {ranks} ranks" if ranks > 1 else ""
+        shares.append((size / ranks, source + among))
+    return min(shares)
 
 
 def format_bytes(count: float) -> str:

@@ -2,12 +2,13 @@
 
 import importlib
 import importlib.util
+import math
 import os
 import sys
 from typing import TYPE_CHECKING
 
 from .. import _cpu
-from . import checks
+from . import checks, host
 
 _LEVELS = ("baseline", "v3", "v4")
 MOST_THREADS = 4096
@@ -50,14 +51,14 @@ __all__ = ["built_levels", "core", "cpu_level", "default_threads", "thread_count
 
 
 def default_threads() -> int:
-    """The cores that this process may run on, capped by the environment."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """The cores that this process may run on, capped by its CPU quota and the environment."""
+    cores = min([len(host.allowed_cores()), *(math.ceil(q.amount) for q in host.cpu_quotas())])
     cap = os.environ.get("NLDIFF_NUM_THREADS", "").strip()
     if cap and not (cap.isdecimal() and int(cap) > 0):
         raise ValueError(f"NLDIFF_NUM_THREADS is {cap!r}; set it to a whole number from 1 up")
     # OpenMP's variable may list a number for each level of nesting, and is not ours to refuse.
     cap = cap or os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(cores or 1, int(cap) if cap.isdecimal() and int(cap) > 0 else MOST_THREADS)
+    return min(cores, int(cap) if cap.isdecimal() and int(cap) > 0 else MOST_THREADS)
 
 
 def thread_count(threads: int | None) -> int:

@@ -1,5 +1,6 @@
 """`solve` on the ranks of a communicator."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, overload
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
+from .._support.limits import sharing_memory
 from .._support.types import Field, Initial, Reaction, SpeciesReaction
 from ..errors import DivergenceError
 from ..grid import Grid
@@ -18,6 +20,7 @@ from ..steppers import Stepper
 from ..steppers.loop import Callback, save_times, stop_times
 from ..steppers.species import Model, by_species
 from ._halo import Halo
+from ._launch import require_same
 from ._slab import SlabSystem
 from ._team import MpiTeam, together
 
@@ -83,10 +86,10 @@ def solve(
     with together(comm) as team:
         gather = checks.flag("gather", gather)
         # Making the system takes an exchange for each species, so the ranks must agree first.
-        _require_same(team, species=list(op) if isinstance(op, Mapping) else None)
+        require_same(team, species=list(op) if isinstance(op, Mapping) else None)
         system = SlabSystem(team, op, reaction)
         times = save_times(save_at, checks.at_least("t_end", t_end, 0.0))
-        _require_same(
+        require_same(
             team,
             grid=system.grid,
             t_end=float(t_end),
@@ -97,8 +100,8 @@ def solve(
         )
         if team.any(callback is not None) and callback is None:
             callback = _go_on
-        if gather and team.rank == 0:
-            require_frames(system, len(times), 2, system.grid.shape, least_itemsize(u0))
+        if gather:
+            _require_gathered(system, len(times), least_itemsize(u0))
         own = _own_data(system, u0)
         slab, failure = record(
             system, system.slab, own, t_end, stepper, save_at, callback, progress, stops
@@ -114,15 +117,13 @@ def _go_on(t: float, u: Field) -> None:
     """The callback of a rank that has none while others do."""
 
 
-def _require_same(team: MpiTeam, **arguments: object) -> None:
-    first, *others = team.share(arguments)
-    for rank, theirs in enumerate(others, start=1):
-        for name, value in theirs.items():
-            if value != first[name] and repr(value) != repr(first[name]):
-                raise ValueError(
-                    f"{name} is {first[name]!r} on rank 0, but {value!r} on rank {rank}; "
-                    "give every rank the same"
-                )
+def _require_gathered(system: SlabSystem, frames: int, itemsize: int) -> None:
+    """Refuse a whole solution that does not fit on rank 0, beside the slabs on its machine."""
+    grid = system.grid
+    nearby = sum(system.team.on_this_machine(system.shape[0])) / grid.shape[0]
+    if system.team.rank == 0:
+        with sharing_memory({}):
+            require_frames(system, frames, 2 + math.ceil(nearby * frames), grid.shape, itemsize)
 
 
 def _own_data(system: SlabSystem, u0: Any) -> Any:
@@ -160,7 +161,7 @@ def _gather(
     shape = (grid.shape[0] if first else 0, *grid.shape[1:])
     fields = slab._by_species()
     dtype = fields[system.species[0].name].u.dtype
-    require_frames(system, len(slab.times), 2, shape, dtype.itemsize)
+    _require_gathered(system, len(slab.times), dtype.itemsize)
     everything = Halo(system.team, grid.shape[0], np.arange(shape[0]))
     whole = {}
     for species in system.species:

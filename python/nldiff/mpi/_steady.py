@@ -12,8 +12,9 @@ from ..solution import Solution, SpeciesSolution
 from ..steady import record_steady
 from ..steppers.species import Model
 from ..steppers.steady.search import DEFAULT_RTOL, checked_rtol
+from ._launch import require_same
 from ._slab import SlabSystem
-from ._solve import _gather, _own_data, _require_same, _with_joint_cost
+from ._solve import _gather, _own_data, _with_joint_cost
 from ._team import together
 
 
@@ -75,9 +76,9 @@ def steady(
     """
     with together(comm) as team:
         gather, rtol = checks.flag("gather", gather), checked_rtol(rtol)
-        _require_same(team, species=list(op) if isinstance(op, Mapping) else None)
+        require_same(team, species=list(op) if isinstance(op, Mapping) else None)
         system = SlabSystem(team, op, reaction)
-        _require_same(team, grid=system.grid, rtol=rtol, gather=gather)
+        require_same(team, grid=system.grid, rtol=rtol, gather=gather)
         slab, failure = record_steady(system, system.slab, _own_data(system, u0), rtol)
         slab = _with_joint_cost(team, slab)
         solution = _gather(system, slab) if gather else slab

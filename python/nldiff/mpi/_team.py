@@ -1,16 +1,18 @@
 """Agreement among MPI ranks, and the spreading of one rank's error to all."""
 
-import os
+import math
 import pickle
-import signal
-import threading
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from .._support import host
+from .._support.limits import sharing_memory
 from .._support.native import default_threads
 from .._support.team import Team
+from ._launch import launched_ranks as launched_ranks
 
 _T = TypeVar("_T")
 
@@ -18,14 +20,6 @@ OUT_OF_STEP = (
     "the ranks are doing different things; give them all the same arguments, and let the reaction "
     "make the same Convolution calls on each"
 )
-
-
-def launched_ranks() -> int:
-    """The number of processes that a launcher started, without starting MPI; 0 if it is unknown."""
-    for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"):
-        if os.environ.get(name, "").isdecimal():
-            return int(os.environ[name])
-    return 0 if "PMIX_RANK" in os.environ else 1
 
 
 def load_mpi() -> Any:
@@ -100,7 +94,7 @@ class MpiTeam(Team):
         yield values
         self._communicating = False
 
-    def _on_interrupt(self, *_: object) -> None:
+    def _on_interrupt(self) -> None:
         # To leave in the middle of an exchange would keep the others waiting for ever.
         self._interrupted = True
         if not self._communicating:
@@ -112,13 +106,23 @@ class MpiTeam(Team):
         each, extra = divmod(count, self.size)
         return range(rank * each + min(rank, extra), (rank + 1) * each + min(rank + 1, extra))
 
+    def on_this_machine(self, value: _T) -> list[_T]:
+        """`share`, keeping the values of the ranks on this machine."""
+        machine = load_mpi().Get_processor_name()
+        return [theirs for name, theirs in self.share((machine, value)) if name == machine]
+
+    def sharers(self, limits: Iterable[host.Limit]) -> Counter[str | None]:
+        """The number of ranks in each pool."""
+        pools = {limit.pool for limit in limits if limit.pool is not None}
+        return Counter(pool for theirs in self.on_this_machine(pools) for pool in theirs)
+
     def threads(self) -> int:
-        """This rank's share of the cores that it may run on."""
-        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
-        host = load_mpi().Get_processor_name()
-        rivals = sum(h == host and bool(c & cores) for h, c in self.share((host, cores)))
-        available = len(cores) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return max(1, min(default_threads(), available // rivals))
+        """This rank's share of the cores that it may run on, and of each CPU quota."""
+        cores, quotas = host.allowed_cores(), host.cpu_quotas()
+        rivals = sum(bool(theirs & cores) for theirs in self.on_this_machine(cores))
+        sharers = self.sharers(quotas)
+        shares = [math.ceil(quota.amount) // sharers[quota.pool] for quota in quotas]
+        return max(1, min(default_threads(), len(cores) // rivals, *shares))
 
 
 @contextmanager
@@ -131,28 +135,22 @@ def together(comm: Any = None) -> Iterator[MpiTeam]:
         raise TypeError(f"comm must be an mpi4py communicator, as MPI.COMM_WORLD is, got {comm!r}")
     # A copy keeps these messages apart from the user's.
     team = MpiTeam(comm.Dup())
-    handles_interrupts = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if handles_interrupts:
-        signal.signal(signal.SIGINT, team._on_interrupt)
-    try:
-        yield team
-        team.share(None)
-    except _OtherRankFailed as news:
-        rank, failure = news.args
-        error = failure.rebuild()
-        if not isinstance(error, KeyboardInterrupt):
-            error.add_note(f"raised on rank {rank}")
-        raise error from None
-    except BaseException as error:
-        team._communicating = True
-        team.comm.allgather(_Failure.of(error))
-        raise
-    finally:
-        team.comm.Free()
-        if handles_interrupts:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    with host.on_interrupt(team._on_interrupt):
+        try:
+            with sharing_memory(team.sharers(host.memory_limits())):
+                yield team
+            team.share(None)
+        except _OtherRankFailed as news:
+            rank, failure = news.args
+            error = failure.rebuild()
+            if not isinstance(error, KeyboardInterrupt):
+                error.add_note(f"raised on rank {rank}")
+            raise error from None
+        except BaseException as error:
+            team._communicating = True
+            team.comm.allgather(_Failure.of(error))
+            raise
+        finally:
+            team.comm.Free()
     if team._interrupted:
         raise KeyboardInterrupt

@@ -6,7 +6,6 @@ count in the header includes it, and the count is raised only after the frame is
 
 import contextlib
 import errno
-import fcntl
 import json
 import math
 import os
@@ -18,6 +17,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._support import checks, host
 from ..._support.limits import format_bytes
 from ..._support.types import Field
 from ...grid import Grid
@@ -57,13 +57,36 @@ def require_disk(path: str | os.PathLike[str], needed: int) -> None:
         )
 
 
-def _lock(descriptor: int, path: str | os.PathLike[str]) -> None:
+def _lock(descriptor: int, path: str | os.PathLike[str], location: str | Path) -> bool:
+    """Keep other runs from the file that was opened at `location`. False if there are no locks."""
+    busy = ValueError(f"another run is writing {path}; wait for it, or stop it")
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        locked = host.lock(descriptor)
     except BlockingIOError:
-        raise ValueError(f"another run is writing {path}; wait for it, or stop it") from None
-    except OSError:
-        pass  # Some cluster file systems have no locks.
+        try:
+            host.lock(descriptor, shared=True)
+        except BlockingIOError:
+            raise busy from None
+        # Only readers take shared locks, as the HDF5 library does.
+        raise ValueError(
+            f"{path} is open for reading, as in an xarray dataset that was not closed; "
+            "close it, or choose another name"
+        ) from None
+    except OSError as error:
+        raise OSError(error.errno, f"cannot lock it: {error.strerror}", os.fspath(path)) from None
+    # The run that held the lock until now may have renamed the file since it was opened.
+    if not (os.path.exists(location) and os.path.samestat(os.fstat(descriptor), os.stat(location))):
+        raise busy
+    return locked
+
+
+def _lock_result(descriptor: int, path: str | os.PathLike[str], location: str | Path) -> None:
+    """As `_lock`, for a file that holds frames."""
+    if not _lock(descriptor, path, location):
+        checks.warn(
+            f"the file system of {path} has no locks, so make sure that no other run is writing it",
+            UserWarning,
+        )
 
 
 class Store:
@@ -101,10 +124,10 @@ class Store:
         target = Path(os.path.realpath(path))
         # The name is fixed, so that the next run clears away what a killed one has left.
         draft = target.with_name(f".{target.name}.part")
-        store = cls(path, os.open(draft, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666), layout)
+        store = cls(path, host.open_for_update(draft, create=True), layout)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(store.close)
-            _lock(store._descriptor, path)
+            _lock(store._descriptor, path, draft)
             store._draft = draft
             with store._named_errors():
                 os.ftruncate(store._descriptor, 0)
@@ -127,13 +150,13 @@ class Store:
         )
         if (layout := result.layout()) is None:
             raise rewritten
-        store = cls(result.path, os.open(result.path, os.O_RDWR), layout)
+        store = cls(result.path, host.open_for_update(result.path), layout)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(store.close)
-            _lock(store._descriptor, result.path)
+            _lock_result(store._descriptor, result.path, result.path)
             store.frames = len(result)
             header = layout.header(store.frames)
-            if os.pread(store._descriptor, len(header), 0) != header:
+            if os.read(store._descriptor, len(header)) != header:
                 raise rewritten
             on_failure.pop_all()
         return store
@@ -146,7 +169,7 @@ class Store:
     def join(cls, path: str, location: str, layout: Layout, frames: int) -> Self:
         """Open a file that another process has made and locked."""
         try:
-            store = cls(path, os.open(location, os.O_RDWR), layout)
+            store = cls(path, host.open_for_update(location), layout)
         except FileNotFoundError:
             raise ValueError(
                 f"{path} is not visible to every rank; write to a file system that they share"
@@ -164,17 +187,17 @@ class Store:
             return
         target = Path(os.path.realpath(self.path))
         self.sync()
-        with contextlib.suppress(FileNotFoundError), target.open("rb") as replaced:
-            _lock(replaced.fileno(), self.path)
-        self._draft.replace(target)
-        self._draft = None
-        # The name must survive a power cut too, where the file system lets a folder be synced.
-        with contextlib.suppress(OSError):
-            folder = os.open(target.parent, os.O_RDONLY)
+        # The old file is closed again first, since Windows replaces none that is open.
+        with contextlib.suppress(FileNotFoundError):
+            replaced = host.open_for_update(target)
             try:
-                os.fsync(folder)
+                _lock_result(replaced, self.path, target)
             finally:
-                os.close(folder)
+                os.close(replaced)
+        with self._named_errors():
+            self._draft.replace(target)
+        self._draft = None
+        host.sync_folder(target.parent)
 
     def append(
         self, t: float, fields: Iterable[Field], checkpoint: Mapping[str, Any] | None = None
@@ -207,7 +230,7 @@ class Store:
 
     def sync(self) -> None:
         with self._named_errors():
-            os.fsync(self._descriptor)
+            host.sync(self._descriptor)
 
     def close(self) -> None:
         """Close the file. A draft that was never published is deleted."""
@@ -226,10 +249,8 @@ class Store:
         self._write_bytes(self._layout.offset(name, record, row), array.tobytes())
 
     def _write_bytes(self, offset: int, data: bytes) -> None:
-        view, done = memoryview(data), 0
         with self._named_errors():
-            while done < len(data):
-                done += os.pwrite(self._descriptor, view[done:], offset + done)
+            host.write_at(self._descriptor, offset, data)
 
     @contextlib.contextmanager
     def _named_errors(self) -> Iterator[None]:
