@@ -2,19 +2,16 @@
 
 import argparse
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._support import native
+from .._support import host, native
 from . import example, filter, info, plot, reproduce, run
 
 _COMMANDS = (run, example, plot, filter, reproduce, info)
 _EXIT_ERROR, _EXIT_USAGE = 1, 2
-# A shell reports a process that a signal has ended as this number plus the signal's.
-_EXIT_SIGNAL = 128
 _FIRST_STEPS = """\
 to get a first picture:
   nldiff example p-laplacian > case.toml
@@ -85,10 +82,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         return int(status or 0)
     except BrokenPipeError:
-        return _EXIT_SIGNAL + signal.SIGPIPE
+        return host.EXIT_BROKEN_PIPE
     except KeyboardInterrupt as error:
         _report("interrupted", _describe(error) or "stopped by Ctrl-C")
-        return _EXIT_SIGNAL + signal.SIGINT
+        return host.EXIT_INTERRUPTED
     except (ValueError, OSError, MemoryError, ArithmeticError, ImportError, Warning) as error:
         _report("error", _describe(error))
         return _EXIT_ERROR

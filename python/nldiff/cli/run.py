@@ -19,7 +19,8 @@ from ..case.table import CaseError
 from ..io.results.netcdf import ResultFile, result_contents, result_layout
 from ..io.results.store import Store, check_destination, require_disk
 from ..mpi._case import case_system
-from ..mpi._team import MpiTeam, launched_ranks, load_mpi, together
+from ..mpi._launch import launched_ranks, require_one_run
+from ..mpi._team import MpiTeam, load_mpi, together
 from ..solution import Stats
 from ..steppers.loop import Checkpoint, Outcome, initial_state, march
 from ..steppers.steady.search import search
@@ -55,15 +56,15 @@ def register(subparsers: Any) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    if (launched := launched_ranks()) == 1:
+    if launched_ranks() == 1:
         _run_case(arguments, Team())
     elif load_mpi().COMM_WORLD.Get_rank() == 0:
-        _run_on_ranks(arguments, launched)
+        _run_on_ranks(arguments)
     else:
         # Rank 0 learns of every error, and speaks for all.
         warnings.simplefilter("ignore")
         try:
-            _run_on_ranks(arguments, launched)
+            _run_on_ranks(arguments)
         except (Exception, KeyboardInterrupt):
             return 1
         return 0
@@ -72,13 +73,10 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _run_on_ranks(arguments: argparse.Namespace, launched: int) -> None:
+def _run_on_ranks(arguments: argparse.Namespace) -> None:
     with together() as team:
-        if launched and team.size != launched:
-            raise ValueError(
-                f"{launched} processes were started, but MPI joins {team.size}; "
-                "use the mpiexec of the MPI library that mpi4py loads"
-            )
+        case, output = (os.path.abspath(path) for path in (arguments.case, arguments.output))
+        require_one_run(team, case=case, output=output)
         _run_case(arguments, team)
 
 

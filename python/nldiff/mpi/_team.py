@@ -12,7 +12,6 @@ from .._support import host
 from .._support.limits import sharing_memory
 from .._support.native import default_threads
 from .._support.team import Team
-from ._launch import launched_ranks as launched_ranks
 
 _T = TypeVar("_T")
 
