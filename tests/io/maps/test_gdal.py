@@ -5,7 +5,7 @@ import pytest
 import rasterio
 import tifffile
 
-from nldiff.io.maps.gdal import band_gaps, open_raster
+from nldiff.io.maps.gdal import band_gaps, open_raster, replacing
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 # A virtual raster whose source is a file of the test's own.
@@ -65,3 +65,31 @@ def test_only_regular_files_are_opened(raster):
     os.mkfifo(raster.with_name("a.tif.aux.xml"))
     with pytest.raises(ValueError, match=r"sidecar a\.tif\.aux\.xml is not a regular"):
         gaps_of(raster)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_crs_may_be_named_in_a_code_page(raster, encoding):
+    with rasterio.open(raster, "r+") as file:
+        file.crs = 'LOCAL_CS["R__seau local",UNIT["metre",1]]'
+    name = "Réseau local".encode(encoding).ljust(len("R__seau local"), b"e")
+    raster.write_bytes(raster.read_bytes().replace(b"R__seau local", name))
+    with open_raster(raster, "GTiff") as dataset:
+        assert "Réseau local" in dataset.crs.to_wkt()
+        assert dataset.read(1).sum() == 21
+
+
+def test_a_raster_is_replaced_with_its_sidecars_or_not_at_all(raster):
+    def write(fail):
+        with replacing(raster) as partial:
+            partial.write_text("new")
+            partial.with_name(f"{partial.name}.aux.xml").write_text("new")
+            if fail:
+                raise KeyboardInterrupt
+
+    raster.with_name("a.tif.ovr").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        write(fail=True)
+    assert sorted(os.listdir(raster.parent)) == ["a.tif", "a.tif.ovr", "other.tif"]
+    write(fail=False)
+    assert sorted(os.listdir(raster.parent)) == ["a.tif", "a.tif.aux.xml", "other.tif"]
+    assert raster.read_text() == "new"

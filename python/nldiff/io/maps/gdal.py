@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.types import Mask
 
@@ -19,6 +20,13 @@ Driver = Literal["GTiff", "AAIGrid", "netCDF"]
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # GDAL opens an .aux file that begins with this tag. A real one has a zero byte after it.
 _ERDAS_TAG = b"EHFA_HEADER_TAG"
+# These files beside a GeoTIFF describe it, and would be taken to describe its successor too.
+_SIDECAR_ENDINGS = (".aux.xml", ".msk", ".ovr", ".msk.ovr")
+_FLOAT32 = np.finfo(np.float32)
+# GDAL takes a float for the no-data value if it differs by less than this share of it.
+_NO_DATA_TOLERANCE = 4 * float(_FLOAT32.eps)
+# The extreme float32 is a common no-data value, and is often written with only six digits.
+_SIX_DIGITS = 1e-5
 _SETTINGS = {
     # No URL has this name, so GDAL's network file systems open nothing.
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
@@ -77,13 +85,26 @@ def session() -> Iterator[None]:
         yield
 
 
+def _open(path: Path, driver: Driver, options: dict[str, str]) -> Any:
+    import rasterio
+
+    try:
+        return rasterio.open(path, driver=driver, **options)
+    except UnicodeEncodeError:
+        raise ValueError("its path is not valid UTF-8, which GDAL needs; rename it") from None
+    except UnicodeDecodeError as error:
+        # Programs on Windows name a CRS in their code page, and rasterio insists on UTF-8.
+        crs = rasterio.CRS.from_wkt(error.object.decode("cp1252", errors="replace"))
+    reader = type("Reader", (rasterio.DatasetReader,), {"read_crs": lambda _: crs})
+    return reader(path, driver=driver, **options)
+
+
 @contextlib.contextmanager
 def open_raster(path: str | os.PathLike[str], driver: Driver, **options: str) -> Iterator[Any]:
     """A rasterio dataset of a local file, with the driver's open `options`.
 
     GDAL's errors become `ValueError`, also those that reading raises within the block.
     """
-    import rasterio
     from rasterio._err import CPLE_BaseError
     from rasterio.errors import CRSError, RasterioError
 
@@ -93,7 +114,7 @@ def open_raster(path: str | os.PathLike[str], driver: Driver, **options: str) ->
         raise ValueError("it is not a regular file on this machine; name a local copy")
     _check_sidecars(local)
     try:
-        with session(), rasterio.open(local, driver=driver, **options) as dataset:
+        with session(), _open(local, driver, options) as dataset:
             if other := dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS"):
                 raise ValueError(
                     f"it takes its overviews from {other!r}, which is not followed; remove "
@@ -103,6 +124,18 @@ def open_raster(path: str | os.PathLike[str], driver: Driver, **options: str) ->
     except (RasterioError, CRSError, CPLE_BaseError, UnicodeError) as error:
         cause = error.__cause__ or error
         raise ValueError(f"it is damaged, or of a rare kind ({cause}); save it again") from error
+
+
+def holds_no_data(values: NDArray[Any], no_data: float) -> Mask:
+    """The cells that hold a no-data value, as GDAL compares them."""
+    if np.isnan(no_data):
+        return np.asarray(np.isnan(values))
+    if values.dtype.kind != "f" or np.isinf(no_data):
+        return np.asarray(values == no_data)
+    is_extreme = abs(abs(float(no_data)) / float(_FLOAT32.max) - 1) < _SIX_DIGITS
+    slack = (_SIX_DIGITS if is_extreme else _NO_DATA_TOLERANCE) * abs(float(no_data))
+    low, high = np.float64(float(no_data) - slack), np.float64(float(no_data) + slack)
+    return np.asarray((low <= values) & (values <= high) & np.isfinite(values))
 
 
 def band_gaps(dataset: Any, band: int, *, alpha: bool = True) -> Mask | None:
@@ -120,7 +153,26 @@ def band_gaps(dataset: Any, band: int, *, alpha: bool = True) -> Mask | None:
     no_data = dataset.nodatavals[band]
     if no_data is not None and MaskFlags.nodata not in flags:
         # A mask hides the no-data value from GDAL, but a cell that holds it is still no datum.
-        values = dataset.read(band + 1)
-        with np.errstate(over="ignore"):
-            gaps |= np.isnan(values) if np.isnan(no_data) else values == no_data
+        gaps |= holds_no_data(dataset.read(band + 1), no_data)
     return gaps if gaps.any() else None
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A hidden name to write a GeoTIFF under. It becomes `path` if the block ends without error.
+
+    Sidecar files that GDAL writes with it move along, and those of an older file are deleted.
+    """
+    target = path.resolve()
+    partial = target.with_name(f".{os.getpid()}.partial.{target.name}")
+    try:
+        yield partial
+        partial.replace(target)
+        for ending in _SIDECAR_ENDINGS:
+            for old in {path, target}:
+                Path(f"{old}{ending}").unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                Path(f"{partial}{ending}").replace(f"{target}{ending}")
+    finally:
+        for ending in ("", *_SIDECAR_ENDINGS):
+            Path(f"{partial}{ending}").unlink(missing_ok=True)
