@@ -19,7 +19,6 @@ nldiff_add_module(_cpu cpu.cpp)
 # Reading the headers is a third of the time, so the binding files are compiled as one.
 set(glue kernels.cpp operator.cpp stepping.cpp stiff.cpp filters.cpp yardsticks.cpp)
 set_source_files_properties(${glue} PROPERTIES UNITY_GROUP glue)
-set_source_files_properties(cpu.cpp PROPERTIES COMPILE_OPTIONS -O0)
 
 foreach(level IN LISTS NLDIFF_LEVELS)
   set(module _core_${level})

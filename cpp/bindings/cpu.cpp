@@ -1,6 +1,17 @@
-// Tells which build of the core this processor can run. It is compiled for the baseline alone.
-#include <pybind11/pybind11.h>
+// Tells which build of the core this processor can run. It is compiled for the baseline alone, and
+// on Python's own interface, since pybind11 would take ten seconds to compile for one string.
+#include <Python.h>
 
 #include "cpu_level.hpp"
 
-PYBIND11_MODULE(_cpu, module) { module.attr("level") = nldiff::bindings::best_cpu_level(); }
+PyMODINIT_FUNC PyInit__cpu() {  // NOLINT(bugprone-reserved-identifier): Python requires this name.
+    static PyModuleDef definition{
+        PyModuleDef_HEAD_INIT, "_cpu", nullptr, 0, nullptr, nullptr, nullptr, nullptr, nullptr};
+    PyObject* module = PyModule_Create(&definition);
+    if (module == nullptr) return nullptr;
+    if (PyModule_AddStringConstant(module, "level", nldiff::bindings::best_cpu_level()) != 0) {
+        Py_DECREF(module);
+        return nullptr;
+    }
+    return module;
+}
