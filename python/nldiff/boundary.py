@@ -1,5 +1,7 @@
 """What lies beyond the domain."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -22,8 +24,11 @@ class Dirichlet:
 
     Examples
     --------
-    >>> hostile = nd.Dirichlet(0)
-    >>> op = nd.Operator(nd.Grid((40, 40)), nd.Gaussian(0.05), boundary=(hostile, "periodic"))
+    Whatever jumps out of a domain with hostile surroundings is lost:
+
+    >>> op = nd.Operator(nd.Grid(4), nd.Stencil([1, 0, 1]), boundary=nd.Dirichlet(0))
+    >>> op([1, 1, 1, 1])
+    array([-1.,  0.,  0., -1.])
     """
 
     value: float | Callable[[float, Coords], ArrayLike]

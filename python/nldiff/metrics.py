@@ -1,5 +1,7 @@
 """Measures of error."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,10 +9,29 @@ from ._support import checks
 
 
 def relative_error(u: ArrayLike, exact: ArrayLike) -> float:
-    """Σ|u − exact| / Σ|exact|, in float64. Either argument may be one number.
+    r"""The relative L¹ distance between two fields, in which a scheme's `tol` is measured.
 
-    Against an `exact` of zeros it is 0 where `u` is zero too, and else infinite. A NaN in either
-    gives NaN: on a masked domain, pass `u[mask]` and `exact[mask]`.
+    Parameters
+    ----------
+    u, exact : array_like
+        Fields of one shape. Either may be one number. On a masked domain, pass ``u[mask]`` and
+        ``exact[mask]``, since a NaN in either gives NaN.
+
+    Returns
+    -------
+    float
+        The error. Against an `exact` of zeros it is 0 where `u` is zero too, and else infinite.
+
+    Notes
+    -----
+    The sums are in float64:
+
+    .. math:: \frac{\sum_j |u_j - \mathrm{exact}_j|}{\sum_j |\mathrm{exact}_j|}.
+
+    Examples
+    --------
+    >>> nd.relative_error([1, 2, 6], [1, 2, 5])
+    0.125
     """
     found = checks.real_array("u", u).astype(np.float64, copy=False)
     wanted = checks.real_array("exact", exact).astype(np.float64, copy=False)

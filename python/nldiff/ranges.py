@@ -1,5 +1,7 @@
 """Range kernels A: the odd functions that act on differences of the field."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,9 +18,26 @@ from ._support.types import Float64
 
 
 class RangeKernel(ABC):
-    """Calling a range kernel evaluates A at an array of differences."""
+    """An odd function A, which gives the flux between two cells from their difference."""
 
     def __call__(self, s: ArrayLike) -> Float64:
+        """Evaluate A.
+
+        Parameters
+        ----------
+        s : array_like
+            Differences of the field.
+
+        Returns
+        -------
+        ndarray
+            A(s) in float64, with the shape of `s`.
+
+        Examples
+        --------
+        >>> nd.PLaplacian(3)([-2, 0.5])
+        array([-4.  ,  0.25])
+        """
         differences = checks.real_array("s", s).astype(np.float64)
         return self._native()(differences.ravel()).reshape(differences.shape)
 
@@ -32,7 +51,16 @@ class RangeKernel(ABC):
 
 @dataclass(frozen=True)
 class Linear(RangeKernel):
-    """A(s) = s."""
+    """Linear exchange: A(s) = s.
+
+    This is the range kernel of dispersal models, and an operator's default. An evaluation is then
+    one convolution, and the spatial kernel may be uneven.
+
+    Examples
+    --------
+    >>> nd.Linear()([-2, 0.5])
+    array([-2. ,  0.5])
+    """
 
     def _native(self) -> core.RangeKernel:
         return core.RangeKernel.linear()
@@ -43,7 +71,23 @@ class Linear(RangeKernel):
 
 @dataclass(frozen=True)
 class PLaplacian(RangeKernel):
-    """A(s) = |s|^(p-2) s for p ≥ 1, with A(0) = 0."""
+    r"""A power of the difference, which gives the nonlocal p-Laplacian.
+
+    Parameters
+    ----------
+    p : float
+        The exponent, at least 1. Above 2, large differences diffuse most. Below 2, A has a cusp at
+        zero, and a field goes flat in finite time. p = 1 is the total variation flow.
+
+    Notes
+    -----
+    .. math:: A(s) = |s|^{p-2} s, \qquad A(0) = 0.
+
+    Examples
+    --------
+    >>> nd.PLaplacian(1.5)([-4, 0, 9])
+    array([-2.,  0.,  3.])
+    """
 
     p: float
 
@@ -62,7 +106,26 @@ class PLaplacian(RangeKernel):
 
 @dataclass(frozen=True)
 class GaussianRange(RangeKernel):
-    """A(s) = s exp(-s²/2σ²): differences well above `sigma` do not diffuse."""
+    r"""Exchange that keeps edges: differences well above `sigma` do not diffuse.
+
+    Parameters
+    ----------
+    sigma : float
+        The difference with the largest flux, in the field's units.
+
+    See Also
+    --------
+    bilateral : One step of this diffusion, with a length that differs from pixel to pixel.
+
+    Notes
+    -----
+    .. math:: A(s) = s \, e^{-s^2 / 2\sigma^2}.
+
+    Examples
+    --------
+    >>> nd.GaussianRange(10)([1, 10, 100]).round(3)
+    array([0.995, 6.065, 0.   ])
+    """
 
     sigma: float
 
@@ -78,11 +141,28 @@ class GaussianRange(RangeKernel):
 
 @dataclass(frozen=True)
 class RangeFunction(RangeKernel):
-    """Any odd function: a NumPy callable, or a compiled `double(double)`.
+    """Any odd function: A(s) = func(s).
 
-    Compiled means a Numba `cfunc`, a ctypes function or a `scipy.LowLevelCallable`. A NumPy
-    callable gets thousands of differences at a time. A(0) is taken to be 0, so a formula such as
-    |s|^(p-2) s needs no special case.
+    A(0) is taken to be 0, so a formula that divides by s needs no special case.
+
+    Parameters
+    ----------
+    func : callable
+        A NumPy function, which gets thousands of differences at a time and runs on one thread; or a
+        compiled ``double(double)``: a Numba ``cfunc``, a ctypes function or a
+        ``scipy.LowLevelCallable``.
+
+    Raises
+    ------
+    ValueError
+        If `func` is not odd at sizes from 1e-9 to 1e6, since mass would not be conserved.
+
+    Examples
+    --------
+    The flux of Perona and Malik:
+
+    >>> nd.RangeFunction(lambda s: s / (1 + s**2))([-1, 0, 2])
+    array([-0.5,  0. ,  0.4])
     """
 
     func: Any

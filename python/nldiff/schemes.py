@@ -1,5 +1,7 @@
 """Schemes: the ways to compute the sum over neighbours."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -42,7 +44,21 @@ class Scheme(ABC):
 
 @dataclass(frozen=True)
 class Ptw(Scheme):
-    """The pointwise sum, exact to round-off."""
+    r"""The pointwise sum, exact to round-off.
+
+    It is smooth in u, so it suits references and solvers that difference the operator. With a
+    nonlinear A its cost is the number of cells times the size of the stencil.
+
+    Notes
+    -----
+    .. math:: L(u)_j = \sum_k w_{jk} \, A(u_k - u_j).
+
+    Examples
+    --------
+    >>> op = nd.Operator(nd.Grid(3), nd.Stencil([1, 0, 1]), nd.PLaplacian(3), scheme=nd.Ptw())
+    >>> op([0, 3, 1])
+    array([  9., -13.,   4.])
+    """
 
     def _native(self) -> core.Ptw:
         return core.Ptw()
@@ -50,10 +66,34 @@ class Ptw(Scheme):
 
 @dataclass(frozen=True)
 class RR(Scheme):
-    """Rearrangement: both arguments of A are rounded to the nearest level.
+    r"""Rearrangement: both arguments of A are rounded to the nearest level.
 
-    `levels` counts the equally spaced values over `span`, both ends included; `span=None` is the
-    field's range at each call. `kernel_levels` rounds the weights too, from 0 to the largest.
+    A is then needed only in a table, so its price does not matter. With a `Box`, neither does the
+    radius. The error is of first order in the spacing of the levels, and mass is conserved.
+
+    Parameters
+    ----------
+    levels : int
+        The number of equally spaced values over `span`, both ends included.
+    span : (float, float), optional
+        The lowest and the highest level; by default the field's range at each call. Beyond a given
+        span, the levels go on at the same spacing.
+    kernel_levels : int, optional
+        Round the weights too, to this many magnitudes from 0 to the largest.
+
+    Notes
+    -----
+    With Q(v) the level nearest to v,
+
+    .. math:: L(u)_j = \sum_k w_{jk} \, A\big(Q(u_k) - Q(u_j)\big).
+
+    Examples
+    --------
+    The levels here are 0, 1, 2 and 3:
+
+    >>> op = nd.Operator(nd.Grid(3), nd.Stencil([1, 0, 1]), nd.PLaplacian(3), scheme=nd.RR(4))
+    >>> op([0, 3, 1.2])
+    array([  9., -13.,   4.])
     """
 
     levels: int = 500
@@ -72,9 +112,41 @@ class RR(Scheme):
 
 @dataclass(frozen=True)
 class FFT(Scheme):
-    """One convolution per level; a cell blends the two around its value, or takes the nearest.
+    """One convolution for each level of the field.
 
-    `levels` and `span` are as in `RR`. `padding` changes only the time: "pow2" is the paper's FFTO.
+    The cost does not depend on the kernel's width. Mass is conserved only as far as the result is
+    accurate, and the kernel must be a convolution.
+
+    Parameters
+    ----------
+    levels : int
+        The number of equally spaced values over `span`, both ends included.
+    span : (float, float), optional
+        As in `RR`.
+    interpolate : bool
+        If true, a cell blends the two levels around its value, which is of second order in their
+        spacing for a smooth A. If false, it takes the nearest, which is of first order.
+    padding : {"fast", "minimal", "pow2"}
+        The length of the transforms, which changes only the time. "pow2" is the paper's FFTO.
+
+    Notes
+    -----
+    The slice of the level :math:`q_i` is
+
+    .. math:: S_i = w * A(u - q_i),
+
+    and cell j reads the slices at :math:`q = u_j`.
+
+    Examples
+    --------
+    >>> grid = nd.Grid((40, 40))
+    >>> u = grid.sample(lambda x: x[0] * x[1])
+    >>> fft, exact = (
+    ...     nd.Operator(grid, nd.Gaussian(0.1), nd.PLaplacian(3), scheme=scheme)(u)
+    ...     for scheme in (nd.FFT(100), nd.Ptw())
+    ... )
+    >>> nd.relative_error(fft, exact) < 0.01
+    True
     """
 
     levels: int = 150
@@ -93,19 +165,24 @@ class FFT(Scheme):
 
 @dataclass(frozen=True)
 class LowRank(Scheme):
-    """A few convolutions, with functions of u that are fitted to each field. It conserves mass.
+    r"""A few convolutions, with functions of u that are fitted to each field. It conserves mass.
 
     Where that cannot meet `tol` at a fair cost, the exact sum is taken.
 
     Parameters
     ----------
-    tol
+    tol : float
         The largest ‖result − Ptw‖₁ / ‖Ptw‖₁ to accept in one evaluation, between 0 and 1. That
         error is an estimate, from the exact sum at a sample of cells, and not a bound.
 
+    Notes
+    -----
+    Each term of the sum below is antisymmetric, and costs two convolutions:
+
+    .. math:: A(b - a) \approx \sum_m f_m(a) \, g_m(b) - g_m(a) \, f_m(b).
+
     Examples
     --------
-    >>> import nldiff as nd
     >>> grid = nd.Grid((100, 100))
     >>> op = nd.Operator(grid, nd.Gaussian(0.1), nd.PLaplacian(3), scheme=nd.LowRank(1e-3))
     >>> "slices" in op.explain(grid.sample(lambda x: x[0] * x[1]))
@@ -127,15 +204,21 @@ class Auto(Scheme):
 
     Parameters
     ----------
-    tol
+    tol : float
         The largest ‖result − Ptw‖₁ / ‖Ptw‖₁ to accept in one evaluation, between 0 and 1. Where
         low rank runs, that error is an estimate, as in `LowRank`. Every other way is exact or
         has a bound.
 
     Examples
     --------
-    >>> import nldiff as nd
-    >>> op = nd.Operator(nd.Grid(100), nd.Gaussian(0.1), nd.PLaplacian(3), scheme=nd.Auto(1e-2))
+    >>> grid = nd.Grid((40, 40))
+    >>> u = grid.sample(lambda x: x[0] * x[1])
+    >>> rough, exact = (
+    ...     nd.Operator(grid, nd.Gaussian(0.1), nd.PLaplacian(3), scheme=scheme)(u)
+    ...     for scheme in (nd.Auto(1e-2), nd.Ptw())
+    ... )
+    >>> nd.relative_error(rough, exact) < 1e-2
+    True
     """
 
     tol: float = 1e-4

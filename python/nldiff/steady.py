@@ -1,5 +1,7 @@
 """Find the state that a run settles on."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import overload
 
@@ -54,7 +56,7 @@ def steady(
         The start, as in `solve`. For float32 the work is done in float64, and the result rounded.
     reaction : callable, optional
         ``f(t, x, u)``, as in `solve`. Neither it nor the boundary data may change with `t`.
-    rtol : float, default 1e-8
+    rtol : float
         Each species ends with ‖op(u) + f‖₂ ≤ rtol ‖f‖₂, where f is its reaction at the result. So
         the start plays no part in the bound. Where f is zero, the norm of op(ū) takes its place,
         for the flat field ū at the mean. If round-off allows no such residual, as when f vanishes

@@ -21,7 +21,6 @@ class MemoryLimitError(ValueError, MemoryError):
 
     Examples
     --------
-    >>> import nldiff as nd
     >>> try:
     ...     nd.Ball(1e7).weights(nd.Grid((10, 10), spacing=1.0))
     ... except nd.MemoryLimitError:

@@ -1,5 +1,7 @@
 """Functions on a ball, averaged over cells."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,7 +25,7 @@ def _sample(name: str, func: Callable[[Any], ArrayLike], points: Any, count: int
 
 @dataclass(frozen=True)
 class Ball(Kernel):
-    """Constant on a ball: J(z) ∝ 1 where |z| < radius.
+    r"""A kernel that is constant on a ball.
 
     The weights are averages over cells, and sum to 1. That adds about h²/12 to the variance along
     each axis, which is about 5% at a radius of 3 cells; `Peridynamic` adds nothing.
@@ -32,6 +34,10 @@ class Ball(Kernel):
     ----------
     radius : float
         The ball's radius, in the grid's units.
+
+    Notes
+    -----
+    .. math:: J(z) \propto 1 \quad \text{where } |z| < \mathrm{radius}.
 
     Examples
     --------
@@ -51,7 +57,7 @@ class Ball(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class Radial(Kernel):
-    """A function of the distance: J(z) = func(|z|) where |z| < radius.
+    r"""A kernel that is any function of the distance.
 
     The weights are its integrals over cells. It may have jumps, peaks and rings much narrower
     than a cell, and a pole of finite mass. A pole of infinite mass is an error: see `Fractional`
@@ -66,6 +72,10 @@ class Radial(Kernel):
     normalize : bool
         If true, J must be non-negative and is scaled to sum to 1. If false, it is taken as given,
         and may be negative.
+
+    Notes
+    -----
+    .. math:: J(z) \propto \mathrm{func}(|z|) \quad \text{where } |z| < \mathrm{radius}.
 
     Examples
     --------
@@ -99,7 +109,7 @@ class Radial(Kernel):
 
 @dataclass(frozen=True)
 class Displacement(Kernel):
-    """A function of the jump, of any symmetry: J(z) = func(z) where |z| < radius.
+    r"""A kernel that is any function of the jump, of any symmetry.
 
     The weights are its integrals over cells, refined where samples show a peak, a jump or a pole.
     An even function gives exactly even weights; with any other, an `Operator` needs a linear A.
@@ -115,6 +125,10 @@ class Displacement(Kernel):
     normalize : bool
         If true, J must be non-negative and is scaled to sum to 1. If false, it is taken as given,
         and may be negative.
+
+    Notes
+    -----
+    .. math:: J(z) \propto \mathrm{func}(z) \quad \text{where } |z| < \mathrm{radius}.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """What all convolution kernels share."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -17,7 +19,19 @@ _BYTES_PER_WEIGHT = 8 * 3
 
 
 class ResolutionWarning(UserWarning):
-    """A kernel is too narrow for the grid's cells."""
+    """A kernel is too narrow for the grid's cells, so its weights misstate how far things jump.
+
+    That is a radius of up to half a cell (below one cell for `Pairwise` and `Peridynamic`), or a
+    `sigma` or `scale` of up to 0.4 cells. The usual cause is a size in other units than the grid's.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     weights = nd.Gaussian(2).weights(nd.Grid(100, spacing=30))
+    >>> caught[0].category.__name__
+    'ResolutionWarning'
+    """
 
 
 def require_grid(grid: object) -> None:
@@ -91,6 +105,11 @@ class Kernel(ABC):
         ndarray
             A new array with an odd size along each axis. The weight k places after the centre is
             the rate of jumps by +k cells.
+
+        Examples
+        --------
+        >>> nd.Box(1).weights(nd.Grid(10, spacing=1))
+        array([0.25, 0.5 , 0.25])
         """
 
     def _native(self, grid: Grid, sides: tuple[Side, ...]) -> core.Stencil:

@@ -1,5 +1,7 @@
 """The Laplacian, and the kernels on a ball that tend to it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from .._support import checks
@@ -11,11 +13,15 @@ from .base import Kernel, grid_for_ball, native_grid
 
 @dataclass(frozen=True)
 class Laplacian(Kernel):
-    """The local limit: the weight 1/hₐ² on each nearest neighbour along axis a.
+    r"""The local limit: the weight 1/hₐ² on each nearest neighbour along axis a.
 
     With a linear A, the operator is the usual second difference Δₕu. Dirichlet values sit at the
     centres of the cells just outside the domain. The centre's own weight is 0, so a `Convolution`
     gives the sum over the neighbours, which is not Δₕu.
+
+    Notes
+    -----
+    .. math:: \Delta_h u(x) = \sum_a \frac{u(x + h_a e_a) - 2 u(x) + u(x - h_a e_a)}{h_a^2}.
 
     Examples
     --------
@@ -29,9 +35,9 @@ class Laplacian(Kernel):
 
 @dataclass(frozen=True)
 class Peridynamic(Kernel):
-    """A power on a ball: J(z) = c |z|^(−exponent) where |z| < horizon.
+    r"""A power of the distance on a ball, scaled to tend to the Laplacian.
 
-    The constant makes ∫ zₐ² J dz = 2, so the operator tends to the Laplacian as the horizon
+    The constant c makes ∫ zₐ² J dz = 2, so the operator tends to the Laplacian as the horizon
     shrinks. The weights have exactly those moments: the operator is exact on quadratics at any
     spacing, and so has the right local limit even with a horizon of a few cells. They are
     non-negative, and of second order at a fixed horizon. The centre's own weight is 0.
@@ -43,6 +49,10 @@ class Peridynamic(Kernel):
     exponent : float
         The strength of the pole, below d + 2. From d on, the kernel's mass is infinite, and
         d + 2s gives a fractional Laplacian cut off at the horizon.
+
+    Notes
+    -----
+    .. math:: J(z) = c \, |z|^{-\mathrm{exponent}} \quad \text{where } |z| < \delta.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Boxes, Gaussians, and weights given as they are: the kernels that may factor along the axes."""
 
+from __future__ import annotations
+
 import functools
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -42,7 +44,7 @@ class _SeparableKernel(Kernel):
 
 @dataclass(frozen=True)
 class Box(_SeparableKernel):
-    """Constant on a cube: J(z) = (2 radius)⁻ᵈ where every |zₐ| < radius.
+    r"""A kernel that is constant on a cube.
 
     The weights are exact means over pairs of cells, and sum to 1. That adds about h²/6 to the
     variance along each axis, which is 5.6% at a radius of 3 cells; `Peridynamic` adds nothing.
@@ -51,6 +53,10 @@ class Box(_SeparableKernel):
     ----------
     radius : float
         Half the cube's width, in the grid's units.
+
+    Notes
+    -----
+    .. math:: J(z) = (2\,\mathrm{radius})^{-d} \quad \text{where } \max_a |z_a| < \mathrm{radius}.
 
     Examples
     --------
@@ -73,7 +79,7 @@ class Box(_SeparableKernel):
 
 @dataclass(frozen=True, repr=False)
 class Gaussian(_SeparableKernel):
-    """The normal density: J(z) ∝ exp(−Σₐ (zₐ − shiftₐ)² / 2 sigmaₐ²).
+    r"""The normal density, with a width and a mean jump along each axis.
 
     It is sampled at whole-cell offsets, and scaled to sum to 1.
 
@@ -86,6 +92,10 @@ class Gaussian(_SeparableKernel):
     shift : float or sequence of float
         The mean jump, such as wind or a current, for all axes or one for each. A shifted kernel is
         uneven, so an `Operator` with it needs a linear A.
+
+    Notes
+    -----
+    .. math:: J(z) \propto \exp\Big(-\sum_a \frac{(z_a - \mathrm{shift}_a)^2}{2 \sigma_a^2}\Big).
 
     Examples
     --------

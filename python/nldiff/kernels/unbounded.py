@@ -1,5 +1,7 @@
 """Kernels of unbounded reach. Their stencils end at the grid's extent, as the boundary allows."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -38,6 +40,11 @@ class _UnboundedKernel(Kernel):
         -------
         ndarray
             A new array with an odd size along each axis.
+
+        Examples
+        --------
+        >>> nd.Fractional(0.5).weights(nd.Grid(10), boundary="periodic").shape
+        (11,)
         """
         require_grid(grid)
         sides = checks.per_axis("boundary", boundary, grid.ndim, check_side)
@@ -56,7 +63,7 @@ class _UnboundedKernel(Kernel):
 
 @dataclass(frozen=True)
 class Exponential(_UnboundedKernel):
-    """The exponential kernel of unit mass: J(z) ∝ exp(−|z| / scale).
+    r"""The exponential kernel, of unit mass.
 
     In 1-D it is Laplace's distribution. The weights are its integrals over cells, out to 37 scales,
     where it falls to round-off. It may be wider than the grid, with any boundary.
@@ -65,6 +72,10 @@ class Exponential(_UnboundedKernel):
     ----------
     scale : float
         The distance over which J falls by a factor of e. The mean jump is d times as long.
+
+    Notes
+    -----
+    .. math:: J(z) \propto e^{-|z| / \mathrm{scale}}.
 
     Examples
     --------
@@ -87,7 +98,7 @@ class Exponential(_UnboundedKernel):
 
 @dataclass(frozen=True)
 class Fractional(_UnboundedKernel):
-    """The kernel of the fractional Laplacian: J(z) = c |z|^(−d − 2s).
+    r"""The kernel of the fractional Laplacian.
 
     With a linear A the operator is −(−Δ)ˢ, and any other A may be used too. The weights are those
     of the s-th power of the discrete Laplacian on the infinite lattice. They are non-negative, and
@@ -101,6 +112,10 @@ class Fractional(_UnboundedKernel):
     ----------
     s : float
         The order, strictly between 0 and 1.
+
+    Notes
+    -----
+    .. math:: J(z) = \frac{4^s \, \Gamma(d/2 + s)}{\pi^{d/2} \, |\Gamma(-s)|} \, |z|^{-d - 2s}.
 
     Examples
     --------

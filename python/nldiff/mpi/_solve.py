@@ -1,5 +1,7 @@
 """`solve` on the ranks of a communicator."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -73,15 +75,54 @@ def solve(
     gather: bool = True,
     stops: ArrayLike | None = None,
 ) -> Solution | SpeciesSolution | None:
-    """`nldiff.solve`, with each rank of `comm` (by default all) taking a slab of axis 0.
+    """`nldiff.solve`, with each rank of `comm` taking a slab of axis 0.
 
-    Every rank calls it with the same arguments, and `op` is on the whole grid. `u0(x)`, `reaction`
-    and `callback` see this rank's slab; an array `u0` may be the whole field or the slab. A true
-    result from any rank's callback ends the run, and an error on any rank is raised on all.
-    Species come as dicts, with their names in the same order in every rank's `op`.
+    Every rank calls it with the same arguments. An error on any rank is raised on all.
 
-    With `gather=True`, rank 0 returns the whole solution and the others None. With `gather=False`,
-    each rank returns its slab, and none holds the whole field.
+    Parameters
+    ----------
+    op : Operator, Grid or dict
+        Made on the whole grid. A dict has its species in the same order on every rank.
+    u0 : array_like, callable or dict
+        A number; ``func(x)``, which gets the slab's coordinates; or an array of the whole grid or
+        of the slab. With species, a dict of these.
+    t_end : float
+        The time at which the run ends.
+    reaction : callable, optional
+        ``f(t, x, u)`` gets the slab's `x` and `u`, so make other arrays from `x`. A `Convolution`
+        made on the whole grid takes and gives the slab; call it on every rank.
+    stepper : Adaptive, Euler or Generations
+        How to step in time.
+    save_at : array_like, optional
+        The times of the frames; by default the start and the end.
+    callback : callable, optional
+        ``callback(t, u)`` gets the slab. A true result on any rank ends the run on all.
+    progress : bool
+        Whether rank 0 shows a bar on standard error.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work; by default all.
+    gather : bool
+        If true, rank 0 gets the whole solution. If false, each rank gets its slab, on a grid with
+        the slab's coordinates, and none holds the whole field.
+    stops : array_like, optional
+        Times at which the reaction or the boundary data jump.
+
+    Returns
+    -------
+    Solution, SpeciesSolution or None
+        None on the ranks other than 0, if `gather` is true. ``stats.cpu_seconds`` is the sum over
+        the ranks.
+
+    Examples
+    --------
+    Start this with ``mpiexec -n 4 python script.py``, or with no launcher for one rank:
+
+    >>> import nldiff.mpi
+    >>> op = nd.Operator(nd.Grid((40, 40)), nd.Gaussian(0.05))
+    >>> sol = nldiff.mpi.solve(op, lambda x: x[0] < 0.5, t_end=1.0)
+    >>> if sol is not None:
+    ...     print(round(sol.u.mean(), 6))
+    0.5
     """
     with together(comm) as team:
         gather = checks.flag("gather", gather)

@@ -1,5 +1,7 @@
 """`steady` on the ranks of a communicator."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, overload
 
@@ -55,13 +57,19 @@ def steady(
 
     Parameters
     ----------
-    op, u0, reaction, rtol
-        As in `nldiff.steady`, and the same on every rank. `op` is on the whole grid. `u0(x)` and
-        `reaction` see this rank's slab, and an array `u0` may be the whole field or the slab.
+    op : Operator, Grid or dict
+        Made on the whole grid, as in `nldiff.mpi.solve`.
+    u0 : array_like, callable or dict
+        The start, as in `nldiff.mpi.solve`.
+    reaction : callable, optional
+        ``f(t, x, u)`` on this rank's slab. It may not change with `t`.
+    rtol : float
+        The bound on the residual, as in `nldiff.steady`.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the work; by default all.
     gather : bool
-        Whether rank 0 gets the whole solution, or each rank its slab.
+        If true, rank 0 gets the whole solution. If false, each rank gets its slab, on a grid with
+        the slab's coordinates, and none holds the whole field.
 
     Returns
     -------
@@ -72,7 +80,10 @@ def steady(
     --------
     >>> import nldiff.mpi
     >>> op = nd.Operator(nd.Grid(100), nd.Fractional(0.5), boundary=nd.Dirichlet(0))
-    >>> sol = nldiff.mpi.steady(op, 0.0, reaction=lambda t, x, u: 1.0)  # doctest: +SKIP
+    >>> sol = nldiff.mpi.steady(op, 0.0, reaction=lambda t, x, u: 1.0)
+    >>> if sol is not None:
+    ...     print(round(sol.u.max(), 1))
+    0.5
     """
     with together(comm) as team:
         gather, rtol = checks.flag("gather", gather), checked_rtol(rtol)

@@ -1,5 +1,7 @@
 """What an operator and a convolution share."""
 
+from __future__ import annotations
+
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Protocol, Self
@@ -20,9 +22,9 @@ class ReactionHost(Protocol):
     Under MPI it gives them the rank's slab. In a trial step it lets overflow pass as NaN.
     """
 
-    def apply(self, term: "OnGrid", u: ArrayLike, t: float) -> Field: ...
+    def apply(self, term: OnGrid, u: ArrayLike, t: float) -> Field: ...
 
-    def convolve(self, convolution: "OnGrid", u: ArrayLike, t: float) -> Field: ...
+    def convolve(self, convolution: OnGrid, u: ArrayLike, t: float) -> Field: ...
 
 
 reaction_host: ContextVar[ReactionHost | None] = ContextVar("reaction_host", default=None)
@@ -66,21 +68,25 @@ class OnGrid:
 
     @property
     def grid(self) -> Grid:
+        """The cells."""
         return self._settings.grid
 
     @property
     def spatial(self) -> Kernel | Pairwise:
+        """The spatial kernel J."""
         return self._settings.spatial
 
     @property
     def boundary(self) -> tuple[Side, ...]:
-        """One entry for each axis."""
+        """The boundary, with one entry for each axis."""
         return self._settings.boundary
 
     @property
     def mask(self) -> Mask | None:
+        """True inside the domain, and read-only; None if that is the whole grid."""
         return self._settings.mask
 
     @property
     def threads(self) -> int | None:
+        """The most threads that are used; None for all that the process may use."""
         return self._settings.threads

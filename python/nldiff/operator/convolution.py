@@ -1,5 +1,7 @@
 """The plain convolution J∗u."""
 
+from __future__ import annotations
+
 from numpy.typing import ArrayLike
 
 from .._support.types import Field
@@ -23,8 +25,12 @@ class Convolution(OnGrid):
         The cells.
     spatial : Kernel
         A convolution kernel with a finite sum, of any sign and symmetry.
-    boundary, mask, threads
-        As in `Operator`.
+    boundary : str, Dirichlet, or one of these for each axis
+        As in `Operator`. Under "neumann" the sum is over the domain only.
+    mask : array_like of bool, optional
+        True inside the domain, as in `Operator`.
+    threads : int, optional
+        The most that are used; by default the cores that the process may run on.
 
     Examples
     --------
@@ -60,7 +66,25 @@ class Convolution(OnGrid):
         )
 
     def __call__(self, u: ArrayLike, t: float = 0.0) -> Field:
-        """J∗u as a new array: float32 for float32, else float64."""
+        """J∗u for a field.
+
+        Parameters
+        ----------
+        u : array_like
+            The field, of the grid's shape. Its values outside the mask are never read.
+        t : float
+            The time, for Dirichlet data that depend on it.
+
+        Returns
+        -------
+        ndarray
+            A new array: float32 for float32, else float64.
+
+        Examples
+        --------
+        >>> nd.Convolution(nd.Grid(3), nd.Stencil([1, 1, 1]))([1, 1, 1])
+        array([2., 3., 2.])
+        """
         host = reaction_host.get()
         return self._evaluator.convolve(u, t) if host is None else host.convolve(self, u, t)
 

@@ -1,5 +1,7 @@
 """The nonlocal operator."""
 
+from __future__ import annotations
+
 import reprlib
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +26,7 @@ _AUTO = Auto()
 
 
 class Operator(OnGrid):
-    """The term rate · ∫ J(x, y) A(u(y) − u(x)) dy on a grid.
+    r"""The term rate · ∫ J(x, y) A(u(y) − u(x)) dy on a grid.
 
     An even kernel of either sign takes any A. An uneven one, as with wind, needs a linear A, and
     the term is then gains less losses: the sum of w(x − y) u(y) − w(y − x) u(x) over the cells y.
@@ -54,6 +56,12 @@ class Operator(OnGrid):
     shortcuts : bool
         False makes a scheme run its general algorithm even where an identity gives the same
         numbers faster.
+
+    Notes
+    -----
+    With the weights :math:`w_{jk} \approx h^d J(x_j, x_k)`, the result in cell j is
+
+    .. math:: L(u)_j = \mathrm{rate} \cdot \sum_k w_{jk} \, A(u_k - u_j).
 
     Examples
     --------
@@ -104,18 +112,22 @@ class Operator(OnGrid):
 
     @property
     def range_kernel(self) -> RangeKernel:
+        """The odd function A."""
         return self._settings.range_kernel
 
     @property
     def scheme(self) -> Scheme:
+        """How the sum is evaluated."""
         return self._settings.scheme
 
     @property
     def rate(self) -> float:
+        """The factor before the integral."""
         return self._settings.rate
 
     @property
     def shortcuts(self) -> bool:
+        """Whether an identity may stand in for the scheme's general algorithm."""
         return self._settings.shortcuts
 
     def __call__(self, u: ArrayLike, t: float = 0.0) -> Field:
@@ -132,21 +144,45 @@ class Operator(OnGrid):
         -------
         ndarray
             A new array that is 0 outside the mask: float32 for float32, else float64.
+
+        Examples
+        --------
+        >>> nd.Operator(nd.Grid(3), nd.Stencil([1, 0, 1]))([0, 1, 0])
+        array([ 1., -2.,  1.])
         """
         host = reaction_host.get()
         return self._evaluator(u, t) if host is None else host.apply(self, u, t)
 
     @property
-    def _terms(self) -> tuple["Operator", ...]:
+    def _terms(self) -> tuple[Operator, ...]:
         """The plain operators whose sum this is."""
         return (self,)
 
     @property
-    def terms(self) -> tuple["Operator", ...]:
+    def terms(self) -> tuple[Operator, ...]:
         """The operators that were added to make this one, in order; or else this one alone."""
         return self._terms
 
-    def __add__(self, other: "Operator") -> "Operator":
+    def __add__(self, other: Operator) -> Operator:
+        """The sum of two operators on the same grid and mask.
+
+        Parameters
+        ----------
+        other : Operator
+            It keeps its own kernel, A, boundary, rate and scheme.
+
+        Returns
+        -------
+        Operator
+            It goes wherever an operator does, but has no `spatial`, `rate` and so on of its own.
+
+        Examples
+        --------
+        >>> grid = nd.Grid(100)
+        >>> near, far = nd.Operator(grid, nd.Gaussian(0.02)), nd.Operator(grid, nd.Box(0.4))
+        >>> (near + far).terms == (near, far)
+        True
+        """
         from .sum import OperatorSum  # which is a subclass
 
         if not isinstance(other, Operator):
@@ -156,12 +192,12 @@ class Operator(OnGrid):
             )
         return OperatorSum(self._terms + other._terms)
 
-    def __radd__(self, other: Any) -> "Operator":
+    def __radd__(self, other: Any) -> Operator:
         # The built-in sum() starts from 0.
         return self if type(other) is int and other == 0 else self + other
 
     def stable_dt(self, u: ArrayLike, t: float = 0.0) -> float:
-        """A safe Euler step for fields in u's range: 1 / (rate · max Σ|w| · max |A′|).
+        r"""A safe Euler step for fields in u's range.
 
         What the step promises depends on the weights.
 
@@ -186,6 +222,13 @@ class Operator(OnGrid):
         float
             The step. It is infinite where nothing limits it, and 0 for the p-Laplacian with
             p < 2, whose slope is unbounded.
+
+        Notes
+        -----
+        The slope is taken over the differences in the field. Where A is not monotone, as
+        `GaussianRange` is not, the step keeps the bounds but not the order.
+
+        .. math:: \Delta t = \frac{1}{\mathrm{rate} \cdot \max_j \sum_k |w_{jk}| \cdot \max |A'|}.
 
         Examples
         --------
@@ -217,7 +260,7 @@ class Operator(OnGrid):
         """
         return f"{self.scheme!r}: {self._evaluator.apply(u, t)[1]}."
 
-    def as_linear_operator(self, growth: ArrayLike = 0.0) -> "LinearOperator":
+    def as_linear_operator(self, growth: ArrayLike = 0.0) -> LinearOperator:
         """v ↦ op(v) + growth · v as a SciPy `LinearOperator`, for a linear A.
 
         It uses the exact sum, and takes Dirichlet values as 0. A small population grows if an

@@ -1,5 +1,7 @@
 """The sum of several operators."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NoReturn, Self
 

@@ -1,5 +1,7 @@
 """Runs the paper's five experiments, and writes their numbers, tables and figures."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import os
@@ -104,8 +106,28 @@ def reproduce(
 ) -> dict[int, list[Record]]:
     """Run experiments of the paper, and write their CSV files, tables and figures to a folder.
 
-    Without `full`, a subset on the coarser grids is run. Each finished case is saved at once
-    under `cases/` and is not computed again. Returns each experiment's CSV rows, as dicts.
+    Parameters
+    ----------
+    directory : str or os.PathLike
+        The folder. Each finished case is saved at once under ``cases/``, and is not computed again.
+    experiments : iterable of int
+        Some of the numbers 1 to 5.
+    full : bool
+        Whether to run every case, and not only a subset on the coarser grids.
+    progress : bool
+        Whether to show a bar on standard error.
+
+    Returns
+    -------
+    dict
+        Each experiment's CSV rows, as a list of dicts.
+
+    Examples
+    --------
+    >>> from nldiff import paper
+    >>> cell = paper.reproduce("paper", [4])[4][0]
+    >>> cell["scheme"], cell["dt"], round(cell["measured"], 4)
+    ('Ptw', 0.01, 0.0016)
     """
     chosen = sorted({checks.integer("each experiment", k, 1, 5) for k in experiments})
     full, progress = checks.flag("full", full), checks.flag("progress", progress)

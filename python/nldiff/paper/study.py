@@ -1,5 +1,7 @@
 """Errors and observed orders of a scheme as its steps shrink."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -25,7 +27,28 @@ _POINTWISE = Ptw()
 
 @dataclass(frozen=True, eq=False)
 class Convergence:
-    """One entry per run, and in `orders` one per pair of successive runs. It prints as a table."""
+    """What `convergence` gives: errors and observed orders. It prints as a table.
+
+    Attributes
+    ----------
+    n : tuple of int
+        The cells along each axis, for each run.
+    dt : tuple of float
+        The time step of each run.
+    levels : tuple of int or None
+        The levels of each run, where they were given.
+    errors : ndarray
+        The relative L¹ error of each run.
+    orders : ndarray
+        The observed order, for each pair of successive runs.
+
+    Examples
+    --------
+    >>> from nldiff import paper
+    >>> study = paper.convergence(paper.gaussian_problem(0.05), n=20, dt=[0.1, 0.05, 0.025])
+    >>> study.dt, len(study.errors), len(study.orders)
+    ((0.1, 0.05, 0.025), 3, 2)
+    """
 
     n: tuple[int, ...]
     dt: tuple[float, ...]
@@ -89,12 +112,42 @@ def convergence(
     levels: int | Sequence[int] | None = None,
     reaction_time: str = "end",
 ) -> Convergence:
-    """Relative errors at time 1 of Euler runs on n² cells, and the orders between them.
+    r"""Relative errors at time 1 of Euler runs on n² cells, and the orders between them.
 
-    Give a list for `dt`, `n` or `levels`; several lists are refined together, and the orders
-    refer to the first of these three that is a list. `scheme` is one of nldiff's, or your own
-    function `(grid, dt)` that returns the field at time 1. A problem without a known solution is
-    compared with an accurate adaptive run of Ptw on the same grid.
+    Give a list for `dt`, `n` or `levels`. Several lists are refined together, and the orders refer
+    to the first of these three that is a list.
+
+    Parameters
+    ----------
+    problem : Problem
+        One without a known solution is compared with an accurate run of `Ptw` on the same grid.
+    scheme : Scheme or callable
+        One of nldiff's, or your own ``scheme(grid, dt)`` that returns the field at time 1.
+    n : int or sequence of int
+        The cells along each axis.
+    dt : float or sequence of float
+        The time step.
+    levels : int or sequence of int, optional
+        In place of the levels of an `RR` or `FFT` scheme.
+    reaction_time : {"end", "middle", "start"}
+        When in a step the reaction is taken. The paper takes the end.
+
+    Returns
+    -------
+    Convergence
+        The errors and the orders.
+
+    Notes
+    -----
+    Runs with the steps :math:`h_1, h_2` and the errors :math:`e_1, e_2` have the order
+
+    .. math:: \frac{\log(e_1 / e_2)}{\log(h_1 / h_2)}.
+
+    Examples
+    --------
+    >>> from nldiff import paper
+    >>> paper.convergence(paper.gaussian_problem(0.05), n=20, dt=[0.05, 0.025]).orders.round(1)
+    array([1.])
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be one such as box_problem(0.1), got {problem!r}")

@@ -1,5 +1,7 @@
 """The published errors, and results as CSV, Markdown and LaTeX."""
 
+from __future__ import annotations
+
 import csv
 from collections.abc import Iterator
 from importlib import resources
@@ -22,10 +24,22 @@ _LEGEND = "relative errors, measured (published). FFT10 has a tenth of the level
 
 
 def published_errors() -> list[Record]:
-    """The 195 errors in Tables 1 to 3 of the paper.
+    """The errors in Tables 1 to 3 of the paper.
 
-    Each is a dict of table, sigma, n, dt, scheme, levels (None for Ptw) and published. They are
-    from G. Galiano, "Error analysis of some nonlocal diffusion discretization schemes".
+    They are from G. Galiano, "Error analysis of some nonlocal diffusion discretization schemes".
+
+    Returns
+    -------
+    list of dict
+        One for each cell, with the keys table, sigma, n, dt, scheme, levels (None for Ptw) and
+        published.
+
+    Examples
+    --------
+    >>> from nldiff import paper
+    >>> cells = paper.published_errors()
+    >>> len(cells), cells[0]["scheme"], cells[0]["published"]
+    (195, 'Ptw', 0.00111)
     """
     text = resources.files(__package__).joinpath("published.csv").read_text(encoding="utf-8")
     return [
