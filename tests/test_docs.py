@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 import nldiff as nd
+import nldiff.mpi
+import nldiff.paper
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,5 +54,12 @@ def test_the_cpp_snippet_is_the_example_that_is_compiled():
 
 
 def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in nd.__all__ if f"`{name}" not in reference] == []
+    listed = re.findall(r"^   (\w[\w.]*)$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    packages = {"": nd, "mpi.": nldiff.mpi, "paper.": nldiff.paper}
+    public = [prefix + name for prefix, package in packages.items() for name in package.__all__]
+    assert sorted(listed) == sorted(public)
+
+
+def test_the_index_lists_every_page():
+    listed = re.findall(r"^- \[.+?\]\((.+?)\)", (ROOT / "docs" / "index.md").read_text(), re.M)
+    assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
