@@ -74,6 +74,14 @@ def test_tasks_that_mpi_does_not_join_are_refused(variable, monkeypatch):
         require_one_run(Team())
 
 
+def test_a_script_whose_tasks_run_alone_is_told_so(monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    code = "import nldiff as nd, nldiff.mpi; nd.mpi.solve(nd.Grid(4), 1.0, 1.0)"
+    done = finish([sys.executable, "-c", code])
+    assert done.returncode == 0, done.stderr
+    assert "RuntimeWarning: 2 processes were started, but MPI joins 1" in done.stderr
+
+
 def test_a_launch_through_a_port_is_one_run(mpiexec):
     launcher, *rest = mpiexec(2)
     done = finish([launcher, "-pmi-port", *rest, *RUN])

@@ -209,11 +209,11 @@ def cpu_quotas() -> tuple[Limit, ...]:
 def _cgroups(controller: str) -> Iterator[tuple[Path, str]]:
     """The folder and the identity of this process's control group, and of each of its ancestors."""
     groups = {}
-    for line in _text(_PROCESS / "cgroup").splitlines():
+    for line in _lines(_PROCESS / "cgroup"):
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
-    for line in _text(_PROCESS / "mountinfo").splitlines():
+    for line in _lines(_PROCESS / "mountinfo"):
         words = line.split(" ")
         kind, options = words[-3], words[-1].split(",")
         if kind not in groups or (kind == "cgroup" and controller not in options):
@@ -231,15 +231,15 @@ def _cgroups(controller: str) -> Iterator[tuple[Path, str]]:
                 yield Path(mount, part), f"{kind} {Path(mount, part).stat().st_ino}"
 
 
-def _text(path: Path) -> str:
+def _lines(path: Path) -> list[str]:
     try:
-        return os.fsdecode(path.read_bytes())
+        return [os.fsdecode(line) for line in path.read_bytes().split(b"\n") if line]
     except OSError:
-        return ""
+        return []
 
 
 def _numbers(path: Path) -> list[int]:
-    return [int(word) for word in _text(path).split() if word.isdecimal()]
+    return [int(word) for line in _lines(path) for word in line.split() if word.isdecimal()]
 
 
 # Signals

@@ -2,6 +2,7 @@
 
 import os
 
+from .._support import checks
 from .._support.team import Team
 
 # Open MPI; MPICH, Intel MPI, Microsoft MPI, Flux and Slurm's PMI; MVAPICH.
@@ -26,6 +27,25 @@ def launched_ranks() -> int:
     return _count("SLURM_STEP_NUM_TASKS") or (0 if "PMIX_RANK" in os.environ else 1)
 
 
+def _unjoined(size: int) -> str | None:
+    """What is wrong if MPI joins `size` processes, but a launcher has started another number."""
+    # Where the total is unknown, the number on this machine is still a lower bound.
+    started = launched_ranks() or max(_count("MPI_LOCALNRANKS"), size)
+    # One is also the count where no launcher is known.
+    if started in (1, size):
+        return None
+    return (
+        f"{started} processes were started, but MPI joins {size}; use the mpiexec of the MPI "
+        "library that mpi4py loads, or the srun --mpi=... that suits it"
+    )
+
+
+def warn_if_unjoined(team: Team) -> None:
+    """Each such process still gets the right result, but does all the work."""
+    if fault := _unjoined(team.size):
+        checks.warn(fault, RuntimeWarning)
+
+
 def require_one_run(team: Team, **arguments: object) -> None:
     """Refuse processes that a launcher started but MPI does not join, or whose arguments differ."""
     apart = (
@@ -33,13 +53,8 @@ def require_one_run(team: Team, **arguments: object) -> None:
         if "SLURM_STEP_NUM_TASKS" in os.environ
         else ""
     )
-    # Where the total is unknown, the number on this machine is still a lower bound.
-    started = launched_ranks() or max(_count("MPI_LOCALNRANKS"), team.size)
-    if team.size != started:
-        raise ValueError(
-            f"{started} processes were started, but MPI joins {team.size}; use the mpiexec of the "
-            f"MPI library that mpi4py loads, or the srun --mpi=... that suits it{apart}"
-        )
+    if fault := _unjoined(team.size):
+        raise ValueError(fault + apart)
     require_same(team, apart, **arguments)
 
 

@@ -22,7 +22,7 @@ from ..steppers import Stepper
 from ..steppers.loop import Callback, save_times, stop_times
 from ..steppers.species import Model, by_species
 from ._halo import Halo
-from ._launch import require_same
+from ._launch import require_same, warn_if_unjoined
 from ._slab import SlabSystem
 from ._team import MpiTeam, together
 
@@ -125,6 +125,8 @@ def solve(
     0.5
     """
     with together(comm) as team:
+        if comm is None:
+            warn_if_unjoined(team)
         gather = checks.flag("gather", gather)
         # Making the system takes an exchange for each species, so the ranks must agree first.
         require_same(team, species=list(op) if isinstance(op, Mapping) else None)

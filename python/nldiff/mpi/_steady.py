@@ -14,7 +14,7 @@ from ..solution import Solution, SpeciesSolution
 from ..steady import record_steady
 from ..steppers.species import Model
 from ..steppers.steady.search import DEFAULT_RTOL, checked_rtol
-from ._launch import require_same
+from ._launch import require_same, warn_if_unjoined
 from ._slab import SlabSystem
 from ._solve import _gather, _own_data, _with_joint_cost
 from ._team import together
@@ -86,6 +86,8 @@ def steady(
     0.5
     """
     with together(comm) as team:
+        if comm is None:
+            warn_if_unjoined(team)
         gather, rtol = checks.flag("gather", gather), checked_rtol(rtol)
         require_same(team, species=list(op) if isinstance(op, Mapping) else None)
         system = SlabSystem(team, op, reaction)
