@@ -1,41 +1,10 @@
-import argparse
-
 import cv2
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
 
-from nldiff.cli.filter import register
-
-
-def run(*words):
-    parser = argparse.ArgumentParser()
-    register(parser.add_subparsers())
-    fixed = ["--sigma-spatial", "2", "--sigma-range", "40", "--tol", "0"]
-    arguments = parser.parse_args(["filter", *map(str, words), *fixed])
-    arguments.run(arguments)
-
-
-def defining_sum(image, spacing=1.0, guide=None, known=None, truncate=3):
-    """The filter that `run` asks for, over all pairs of pixels."""
-    x = np.indices(image.shape).reshape(image.ndim, -1).T * spacing
-    offsets = x[:, None] - x
-    values = image.ravel().astype(float)
-    edges = values if guide is None else guide.ravel().astype(float)
-    known = np.ones(image.size, bool) if known is None else known.ravel()
-    weights = np.exp(-(offsets**2).sum(-1) / 8 - (edges[:, None] - edges) ** 2 / 3200)
-    weights *= (np.abs(offsets) <= 2 * truncate).all(-1) & known
-    result = weights @ values / np.maximum(weights.sum(1), 1e-300)
-    return np.where(known, result, values).reshape(image.shape)
-
-
-def noise(shape, dtype="u1", base=0):
-    return (np.random.default_rng(1).integers(0, 120, shape) + base).astype(dtype)
-
-
-def close(actual, expected):
-    np.testing.assert_allclose(actual, expected, atol=0.51 if actual.dtype.kind in "iu" else 1e-3)
+from filtering import close, defining_sum, noise, run
 
 
 @pytest.fixture(autouse=True)

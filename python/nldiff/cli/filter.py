@@ -2,37 +2,43 @@
 
 import argparse
 import dataclasses
+import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._support.types import Mask
-from ..filters import bilateral
-from ..io.fields import read_field, read_picture
+from .._support import checks
+from ..io.fields import read_picture
 from ..io.images.formats import check_writable, write_image
-from ..io.images.picture import UPRIGHT, Picture
+from ..io.images.picture import Picture
 from ..io.results.store import check_destination
+from ._filter_axes import spacing_for, split_axes, with_channels
+from ._filter_frames import Plan, filter_in_place
+
+# Pixels whose sides differ by less than this share count as square.
+_NEARLY_SQUARE = 0.05
 
 
 def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "filter",
-        help="smooth an image or a volume and keep its edges",
-        description="Apply the bilateral filter to a PNG, JPEG, TIFF or .npy file. The result\n"
-        "keeps the input's bit depth, axes and orientation. Each channel is filtered\n"
-        "by itself, or all by one guide, and alpha passes through.",
+        help="smooth an image, a volume, a time series or a map, and keep its edges",
+        description="Apply the bilateral filter to a PNG, JPEG, (Geo)TIFF, NIfTI or .npy file.\n"
+        "The result keeps the input's bit depth, axes, position, calibration and gaps.\n"
+        "Each channel is filtered by itself, unless --joint or --guide ties them\n"
+        "together, and alpha passes through.",
     )
     add = parser.add_argument
     add("input", type=Path, metavar="IN", help="the image, stack or array")
-    add("output", type=Path, metavar="OUT", help="ends in .png, .jpg, .tif or .npy")
+    add("output", type=Path, metavar="OUT", help="ends in .png, .jpg, .tif, .nii, .nii.gz or .npy")
     add(
         "--sigma-spatial",
         type=float,
         required=True,
         metavar="S",
-        help="the reach of the smoothing, in pixels or the units of --spacing",
+        help="the reach of the smoothing, in pixels, or in the units of --physical or --spacing",
     )
     add(
         "--sigma-range",
@@ -42,13 +48,20 @@ def register(subparsers: Any) -> None:
         help="larger differences count as edges; in the file's own values (0-255 for 8 bits)",
     )
     add("--truncate", type=float, default=3.0, metavar="T", help="the window's radius in S (3)")
-    add(
+    sizes = parser.add_mutually_exclusive_group()
+    sizes.add_argument(
+        "--physical",
+        action="store_true",
+        help="take S in the file's own units (mm, microns, m), so that thick slices count as thick",
+    )
+    sizes.add_argument(
         "--spacing",
         type=float,
         nargs="+",
         metavar="H",
         help="the size of a pixel: one value, or one per axis as in planes, rows, columns (1)",
     )
+    add("--each-frame", action="store_true", help="filter each frame of a time series by itself")
     add("--guide", type=Path, metavar="FILE", help="a grey image whose edges are the ones to keep")
     add("--mask", type=Path, metavar="FILE", help="pixels where it is 0 are left as they are")
     add(
@@ -56,30 +69,16 @@ def register(subparsers: Any) -> None:
         choices=("first", "last", "none"),
         help="the axis of channels, where the file does not say it or says it wrongly",
     )
+    add("--no-alpha", action="store_true", help="filter a band that the file wrongly calls alpha")
     add("--tol", type=float, default=1e-3, help="error allowed, as a share of the range (0.001)")
     add("--threads", type=int, metavar="N", help="the most threads to use (all cores)")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
-    parser.set_defaults(run=_run)
-
-
-def _with_channels(picture: Picture, choice: str | None, path: Path) -> Picture:
-    if choice is None:
-        if picture.channels_in_doubt:
-            raise ValueError(
-                f"{path} has the shape {picture.pixels.shape} and may be colours or a grey stack; "
-                "say --channel-axis first for colours, or --channel-axis none for a stack"
-            )
-        return picture
-    axis = {"first": 0, "last": picture.pixels.ndim - 1, "none": None}[choice]
-    if axis == picture.channel_axis:
-        return picture
-    if picture.format in ("PNG", "JPEG") or picture.orientation != UPRIGHT:
-        raise ValueError(f"the axes of {path} are fixed by its format; leave out --channel-axis")
-    return dataclasses.replace(picture, channel_axis=axis, alpha=())
+    parser.set_defaults(run=_run, joint=False)
 
 
 def _check_filterable(picture: Picture, path: Path) -> None:
-    spatial = picture.spatial_ndim
+    if picture.colour == "indexed" and picture.format == "NIfTI":
+        raise ValueError(f"{path} holds labels, which have no mean; filter the scan itself")
     if picture.colour == "indexed":
         raise ValueError(f"{path} holds indices into a palette; convert it to grey or RGB")
     if picture.bits is not None or picture.pixels.dtype == np.bool_:
@@ -87,59 +86,74 @@ def _check_filterable(picture: Picture, path: Path) -> None:
             f"{path} has {picture.bits or 1}-bit values, a depth that the result cannot keep; "
             "convert it to 8 or 16 bits"
         )
-    if not 1 <= spatial <= 3:
-        raise ValueError(
-            f"{path} has {spatial} spatial axes (shape {picture.pixels.shape}), and the filter "
-            "takes 1 to 3; split the file, or name an axis of channels with --channel-axis"
+
+
+def _alpha(picture: Picture, arguments: argparse.Namespace) -> tuple[int, ...]:
+    """The channels that pass through. GDAL and tifffile call a fourth band alpha by default."""
+    if arguments.no_alpha:
+        return ()
+    is_photograph = picture.pixels.dtype == np.uint8 and picture.channel_axis != 0
+    if picture.format == "GeoTIFF" or (picture.format == "TIFF" and not is_photograph):
+        for k in picture.alpha:
+            plane = picture.channels_first(picture.pixels)[k]
+            if ((plane > plane.min()) & (plane < plane.max())).any():
+                checks.warn(
+                    f"{arguments.input} calls band {k + 1} alpha, so it is not filtered; "
+                    "add --no-alpha if it holds data",
+                    UserWarning,
+                )
+    return picture.alpha
+
+
+def _warn_of_losses(picture: Picture, target: str, arguments: argparse.Namespace) -> None:
+    if picture.scales and target != picture.format:
+        checks.warn(
+            f"{arguments.output} will hold stored values, without the scale and offset of "
+            f"{arguments.input}; write a .tif to keep them",
+            UserWarning,
         )
+    if picture.lost and target == picture.format:
+        checks.warn(f"{arguments.input} is written without {picture.lost}", UserWarning)
 
 
-def _companion(path: Path, shape: tuple[int, ...]) -> NDArray[Any]:
-    """A guide or a mask, which must have the shape of one channel of the image."""
-    values = read_field(path)
-    if values.shape != shape:
-        raise ValueError(f"{path} has shape {values.shape}, but the image has shape {shape}")
-    return values
+def _times(numbers: Iterable[float]) -> str:
+    return " × ".join(f"{number:.4g}" for number in numbers)
 
 
-def _known_pixels(picture: Picture, planes: NDArray[Any], path: Path | None) -> Mask | None:
-    """Where the mask is on, and no channel holds the file's own mark for missing data."""
-    known: Any = None
-    if path is not None:
-        values = _companion(path, planes.shape[1:])
-        known = (values != 0) & ~np.isnan(values)
-    if (missing := picture.missing(planes)) is not None:
-        known = ~missing.any(axis=0) & (True if known is None else known)
-    return None if known is None else np.asarray(known)
+def _remarks(plan: Plan, arguments: argparse.Namespace) -> Iterator[str]:
+    """How the file and the flags were understood, where there is more than one way."""
+    picture, sigma = plan.picture, arguments.sigma_spatial
+    shape, unit = picture.upright().shape, picture.geometry.unit or "units"
+    if (count := math.prod(shape[axis] for axis in plan.frames)) > 1:
+        yield f"Each of its {count} frames was filtered by itself."
+    known = picture.upright_sizes()
+    sizes = [known[axis] for axis in plan.space if axis in known and shape[axis] > 1]
+    if arguments.physical:
+        reach = _times(sigma / size for size in plan.spacing)
+        yield f"A pixel is {_times(plan.spacing)} {unit}, so {sigma:g} {unit} is {reach} pixels."
+    elif not arguments.spacing and sizes and max(sizes) > (1 + _NEARLY_SQUARE) * min(sizes):
+        yield f"A pixel is {_times(sizes)} {unit}, but counted as square; see --physical."
+    if picture.scales and not arguments.guide:
+        ranges = dict.fromkeys(f"{arguments.sigma_range * abs(s):.4g}" for s, _ in picture.scales)
+        yield f"--sigma-range is in stored values, and is {', '.join(ranges)} once they are scaled."
 
 
 def _run(arguments: argparse.Namespace) -> None:
     source, target = arguments.input, arguments.output
-    picture = _with_channels(read_picture(source), arguments.channel_axis, source)
+    picture = with_channels(read_picture(source), arguments.channel_axis, source)
     _check_filterable(picture, source)
-    check_writable(target, picture)
+    target_format = check_writable(target, picture)
     check_destination(target)
     if target.exists() and not arguments.overwrite:
         raise ValueError(f"{target} exists; choose another name, or add --overwrite")
 
-    pixels = np.require(picture.upright(), requirements="W")
-    planes = picture.channels_first(pixels)
-    colours = [k for k in range(len(planes)) if k not in picture.alpha]
-    # A slice spares a copy of the image.
-    chosen = slice(len(colours)) if colours[-1] == len(colours) - 1 else colours
-    spacing = arguments.spacing
-    planes[chosen] = bilateral(
-        planes[chosen],
-        arguments.sigma_spatial,
-        arguments.sigma_range,
-        truncate=arguments.truncate,
-        spacing=spacing[0] if spacing and len(spacing) == 1 else spacing,
-        guide=_companion(arguments.guide, planes.shape[1:]) if arguments.guide else None,
-        mask=_known_pixels(picture, planes[chosen], arguments.mask),
-        channel_axis=0,
-        tol=arguments.tol,
-        threads=arguments.threads,
-        alpha=False,
-    )
-    write_image(target, dataclasses.replace(picture, pixels=picture.stored(pixels)))
-    print(f"Wrote {target}: {' × '.join(map(str, pixels.shape))}, {pixels.dtype}")
+    picture = dataclasses.replace(picture, pixels=np.require(picture.pixels, requirements="W"))
+    frames, space = split_axes(picture, arguments.each_frame, source)
+    spacing = spacing_for(picture, space, arguments)
+    plan = Plan(picture, frames, space, spacing, _alpha(picture, arguments))
+    _warn_of_losses(picture, target_format, arguments)
+    filter_in_place(plan, arguments)
+    dtype = write_image(target, picture)
+    print(f"Wrote {target}: {' × '.join(map(str, picture.upright().shape))}, {dtype}")
+    for remark in _remarks(plan, arguments):
+        print(remark)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support import checks
 from .._support.limits import MemoryLimitError, require_memory
+from .images.channels import select_channel
 from .images.formats import FORMATS, read_image
 from .images.picture import Picture
 from .results import netcdf
@@ -24,8 +24,6 @@ _FOREIGN = {
 }
 # Each cell of a table is a Python string for a while.
 _BYTES_PER_TABLE_BYTE = 24
-# Grey is this mean of red, green and blue, as in ITU-R BT.601.
-_LUMA = (0.299, 0.587, 0.114)
 
 
 def _read(path: Path, options: TableOptions, species: str | None) -> Picture:
@@ -68,39 +66,6 @@ def read_picture(
         raise kind(str(error) if named else f"cannot read {path}: {error}") from error.__cause__
 
 
-def _select_channel(picture: Picture, channel: int | str | None) -> NDArray[Any]:
-    pixels = picture.upright()
-    if channel == "all" or (channel is None and picture.channels_in_doubt):
-        return pixels
-    planes = picture.channels_first(pixels)
-    colours = [plane for k, plane in enumerate(planes) if k not in picture.alpha]
-    if channel is None:
-        same = picture.colour == "rgb" and all(np.array_equal(c, colours[0]) for c in colours[1:])
-        if len(colours) > 1 and not same:
-            raise ValueError(
-                f"it has {len(planes)} channels and a field has one; save it in grey, or say "
-                f"channel= with a number from 0 to {len(planes) - 1}, 'grey' or 'all'"
-            )
-        for k in picture.alpha:
-            if planes[k].min() != planes[k].max() or not planes[k].any():
-                raise ValueError(
-                    "it has transparent pixels; flatten it, or say channel=0 for its values "
-                    "and channel='alpha' for its opacity"
-                )
-        return np.asarray(colours[0])
-    named = dict(zip(("red", "green", "blue"), planes, strict=False))
-    named = named if picture.colour == "rgb" else {}
-    if picture.alpha:
-        named["alpha"] = planes[picture.alpha[0]]
-    if len(colours) == 1:
-        named["grey"] = colours[0]
-    elif picture.colour == "rgb":
-        named["grey"] = np.tensordot(_LUMA, planes[:3], 1) if channel == "grey" else None
-    if isinstance(channel, str):
-        return np.asarray(named[checks.choice("channel", channel, [*named, "all"])])
-    return np.asarray(planes[checks.integer("channel", channel, 0, len(planes) - 1)])
-
-
 def read_field(
     path: str | os.PathLike[str],
     *,
@@ -113,7 +78,7 @@ def read_field(
     keep_empty: bool | None = None,
     encoding: str | None = None,
 ) -> NDArray[Any]:
-    """Read an array from a .npy, text table, PNG, JPEG or TIFF file, or a result's last frame.
+    """Read an array from a .npy, table, PNG, JPEG, TIFF or NIfTI file, or a result's last frame.
 
     An option that is left as None is inferred. Where a file can be read in two ways, the message
     names the option that settles it. The options after `channel` are for text tables.
@@ -143,7 +108,8 @@ def read_field(
     -------
     numpy.ndarray
         The values, with rows along axis 0 and NaN for missing data. Images keep their values and
-        dtype, and are turned as a viewer shows them.
+        dtype, and are turned as a viewer shows them. A NIfTI file has the axes (i, j, k, t), and
+        its slope and intercept are applied.
 
     Examples
     --------
@@ -156,9 +122,7 @@ def read_field(
     options = TableOptions(delimiter, decimal, header, index_column, keep_empty, encoding)
     picture = read_picture(path, options, species)
     try:
-        values = _select_channel(picture, channel)
+        values = select_channel(picture, channel)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    if (missing := picture.missing(values)) is not None:
-        values = np.where(missing, np.float32(np.nan), values)
     return np.require(values, requirements=["C", "W"])

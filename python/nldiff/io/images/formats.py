@@ -3,21 +3,20 @@
 import dataclasses
 import math
 import os
+import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..maps.gdal import TIFF_SIGNATURES
+from .geotiff import SIDECARS, write_geotiff
 from .jpeg import read_jpeg, write_jpeg
-from .picture import Picture, require_room
+from .nifti import is_nifti, read_nifti, write_nifti
+from .picture import Picture, require_real, require_room
 from .png import read_png, write_png
-from .tiff import is_inverted_or_premultiplied, read_tiff, write_tiff
-
-
-def _require_real(dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "biuf":
-        raise ValueError(f"it holds {dtype}; save an array of real numbers")
+from .tiff import read_tiff, write_tiff
 
 
 def _read_npy(path: Path) -> Picture:
@@ -26,7 +25,7 @@ def _read_npy(path: Path) -> Picture:
         old = layout.read_magic(file) == (1, 0)
         read_header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
         shape, _, dtype = read_header(file)
-        _require_real(dtype)
+        require_real(dtype)
         require_room(shape, dtype.itemsize)
         if path.stat().st_size - file.tell() != math.prod(shape) * dtype.itemsize:
             raise ValueError(f"its size does not match its shape {shape}; save one array again")
@@ -36,16 +35,23 @@ def _read_npy(path: Path) -> Picture:
 
 def _write_npy(path: Path, picture: Picture) -> None:
     with path.open("wb") as file:
-        np.save(file, picture.upright())
+        np.save(file, picture.pixels)
 
 
 _READERS: dict[tuple[bytes, ...], Callable[[Path], Picture]] = {
     (b"\x93NUMPY",): _read_npy,
     (b"\x89PNG",): read_png,
     (b"\xff\xd8\xff",): read_jpeg,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): read_tiff,
+    TIFF_SIGNATURES: read_tiff,
 }
-_WRITERS = {"NumPy": _write_npy, "PNG": write_png, "JPEG": write_jpeg, "TIFF": write_tiff}
+_WRITERS = {
+    "NumPy": _write_npy,
+    "PNG": write_png,
+    "JPEG": write_jpeg,
+    "TIFF": write_tiff,
+    "GeoTIFF": write_geotiff,
+    "NIfTI": write_nifti,
+}
 FORMATS = {
     ".npy": "NumPy",
     ".png": "PNG",
@@ -53,69 +59,118 @@ FORMATS = {
     ".jpeg": "JPEG",
     ".tif": "TIFF",
     ".tiff": "TIFF",
+    ".nii": "NIfTI",
+    ".nii.gz": "NIfTI",
 }
 
 
 def read_image(path: Path, start: bytes) -> Picture | None:
     """The image in a file that begins with `start`, or None if it is in no format of images."""
     reader = next((read for marks, read in _READERS.items() if start.startswith(marks)), None)
+    if reader is None and is_nifti(path):
+        reader = read_nifti
     if reader is None:
         return None
     try:
         picture = reader(path)
-    except (ValueError, MemoryError):
+    except MemoryError:
         raise
     except Exception as error:  # Each decoder has errors of its own for a damaged file.
+        if type(error) is ValueError:
+            raise
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(f"it is damaged, or of a rare kind ({cause}); save it again") from error
     pixels = picture.pixels
-    _require_real(pixels.dtype)
+    require_real(pixels.dtype)
     if pixels.size == 0 or pixels.ndim == 0:
         raise ValueError(f"it holds an array of shape {pixels.shape}, which has no cells or axes")
     return dataclasses.replace(picture, pixels=pixels.astype(pixels.dtype.name, copy=False))
 
 
+def _has_shared_gaps(picture: Picture) -> bool:
+    """Whether all channels have the same gaps, or there are none."""
+    if picture.gaps is None:
+        return True
+    planes = picture.channels_first(picture.gaps)
+    return all(np.array_equal(plane, planes[0]) for plane in planes[1:])
+
+
+def _loss_in_photograph(picture: Picture, target: str) -> str | None:
+    """What a PNG or a JPEG file would not hold."""
+    pixels = picture.pixels
+    channels = len(picture.channels_first(pixels))
+    expected = {"rgb": 3, "cmyk": 4}.get(picture.colour, 1) + bool(picture.alpha)
+    if pixels.dtype.name not in (("uint8", "uint16") if target == "PNG" else ("uint8",)):
+        return f"{pixels.dtype} values"
+    if picture.spatial_ndim != 2:
+        return f"an image of {picture.spatial_ndim} axes"
+    if target == "JPEG" and picture.alpha:
+        return "an alpha channel"
+    if channels != expected or (target == "PNG" and picture.colour == "cmyk"):
+        return f"these {channels} channels"
+    if picture.native.get("only_in_tiff"):
+        return "inverted grey or premultiplied alpha"
+    if picture.gaps is not None:
+        # A PNG without alpha can name one colour as transparent.
+        is_one_colour = (
+            _has_shared_gaps(picture) and (pixels[picture.gaps] == picture.no_data).all()
+        )
+        if target == "JPEG" or picture.alpha or not is_one_colour:
+            return "these gaps"
+    return None
+
+
 def check_writable(path: Path, picture: Picture) -> str:
     """The format that the name asks for, once it is known to hold the picture without loss."""
-    target = FORMATS.get(path.suffix.lower())
-    if target is None:
+    ending = next((ending for ending in FORMATS if path.name.lower().endswith(ending)), None)
+    if ending is None:
         raise ValueError(f"cannot write {path}: end the name in one of {', '.join(FORMATS)}")
-    pixels, axis = picture.pixels, picture.channel_axis
-    ndim = picture.spatial_ndim
-    channels = 1 if axis is None else pixels.shape[axis]
-    expected = {"rgb": 3, "cmyk": 4}.get(picture.colour, 1) + bool(picture.alpha)
-    lost = None
-    if target in ("PNG", "JPEG"):
-        if pixels.dtype.name not in (("uint8", "uint16") if target == "PNG" else ("uint8",)):
-            lost = f"{pixels.dtype} values"
-        elif ndim != 2:
-            lost = f"an image of {ndim} axes"
-        elif target == "JPEG" and picture.alpha:
-            lost = "an alpha channel"
-        elif channels != expected or (target == "PNG" and picture.colour == "cmyk"):
-            lost = f"these {channels} channels"
-        elif is_inverted_or_premultiplied(picture):
-            lost = "inverted grey or premultiplied alpha"
-    elif target == "TIFF" and picture.format != "TIFF" and ndim < 2:
+    target, lost = FORMATS[ending], None
+    other = ".npy" if picture.spatial_ndim < 2 else ".tif or .npy"
+    if target == "NIfTI" and picture.format != "NIfTI":
+        raise ValueError(
+            f"cannot write {path}: NIfTI needs the position of each voxel in the body, which a "
+            f"{picture.format} file does not give; use {other}"
+        )
+    if picture.format == "NIfTI" and target not in ("NIfTI", "NumPy"):
+        lost, other = "a scan's affine and units", ".nii, .nii.gz or .npy"
+    elif target in ("PNG", "JPEG"):
+        lost = _loss_in_photograph(picture, target)
+    elif target == "TIFF" and picture.format == "GeoTIFF":
+        target = "GeoTIFF"
+        if picture.no_data is None and not _has_shared_gaps(picture):
+            lost, other = "a mask for each band", ".npy"
+    elif target == "TIFF" and picture.format != "TIFF" and picture.spatial_ndim < 2:
         lost = "an image of one axis"
     if lost:
-        other = ".npy" if ndim < 2 else ".tif or .npy"
         raise ValueError(f"cannot write {path}: {target} does not hold {lost}; use {other}")
     return target
 
 
-def write_image(path: Path, picture: Picture) -> None:
-    """Write the whole file or nothing, in the format that its name asks for."""
+def write_image(path: Path, picture: Picture) -> np.dtype[Any]:
+    """Write the whole file or nothing, in the format that its name asks for. Return its dtype."""
     target = check_writable(path, picture)
-    if target != picture.format:
+    if target == "NumPy":
+        picture = Picture(picture.values(), target)
+    elif target != picture.format:
         picture = dataclasses.replace(picture, native={})
-        if picture.channel_axis is not None and target != "NumPy":
+        if picture.channel_axis is not None:
             pixels = np.moveaxis(picture.pixels, picture.channel_axis, -1)
             picture = dataclasses.replace(picture, pixels=pixels, channel_axis=pixels.ndim - 1)
-    path = path.resolve()
-    partial = path.with_name(f".{os.getpid()}.partial.{path.name}")
+    # A link's name chooses the format, and the file behind it is the one to replace.
+    real = path.resolve()
+    partial = real.with_name(f".{os.getpid()}.partial.{path.name}")
+    sidecars = SIDECARS if target in ("TIFF", "GeoTIFF") and not picture.lost else ()
     try:
         _WRITERS[target](partial, picture)
-        partial.replace(path)
+        partial.replace(real)
+        for ending in sidecars:
+            # A GIS would lay the old file's statistics, mask and overviews over the new one.
+            Path(f"{path}{ending}").unlink(missing_ok=True)
+            # GDAL puts a projection that GeoTIFF cannot express into a sidecar.
+            if Path(f"{partial}{ending}").exists():
+                shutil.move(f"{partial}{ending}", f"{path}{ending}")
     finally:
-        partial.unlink(missing_ok=True)
+        for ending in ("", *sidecars):
+            Path(f"{partial}{ending}").unlink(missing_ok=True)
+    return picture.pixels.dtype

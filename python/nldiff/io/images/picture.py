@@ -26,21 +26,41 @@ UPRIGHT = 1
 
 
 @dataclass(frozen=True)
+class Geometry:
+    """The size and the place of the pixels. Axes count as stored."""
+
+    sizes: dict[int, float] = field(default_factory=dict)  # for the axes that the file calibrates
+    unit: str = ""  # of all the sizes; empty if the file names none
+    caveat: str = ""  # why distances that are taken from the sizes may mislead
+    affine: NDArray[np.float64] | None = None  # takes (indices in space, 1) to coordinates
+
+    def __post_init__(self) -> None:
+        usable = {axis: size for axis, size in self.sizes.items() if 0 < size < math.inf}
+        object.__setattr__(self, "sizes", usable)
+
+
+@dataclass(frozen=True)
 class Picture:
-    """`pixels` are as stored; `upright` and `stored` turn them to and from how they are shown."""
+    """`pixels` are as stored; `upright` turns them to how they are shown."""
 
     pixels: NDArray[Any]
     format: str
     channel_axis: int | None = None
-    colour: str = "grey"  # or "rgb", "cmyk", or "indexed" for labels in a palette
+    frame_axes: tuple[int, ...] = ()  # the axes that the file says are not space, such as time
+    colour: str = "grey"  # or "rgb", "cmyk", or "indexed" for labels of classes
     alpha: tuple[int, ...] = ()  # the channels that hold opacity
     channels_in_doubt: bool = False  # the channels may be a stack that was saved as colours
     bits: int | None = None  # where the file has fewer than the dtype
     orientation: int = UPRIGHT
-    no_data: float | None = None
+    gaps: Mask | None = None  # like `pixels`, and True where the file says that there is no datum
+    no_data: float | None = None  # the value that marks a gap, and that no datum may take
+    packing: tuple[float, float] | None = None  # the slope and intercept that all readers apply
+    scales: tuple[tuple[float, float], ...] = ()  # those of a map's bands, which few readers apply
+    geometry: Geometry = field(default_factory=Geometry)
     dpi: tuple[float, float] | None = None
     profile: bytes | None = None
     exif: bytes | None = None
+    lost: str = ""  # what the file says of itself that no writer here can say again
     native: dict[str, Any] = field(default_factory=dict)  # only for a file of the same format
 
     @property
@@ -60,21 +80,28 @@ class Picture:
             return (0, 0), ()
         return (plane[0], plane[1]) if swap else (0, 0), tuple(plane[k] for k in flips)
 
-    def upright(self) -> NDArray[Any]:
+    def upright(self, like_pixels: NDArray[Any] | None = None) -> NDArray[Any]:
+        """A view, as it is shown, of the pixels or of another array of their shape."""
         swap, flips = self._turn()
-        return np.flip(self.pixels.swapaxes(*swap), flips)
+        stored = self.pixels if like_pixels is None else like_pixels
+        return np.flip(stored.swapaxes(*swap), flips)
 
-    def stored(self, upright: NDArray[Any]) -> NDArray[Any]:
-        swap, flips = self._turn()
-        return np.flip(upright, flips).swapaxes(*swap)
+    def upright_sizes(self) -> dict[int, float]:
+        """The sizes of a pixel along the axes as they are shown."""
+        (first, second), _ = self._turn()
+        shown = {first: second, second: first}
+        return {shown.get(axis, axis): size for axis, size in self.geometry.sizes.items()}
 
-    def missing(self, values: NDArray[Any]) -> Mask | None:
-        """Where values equal the file's mark for missing data, or None if none does."""
-        if self.no_data is None:
-            return None
-        with np.errstate(over="ignore"):
-            marked: Mask = np.isnan(values) if math.isnan(self.no_data) else values == self.no_data
-        return marked if marked.any() else None
+    def values(self) -> NDArray[Any]:
+        """The upright pixels as the format's readers give them, with NaN in the gaps."""
+        values = self.upright()
+        if self.packing is not None:
+            require_room(values.shape, np.dtype(np.float64).itemsize)
+            values = values * np.float64(self.packing[0])
+            values += self.packing[1]
+        if self.gaps is not None:
+            values = np.where(self.upright(self.gaps), np.float32(np.nan), values)
+        return values
 
 
 def require_room(shape: tuple[int, ...], itemsize: int) -> None:
@@ -83,20 +110,6 @@ def require_room(shape: tuple[int, ...], itemsize: int) -> None:
     require_memory(2 * math.prod(shape) * itemsize, what, "crop the file or save it smaller")
 
 
-def exif_orientation(exif: bytes | None) -> int:
-    from PIL import Image
-
-    tags = Image.Exif()
-    tags.load(exif or b"")
-    return int(tags.get(ORIENTATION_TAG, UPRIGHT))
-
-
-def exif_for(picture: Picture) -> bytes | None:
-    """The picture's EXIF block, or a new one where only its orientation needs keeping."""
-    from PIL import Image
-
-    if picture.exif is not None or picture.orientation == UPRIGHT:
-        return picture.exif
-    tags = Image.Exif()
-    tags[ORIENTATION_TAG] = picture.orientation
-    return tags.tobytes()
+def require_real(dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biuf":
+        raise ValueError(f"it holds {dtype}; save an array of real numbers")

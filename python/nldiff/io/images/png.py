@@ -1,5 +1,6 @@
 """PNG through libpng, since Pillow cuts 16-bit colour to 8 bits."""
 
+import contextlib
 import struct
 import zlib
 from collections.abc import Iterator
@@ -7,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .picture import Picture, exif_for, exif_orientation, require_room
+from .exif import exif_for, read_exif
+from .logs import captured_log
+from .picture import Picture, require_room
 
 _METRES_PER_INCH = 0.0254
 _EXIF_PREFIX = b"Exif\0\0"
@@ -21,18 +24,24 @@ _GREY, _GREY_ALPHA, _RGBA = 0, 4, 6
 _CHANNELS = {_GREY: 1, _GREY_ALPHA: 2, _RGBA: 4}
 _LARGEST_PROFILE_BYTES = 2**26
 # These chunks stay true when the pixels change.
-_KEPT = (b"sRGB", b"gAMA", b"cHRM", b"cICP", b"pHYs", b"tEXt", b"zTXt", b"iTXt")
+_KEPT = b"sRGB gAMA cHRM cICP pHYs sCAL pCAL oFFs tEXt zTXt iTXt".split()
+
+
+def _framed(kind: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """The kind and the body of each chunk but those of the pixels."""
+    """The kind and the body of each sound chunk but those of the pixels."""
     at = _SIGNATURE_BYTES
     while at + _CHUNK_FRAME_BYTES <= len(data):
         length, kind = struct.unpack_from(">I4s", data, at)
         if kind == b"IEND":
             return
         if kind != b"IDAT":
-            yield kind, data[at + _CHUNK_HEAD_BYTES : at + _CHUNK_HEAD_BYTES + length]
+            body = data[at + _CHUNK_HEAD_BYTES : at + _CHUNK_HEAD_BYTES + length]
+            if data.startswith(_framed(kind, body), at):
+                yield kind, body
         at += length + _CHUNK_FRAME_BYTES
 
 
@@ -42,12 +51,16 @@ def read_png(path: Path) -> Picture:
     data = path.read_bytes()
     chunks = list(_chunks(data))
     found = dict(chunks)
+    if b"IHDR" not in found:
+        raise ValueError("its header is damaged; copy or save it again")
     width, height, bits, colour_type = struct.unpack_from(">IIBB", found[b"IHDR"])
     if b"acTL" in found:
         raise ValueError("it is an animated PNG; save its frames as a TIFF stack")
     channels = _CHANNELS.get(colour_type, 3) + (b"tRNS" in found)
     require_room((height, width) if channels == 1 else (height, width, channels), -(-bits // 8))
-    pixels = imagecodecs.png_decode(data)
+    # libpng warns of interlacing and of faulty notes. Damage to the pixels is an error.
+    with captured_log("imagecodecs"):
+        pixels = imagecodecs.png_decode(data)
     count = pixels.shape[2] if pixels.ndim == 3 else 1
     shallow = colour_type == _GREY and bits < 8
     if shallow:  # libpng has stretched these values to 0..255.
@@ -59,8 +72,9 @@ def read_png(path: Path) -> Picture:
     if b"iCCP" in found:
         # The profile follows its name, a zero, and one byte for the method of compression.
         compressed = found[b"iCCP"].partition(b"\0")[2][1:]
-        profile = zlib.decompressobj().decompress(compressed, _LARGEST_PROFILE_BYTES)
-    exif = _EXIF_PREFIX + found[b"eXIf"] if b"eXIf" in found else None
+        with contextlib.suppress(zlib.error):
+            profile = zlib.decompressobj().decompress(compressed, _LARGEST_PROFILE_BYTES)
+    exif, orientation = read_exif(_EXIF_PREFIX + found[b"eXIf"] if b"eXIf" in found else None)
     return Picture(
         pixels,
         "PNG",
@@ -68,7 +82,7 @@ def read_png(path: Path) -> Picture:
         colour="rgb" if count > 2 else "grey",
         alpha=(count - 1,) if count in (2, 4) else (),
         bits=bits if shallow else None,
-        orientation=exif_orientation(exif),
+        orientation=orientation,
         dpi=dpi,
         profile=profile,
         exif=exif,
@@ -87,10 +101,12 @@ def write_png(path: Path, picture: Picture) -> None:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
     if exif := exif_for(picture):
         chunks.append((b"eXIf", exif.removeprefix(_EXIF_PREFIX)))
+    if picture.gaps is not None and picture.no_data is not None:
+        # GDAL takes the one transparent colour for the no-data value.
+        colours = len(picture.channels_first(picture.pixels))
+        chunks.append((b"tRNS", struct.pack(">H", int(picture.no_data)) * colours))
     data = imagecodecs.png_encode(np.ascontiguousarray(picture.pixels))
     with path.open("wb") as file:
         file.write(data[:_HEADER_END])
-        for kind, body in chunks:
-            checksum = zlib.crc32(kind + body)
-            file.write(struct.pack(">I", len(body)) + kind + body + struct.pack(">I", checksum))
+        file.writelines(_framed(kind, body) for kind, body in chunks)
         file.write(data[_HEADER_END:])
