@@ -100,7 +100,7 @@ def _companion(path: Path, plan: Plan, may_have_channels: bool) -> NDArray[Any]:
 def _known(planes: NDArray[Any], gaps: Mask | None, inside: Mask | None) -> Mask | None:
     """Where each channel has a datum that is to be filtered, or None if that is everywhere."""
     if planes.dtype.kind == "f":
-        gaps = np.isnan(planes) if gaps is None else gaps | np.isnan(planes)
+        gaps = ~np.isfinite(planes) if gaps is None else gaps | ~np.isfinite(planes)
     known = inside if gaps is None else ~gaps if inside is None else inside & ~gaps
     return None if known is None or known.all() else np.broadcast_to(known, planes.shape)
 
@@ -152,7 +152,7 @@ def filter_in_place(plan: Plan, arguments: argparse.Namespace) -> None:
         # In a map, a wholly transparent pixel is a gap.
         alpha = pixels[frame][list(plan.alpha)] if picture.format == "GeoTIFF" else ()
         known = _known(planes, own_gaps, _inside(mask, alpha))
-        if guide is not None and not (guided := ~np.isnan(guide).any(axis=0)).all():
+        if guide is not None and not (guided := np.isfinite(guide).all(axis=0)).all():
             unguided += int(np.sum(~guided & (True if known is None else known.any(axis=0))))
             known = np.broadcast_to(guided if known is None else known & guided, planes.shape)
         smooth = functools.partial(

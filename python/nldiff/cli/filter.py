@@ -116,6 +116,18 @@ def _warn_of_losses(picture: Picture, target: str, arguments: argparse.Namespace
         checks.warn(f"{arguments.input} is written without {picture.lost}", UserWarning)
 
 
+def _warn_if_idle(plan: Plan, arguments: argparse.Namespace) -> None:
+    """A window of one pixel mostly comes from a length in the wrong units."""
+    reach, size = arguments.truncate * arguments.sigma_spatial, min(plan.spacing)
+    if 0 < reach < size / 2:
+        unit = f" {plan.picture.geometry.unit}".rstrip() if arguments.physical else ""
+        checks.warn(
+            f"the window reaches {reach:g}{unit} and a pixel measures {size:.4g}{unit}, so nothing "
+            "is smoothed; give a larger --sigma-spatial",
+            UserWarning,
+        )
+
+
 def _times(numbers: Iterable[float]) -> str:
     return " × ".join(f"{number:.4g}" for number in numbers)
 
@@ -152,6 +164,7 @@ def _run(arguments: argparse.Namespace) -> None:
     spacing = spacing_for(picture, space, arguments)
     plan = Plan(picture, frames, space, spacing, _alpha(picture, arguments))
     _warn_of_losses(picture, target_format, arguments)
+    _warn_if_idle(plan, arguments)
     filter_in_place(plan, arguments)
     dtype = write_image(target, picture)
     print(f"Wrote {target}: {' × '.join(map(str, picture.upright().shape))}, {dtype}")

@@ -1,5 +1,6 @@
 """Maps through `read_field` and `nldiff filter`, with GDAL as their writer and second reader."""
 
+import resource
 from pathlib import Path
 
 import numpy as np
@@ -319,3 +320,20 @@ def test_a_declared_size_is_refused_before_it_is_decoded():
             file.pages[0].tags[tag].overwrite(10**7, dtype="I")
     with pytest.raises(nd.MemoryLimitError, match=r"\(10000000, 10000000\) needs about"):
         nd.read_field("a.tif")
+
+
+@pytest.mark.parametrize("options", [{}, {"compress": "lzw"} | TILED])
+def test_a_full_disk_leaves_the_old_file(options):
+    save("a.tif", noise((40, 40), "f4"), noise((40, 40)) > 9, **options)
+    run("a.tif", "b.tif")
+    whole = Path("b.tif").read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for size in (100, len(whole) // 2, len(whole) - 10):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+        try:
+            with pytest.raises(OSError, match=r"disk full.*b.tif"):
+                run("a.tif", "b.tif", "--overwrite")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert sorted(path.name for path in Path().iterdir()) == ["a.tif", "b.tif"]
+    assert Path("b.tif").read_bytes() == whole

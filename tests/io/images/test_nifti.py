@@ -91,6 +91,12 @@ def test_thick_slices_count_as_thick(form, capsys):
     assert "see --physical" in capsys.readouterr().out
 
 
+def test_a_length_in_the_wrong_units_is_noticed():
+    save("a.nii", noise((5, 6, 4)))
+    with pytest.warns(UserWarning, match="reaches 0.006 mm and a pixel measures 0.8 mm"):
+        run("a.nii", "b.nii", "--physical", "--sigma-spatial", 0.002)
+
+
 def test_a_doubtful_voxel_size_is_named():
     volume = noise((5, 6, 4), "f4")
     save("a.nii", volume)
@@ -138,12 +144,12 @@ def test_colours_are_channels(letters):
         close(stored("b.nii.gz")[letter], plane if letter == "A" else defining_sum(plane))
 
 
-def test_nan_outside_the_brain_is_a_gap():
+def test_what_is_not_finite_is_a_gap():
     volume = noise((5, 6, 4), "f4")
-    volume[:2] = np.nan
+    volume[0], volume[1] = np.nan, -np.inf
     save("a.nii", volume)
     run("a.nii", "b.nii")
-    close(stored("b.nii"), defining_sum(volume, known=~np.isnan(volume)))
+    close(stored("b.nii"), defining_sum(volume, known=np.isfinite(volume)))
 
 
 def test_a_mask_that_is_turned_otherwise_is_noticed():
@@ -167,7 +173,9 @@ def test_what_cannot_be_filtered_or_kept_is_refused():
     save("matrix.nii", volume, kind=nib.Nifti2Image, intent_code=3001)
     save("pair.hdr", volume, kind=nib.Nifti1Pair)
     np.save("a.npy", volume)
+    Path("slice").write_bytes(bytes(128) + b"DICM")
     for source, target, cause in [
+        ("slice", "b.nii", "DICOM.*convert it to NIfTI"),
         ("complex.nii", "b.nii", "complex64"),
         ("labels.nii", "b.nii", "labels"),
         ("matrix.nii", "b.nii", "CIFTI"),

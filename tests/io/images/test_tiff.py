@@ -245,3 +245,9 @@ def test_pages_beyond_the_description_are_not_passed_over():
 def test_a_files_name_is_not_taken_for_damage():
     tifffile.imwrite("missing series.tif", noise((4, 5)), extratags=[(42113, "s", 0, "-9999")])
     np.testing.assert_array_equal(nd.read_field("missing series.tif"), noise((4, 5)))
+
+
+def test_a_single_row_stays_one():
+    tifffile.imwrite("a.tif", noise(9))
+    run("a.tif", "b.tif")
+    close(tifffile.imread("b.tif"), defining_sum(noise(9)))

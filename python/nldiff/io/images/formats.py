@@ -44,6 +44,8 @@ _READERS: dict[tuple[bytes, ...], Callable[[Path], Picture]] = {
     (b"\xff\xd8\xff",): read_jpeg,
     TIFF_SIGNATURES: read_tiff,
 }
+# These formats are not read. Each has a mark at a fixed place.
+_OTHER_SCANS = {(128, b"DICM"): "DICOM", (0, b"NRRD000"): "NRRD", (0, b"ObjectType ="): "MetaImage"}
 _WRITERS = {
     "NumPy": _write_npy,
     "PNG": write_png,
@@ -64,12 +66,21 @@ FORMATS = {
 }
 
 
+def _refuse_other_scans(path: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(max(at + len(mark) for at, mark in _OTHER_SCANS))
+    for (at, mark), name in _OTHER_SCANS.items():
+        if start.startswith(mark, at):
+            raise ValueError(f"it is a {name} file; convert it to NIfTI, as 3D Slicer does")
+
+
 def read_image(path: Path, start: bytes) -> Picture | None:
     """The image in a file that begins with `start`, or None if it is in no format of images."""
     reader = next((read for marks, read in _READERS.items() if start.startswith(marks)), None)
     if reader is None and is_nifti(path):
         reader = read_nifti
     if reader is None:
+        _refuse_other_scans(path)
         return None
     try:
         picture = reader(path)
@@ -170,6 +181,9 @@ def write_image(path: Path, picture: Picture) -> np.dtype[Any]:
             # GDAL puts a projection that GeoTIFF cannot express into a sidecar.
             if Path(f"{partial}{ending}").exists():
                 shutil.move(f"{partial}{ending}", f"{path}{ending}")
+    except OSError as error:
+        # The hidden name would mean nothing to the user.
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
     finally:
         for ending in ("", *sidecars):
             Path(f"{partial}{ending}").unlink(missing_ok=True)

@@ -20,7 +20,7 @@ def avoid_mark(values: NDArray[Any], before: NDArray[Any], where: Mask | bool, m
     if not math.isfinite(mark):
         return
     if values.dtype.kind in "iu":
-        hit = (values == int(mark)) & where
+        hit = (values == int(mark)) & (before != int(mark)) & where
         # The step is made in the values' own dtype, which stays exact for 64 bits.
         above = before[hit] > int(mark)
         values[hit] = values[hit] + above - ~above

@@ -1,6 +1,7 @@
 """Maps through GDAL: their bands, each band's gaps, their position and their calibration."""
 
 import dataclasses
+import errno
 import math
 import os
 from pathlib import Path
@@ -162,22 +163,15 @@ def read_geotiff(path: Path, page: Any, like: Picture) -> Picture:
         )
 
 
-def write_geotiff(path: Path, picture: Picture) -> None:
-    """Write new pixels in the manner of the map that they came from."""
+def _write(path: Path, bands: NDArray[Any], native: dict[str, Any]) -> None:
     import rasterio
     from rasterio.enums import Resampling
 
-    native = picture.native
-    interleaved = native["options"].get("interleave") == "PIXEL"
-    bands = as_bands(picture.pixels, interleaved)
-    if native.get("mark_anew") and picture.gaps is not None:
-        bands[as_bands(picture.gaps, interleaved)] = picture.no_data
     count, height, width = bands.shape
     size = {"count": count, "height": height, "width": width, "dtype": bands.dtype.name}
     with (
-        session(),
         rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
-        rasterio.open(path.absolute(), "w", **size, **native["options"]) as dataset,
+        rasterio.open(path, "w", **size, **native["options"]) as dataset,
     ):
         for name, values in native.get("bands", {}).items():
             if values != getattr(dataset, name):
@@ -189,3 +183,36 @@ def write_geotiff(path: Path, picture: Picture) -> None:
             dataset.write_mask(native["mask"])
         if native.get("overviews"):
             dataset.build_overviews(native["overviews"], Resampling.average)
+
+
+def _is_whole(path: Path, bands: NDArray[Any], native: dict[str, Any]) -> bool:
+    """Whether a new file reads back. GDAL only logs a write that fails as the file is closed."""
+    mask = native.get("mask")
+    with open_raster(path, "GTiff") as dataset:
+        for level in native.get("overviews", ()):
+            dataset.read(out_shape=[len(bands), *(-(-n // level) for n in dataset.shape)])
+        return (mask is None or np.array_equal(dataset.read_masks(1) > 0, mask)) and all(
+            np.array_equal(dataset.read(window=window), bands[:, *window.toslices()], True)
+            for _, window in dataset.block_windows()
+        )
+
+
+def write_geotiff(path: Path, picture: Picture) -> None:
+    """Write new pixels in the manner of the map that they came from."""
+    from rasterio._err import CPLE_BaseError
+    from rasterio.errors import RasterioError
+
+    native = picture.native
+    interleaved = native["options"].get("interleave") == "PIXEL"
+    bands = as_bands(picture.pixels, interleaved)
+    if native.get("mark_anew") and picture.gaps is not None:
+        bands[as_bands(picture.gaps, interleaved)] = picture.no_data
+    cause = ""
+    try:
+        with session():
+            _write(path.absolute(), bands, native)
+        if _is_whole(path, bands, native):
+            return
+    except (RasterioError, CPLE_BaseError, ValueError) as error:
+        cause = f" ({error.__cause__ or error})"
+    raise OSError(errno.EIO, f"it could not be written in full{cause}; is the disk full?")

@@ -22,7 +22,9 @@ from .tiff_tags import DESCRIPTION_TAG, IMAGEJ_TAGS, MAP_TAGS, kept_tags, tag_by
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _JPEG_COMPRESSED = 7
 _PREMULTIPLIED_ALPHA, _STRAIGHT_ALPHA = 1, 2
-_INCH, _CENTIMETRE = 2, 3
+_NO_UNIT, _INCH, _CENTIMETRE = 1, 2, 3
+# These two units are DNG's.
+_MILLIMETRE, _MICROMETRE = 4, 5
 _MASK_PAGE = 4
 _COLOURS = {
     _WHITE_IS_ZERO: "grey",
@@ -32,8 +34,8 @@ _COLOURS = {
     _CMYK: "cmyk",
     _YCBCR: "rgb",
 }
-_UNITS = {_INCH: "inch", _CENTIMETRE: "cm"}
-_UNITS_PER_INCH = {_INCH: 1.0, _CENTIMETRE: 2.54}
+_UNITS = {_INCH: "inch", _CENTIMETRE: "cm", _MILLIMETRE: "mm", _MICROMETRE: "µm"}
+_UNITS_PER_INCH = {_INCH: 1.0, _CENTIMETRE: 2.54, _MILLIMETRE: 25.4, _MICROMETRE: 25400.0}
 # tifffile has these letters for space, for channels, and for axes of which it knows nothing.
 # Its others stand for time, position, angle, wavelength and the like.
 _SPACE, _CHANNELS, _UNKNOWN = "ZYX", "CS", "QI"
@@ -132,7 +134,8 @@ def _writer_options(page: Any, first: Any, also: tuple[int, ...] = ()) -> dict[s
         "metadata": None,
     }
     if resolution := _resolution(page):
-        options.update(resolution=resolution, resolutionunit=page.resolutionunit)
+        unit = page.resolutionunit if page.resolutionunit in _UNITS else _NO_UNIT
+        options.update(resolution=resolution, resolutionunit=unit)
     is_stale = page.is_shaped or page.is_ome or page.is_imagej
     if DESCRIPTION_TAG in page.tags and (also or not is_stale):
         options["description"] = tag_bytes(page.tags[DESCRIPTION_TAG])
@@ -143,6 +146,9 @@ def _with_dialect(picture: Picture, file: Any, layout: Layout) -> Picture:
     """The picture with its calibration, and with the options for the whole or for each page."""
     first, kind, geometry = layout.pages[0], layout.kind, picture.geometry
     options = _writer_options(first, first, IMAGEJ_TAGS if kind == "imagej" else ())
+    if len(layout.shape) == 1:
+        # tifffile writes a single row only if it may choose this itself.
+        del options["photometric"]
     parts, lost = [options], ""
     description = None
     if file.is_imagej and {"unit", "spacing"} & (notes := file.imagej_metadata or {}).keys():

@@ -6,6 +6,7 @@ says what their tags mean: it is shown each page, with the tags that hold only n
 
 import dataclasses
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..maps.gdal import open_raster, session
 from .geotiff import as_bands, gaps_of, geometry_of, has_sidecar, scales_of
 from .picture import UPRIGHT, Picture
 from .tiff_pages import Layout
-from .tiff_tags import GRID_TAGS, NO_DATA_TAG, copied, has_legacy_text
+from .tiff_tags import ASCII, GRID_TAGS, NO_DATA_TAG, copied, has_legacy_text
 
 # These are none, LZW, JPEG, two codes of Deflate, PackBits, LERC, LZMA, Zstandard and WebP.
 _GDAL_COMPRESSIONS = (1, 5, 7, 8, 32946, 32773, 34887, 34925, 50000, 50001)
@@ -45,6 +46,11 @@ def _as_shown_to_gdal(page: Any, bands: NDArray[Any], first: Any) -> bytes:
     import tifffile
 
     tags = [page.tags.get(code) or first.tags.get(code) for code in GRID_TAGS]
+    # rasterio stumbles over a code page, even where GDAL only quotes the text in a complaint.
+    legible = [
+        (code, kind, count, re.sub(rb"[\x80-\xff]", b"?", value) if kind == ASCII else value, once)
+        for code, kind, count, value, once in map(copied, filter(None, tags))
+    ]
     memory = io.BytesIO()
     tifffile.imwrite(
         memory,
@@ -52,7 +58,7 @@ def _as_shown_to_gdal(page: Any, bands: NDArray[Any], first: Any) -> bytes:
         byteorder=page.parent.byteorder,
         photometric="minisblack",
         planarconfig="separate" if len(bands) > 1 else None,
-        extratags=[copied(tag) for tag in tags if tag is not None],
+        extratags=legible,
     )
     return memory.getvalue()
 

@@ -20,7 +20,7 @@ _NOTE_TAGS = (269, 271, 272, 285, 286, 287, 306, 315, 316, 700, 33723)
 _ON_EVERY_PAGE = (ORIENTATION_TAG, _COLOUR_MAP_TAG, *MAP_TAGS)
 _FIRST_PRIVATE_TAG = 32768
 # These are the codes of types. Text and floats never hold an offset into the old file.
-_ASCII, _FLOAT, _DOUBLE, _RATIONALS = 2, 11, 12, (5, 10)
+ASCII, _FLOAT, _DOUBLE, _RATIONALS = 2, 11, 12, (5, 10)
 _STATISTIC = re.compile(rb'<Item name="STATISTICS_[^>]*>[^<]*</Item>\s*')
 
 
@@ -50,11 +50,11 @@ def kept_tags(page: Any, also: tuple[int, ...] = ()) -> list[Tag]:
         copied(tag)
         for tag in page.tags
         if tag.code in (*_NOTE_TAGS, *_ON_EVERY_PAGE, *also)
-        or (tag.code >= _FIRST_PRIVATE_TAG and tag.dtype in (_ASCII, _FLOAT, _DOUBLE))
+        or (tag.code >= _FIRST_PRIVATE_TAG and tag.dtype in (ASCII, _FLOAT, _DOUBLE))
     ]
 
 
 def has_legacy_text(page: Any) -> bool:
     """Whether some text is in a code page, and not in UTF-8."""
-    texts = (tag_bytes(tag) for tag in page.tags if tag.dtype == _ASCII)
+    texts = (tag_bytes(tag) for tag in page.tags if tag.dtype == ASCII)
     return any(text.decode(errors="ignore").encode() != text for text in texts)
