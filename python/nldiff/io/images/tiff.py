@@ -180,8 +180,10 @@ def read_tiff(path: Path) -> Picture:
     import tifffile
 
     with _refusing_losses(), tifffile.TiffFile(path) as file:
-        every_page = read_pages(file)
+        if not file.pages:
+            raise ValueError("it is cut short before its first image; copy or save it again")
         is_map = any(code in file.pages.first.tags for code in MAP_TAGS)
+        every_page = read_pages(file, is_map)
         is_map = is_map or any(page.is_mask for page in every_page)
         layout = find_layout(file, every_page, is_map)
         is_map = is_map or (layout.kind == "pages" and len(layout.pages) == 1 and has_sidecar(path))

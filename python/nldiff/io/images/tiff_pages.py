@@ -113,13 +113,25 @@ def _of_series(file: Any, series: list[Any], pages: list[Any]) -> Layout:
     return Layout(shape, axes, first.kind, pages, lambda: _stacked(parts, shape), len(series))
 
 
-def read_pages(file: Any) -> list[Any]:
-    """Each page with all its own tags, or none where a vendor's rules apply."""
-    if not file.pages:
-        raise ValueError("it is cut short before its first image; copy or save it again")
+def _is_one_block(file: Any) -> bool:
+    """Whether the first page describes all pages, and their data follow its own without a break."""
+    first = file.pages.first
+    if file.is_ome or not first.is_final or not file.pages.is_multipage:
+        return False
+    if file.is_imagej:
+        count = (file.imagej_metadata or {}).get("images")
+    else:
+        count = math.prod(shaped_notes(first).get("shape", ())) // max(first.size, 1)
+    end = first.dataoffsets[0] + len(file.pages) * first.nbytes
+    return bool(count == len(file.pages) and end <= file.pages[1].offset)
+
+
+def read_pages(file: Any, is_map: bool) -> list[Any]:
+    """The pages whose own tags matter. There are none where a vendor's rules apply."""
     if any(getattr(file, f"is_{vendor}", False) for vendor in _VENDORS):
         return []
-    pages = list(file.pages)
+    # To parse the tags of a long film would take far longer than to read its pixels.
+    pages = [file.pages.first] if not is_map and _is_one_block(file) else list(file.pages)
     for page in pages:
         _require_whole(file, page)
     return pages
@@ -141,6 +153,7 @@ def find_layout(file: Any, every_page: list[Any], is_map: bool) -> Layout:
     if every_page:
         file.is_uniform = len({page.hash for page in every_page}) == 1
     series = [part for part in file.series if not part.keyframe.is_mask]
-    if pages and (not series or series[0].kind in ("generic", "uniform")):
+    is_undescribed = not series or series[0].kind in ("generic", "uniform")
+    if pages and is_undescribed and len(every_page) == len(file.pages):
         return _of_pages(pages)
     return _of_series(file, [s for s in series if not s.keyframe.is_reduced] or series, pages)
