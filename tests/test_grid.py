@@ -27,8 +27,18 @@ def test_sample_fills_the_grid_and_average_resolves_a_jump():
         ({"shape": 2, "length": 1, "spacing": 1}, ValueError, "give one of them"),
         ({"shape": (2, 2), "length": (1, 2, 3)}, ValueError, "3 entries for 2 axes"),
         ({"shape": 2, "spacing": -1}, ValueError, "greater than 0"),
+        ({"shape": 2, "origin": 1e300}, ValueError, "cannot be told apart at the origin 1e"),
+        ({"shape": (2, 2), "spacing": 1, "origin": (0, -1e16)}, ValueError, "told apart"),
+        ({"shape": 2, "crs": "EPSG:32631"}, ValueError, "a map has 2 axes"),
+        ({"shape": (2, 2), "crs": "EPSG:1"}, ValueError, "'EPSG:1' is not known"),
+        ({"shape": (2, 2), "crs": 32631}, TypeError, "crs must be text"),
     ],
 )
 def test_bad_grids(arguments, error, words):
     with pytest.raises(error, match=words):
         nd.Grid(**arguments)
+
+
+def test_the_furthest_origin_still_has_distinct_centres():
+    (x,) = nd.Grid(5, spacing=1, origin=2.0**52 - 6).coords
+    assert (np.diff(x) > 0).all()

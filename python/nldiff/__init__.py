@@ -16,6 +16,7 @@ from .errors import DivergenceError, StabilityWarning
 from .filters import bilateral
 from .grid import Grid
 from .io.fields import read_field
+from .io.maps.reader import read_map
 from .kernels import (
     Ball,
     Box,
@@ -80,6 +81,7 @@ __all__ = [
     "get_include",
     "load",
     "read_field",
+    "read_map",
     "relative_error",
     "solve",
     "steady",

@@ -1,5 +1,8 @@
 """The uniform grid of cells on which fields live."""
 
+from __future__ import annotations
+
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -8,19 +11,62 @@ from typing import Any
 import numpy as np
 
 from ._support import checks
+from ._support.crs import as_wkt, name_of, unit_of
 from ._support.limits import require_memory
 from ._support.types import Coords, Float64, SpaceFunction
 
 # Sub-cells per axis in `average`, by dimension. Even, so that a jump at a centre splits a cell.
 _SUBCELLS = {1: 128, 2: 16, 3: 6}
+# A cell must span this many floating-point numbers, for its centre to differ from its edges.
+_LEAST_ULPS = 2
 
 
 class Grid:
-    """Cell centres on 1 to 3 axes, in NumPy's axis order.
+    """A box of equal cells on 1 to 3 axes, in NumPy's axis order.
 
-    `length`, `spacing` and `origin` take one number or one per axis. Give `length` or `spacing`;
-    with neither, every axis has length 1. `origin` is the low corner of the first cell.
+    A field has one value for each cell, which stands for its centre.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The number of cells along each axis.
+    length : float or sequence of float, optional
+        The extent of the box: one number, or one for each axis. It is 1 if neither it nor
+        `spacing` is given.
+    spacing : float or sequence of float, optional
+        The size of a cell, in place of `length`.
+    origin : float or sequence of float, default 0
+        The low corner of the first cell.
+    crs : str, optional
+        A coordinate reference system: a code such as "EPSG:32631", WKT or a PROJ string. It makes
+        a grid of two axes a map, whose axis 0 runs east and axis 1 north.
+
+    See Also
+    --------
+    read_map : Gives the grid of a raster.
+
+    Notes
+    -----
+    Along an axis with the spacing :math:`h`, the centre of cell :math:`i` lies at
+
+    .. math:: x_i = \\mathrm{origin} + (i + 1/2) h.
+
+    Examples
+    --------
+    >>> import nldiff as nd
+    >>> grid = nd.Grid(4, length=2.0)
+    >>> grid.coords[0].tolist()
+    [0.25, 0.75, 1.25, 1.75]
+    >>> grid.sample(lambda x: x[0] < 0.625).tolist()
+    [1.0, 0.0, 0.0, 0.0]
+    >>> grid.average(lambda x: x[0] < 0.625).tolist()
+    [1.0, 0.25, 0.0, 0.0]
     """
+
+    # Grids that an earlier release has pickled lack these attributes.
+    _crs: str | None = None
+    # The unit of a map's coordinates, which is "" if it is not known. None for any other grid.
+    _map_unit: str | None = None
 
     def __init__(
         self,
@@ -29,6 +75,7 @@ class Grid:
         *,
         spacing: float | Sequence[float] | None = None,
         origin: float | Sequence[float] = 0.0,
+        crs: str | None = None,
     ) -> None:
         counts: Any = shape if checks.is_sequence(shape) else (shape,)
         if not 1 <= len(counts) <= 3:
@@ -47,6 +94,29 @@ class Grid:
                 f"the spacing {self._spacing} is outside 1e-90 to 1e90; choose other units"
             )
         self._origin = checks.per_axis("origin", origin, self.ndim, checks.number)
+        for start, h in zip(self._origin, self._spacing, strict=True):
+            if h < _LEAST_ULPS * math.ulp(start):
+                raise ValueError(
+                    f"cells of size {h:g} cannot be told apart at the origin {start:g}, where "
+                    f"floating-point numbers are {math.ulp(start):.3g} apart; move the origin "
+                    "nearer to 0"
+                )
+        if crs is not None:
+            if self.ndim != 2:
+                raise ValueError(f"a map has 2 axes, but shape is {self._shape}; leave crs out")
+            self._crs = as_wkt(crs)
+            self._map_unit = unit_of(self._crs)
+
+    def _as_map(self, unit: str) -> Grid:
+        """This grid as a map. One without a CRS has its coordinates in `unit`."""
+        grid = copy.copy(self)
+        if grid._crs is None:
+            grid._map_unit = unit
+        return grid
+
+    @property
+    def _is_map(self) -> bool:
+        return self._map_unit is not None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,6 +132,11 @@ class Grid:
     def origin(self) -> tuple[float, ...]:
         """The low corner of the first cell."""
         return self._origin
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system of a map as WKT, or None."""
+        return self._crs
 
     @property
     def length(self) -> tuple[float, ...]:
@@ -95,12 +170,34 @@ class Grid:
         return np.ix_(*(start + (index + 0.5) * h for index, start, h in axes))
 
     def sample(self, func: SpaceFunction) -> Float64:
-        """`func(x)` at the cell centres, where `x` is `coords`."""
+        """Evaluate a function at the cell centres.
+
+        Parameters
+        ----------
+        func : callable
+            ``func(x)``, where `x` is `coords`. Its result must broadcast to `shape`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A new float64 field.
+        """
         self._check_sampling(func, copies=2)
         return np.array(self._evaluate(func, self.coords), dtype=np.float64, order="C")
 
     def average(self, func: SpaceFunction) -> Float64:
-        """The mean of `func(x)` over each cell, by the midpoint rule on sub-cells."""
+        """Average a function over each cell, by the midpoint rule on sub-cells.
+
+        Parameters
+        ----------
+        func : callable
+            ``func(x)``, as for `sample`. It may jump within a cell.
+
+        Returns
+        -------
+        numpy.ndarray
+            A new float64 field.
+        """
         self._check_sampling(func, copies=3)
         count = _SUBCELLS[self.ndim]
         shifts = (np.arange(count) + 0.5) / count - 0.5
@@ -119,7 +216,7 @@ class Grid:
         return checks.broadcast("the result of func(x)", func(x), self._shape)
 
     def _key(self) -> tuple[object, ...]:
-        return self._shape, self._spacing, self._origin
+        return self._shape, self._spacing, self._origin, self._crs
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._key() == other._key()
@@ -128,4 +225,5 @@ class Grid:
         return hash(self._key())
 
     def __repr__(self) -> str:
-        return f"Grid({self._shape}, spacing={self._spacing}, origin={self._origin})"
+        crs = "" if self._crs is None else f", crs=<{name_of(self._crs)}>"
+        return f"Grid({self._shape}, spacing={self._spacing}, origin={self._origin}{crs})"

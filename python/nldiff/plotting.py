@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._support.crs import DEGREES
 from ._support.types import Float64, Mask
 from .grid import Grid
 from .io.results.netcdf import AXES
+from .io.results.time_units import time_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +46,10 @@ _MARKED_CELLS = 30
 # A map is drawn to scale unless one side is more than this many times the other.
 _LARGEST_ASPECT = 5
 _MISSING_COLOUR = "0.85"
+# The coordinates of a map have many digits, so an axis has room for only this many.
+_MOST_MAP_TICKS = 3
+# A map with more cells along an axis than a picture can show is drawn from means over blocks.
+_MOST_MAP_CELLS = 2000
 # Values are clipped to this, since Matplotlib overflows on the last frame of a run that diverged.
 _LARGEST = 1e300
 
@@ -62,7 +68,10 @@ class Series(NamedTuple):
 class _View:
     """Reads frames one at a time, and keeps only the lines or planes that are drawn."""
 
-    def __init__(self, grid: Grid, times: ArrayLike, series: Series) -> None:
+    def __init__(
+        self, grid: Grid, times: ArrayLike, series: Series, time_units: str | None
+    ) -> None:
+        self.time_units = time_units
         frames = series.frames
         self.grid, self.frames, self.mask = grid, frames, series.mask
         # Matplotlib reads what lies between two dollar signs as a formula.
@@ -112,6 +121,8 @@ class _View:
         frame = self._frame(index)
         if self.is_volume:
             return [frame.take([self.crossing[axis]], axis).squeeze(axis) for axis in (2, 1, 0)]
+        if self.grid._is_map and len(self.axes) == 2:
+            return [_block_means(frame)]
         return [frame.reshape([self.grid.shape[axis] for axis in self.axes])]
 
     def extent(self, axis: int) -> _Limits:
@@ -123,7 +134,25 @@ class _View:
     def label(self, index: int) -> str:
         # A steady state is stored as a lone frame at t = 0, and has no time to tell.
         is_timeless = len(self.times) == 1 and self.times[0] == 0
-        return "" if is_timeless else f"t = {self.times[index]:.6g}"
+        return "" if is_timeless else time_label(self.times[index], self.time_units)
+
+    def axis_label(self, axis: int) -> str:
+        unit = self.grid._map_unit
+        if unit == DEGREES:
+            return ("longitude (°E)", "latitude (°N)")[axis]
+        if unit is None:
+            return AXES[axis]
+        return ("easting", "northing")[axis] + (f" ({unit.replace('_', ' ')})" if unit else "")
+
+    def aspect(self, plane: Sequence[int]) -> Any:
+        """The height of a unit of the second axis, in units of the first."""
+        ratio = self.grid.length[plane[0]] / self.grid.length[plane[1]]
+        if not 1 / _LARGEST_ASPECT <= ratio <= _LARGEST_ASPECT:
+            return "auto"
+        if self.grid._map_unit != DEGREES:
+            return "equal"
+        # The meridians close in toward the poles.
+        return 1 / max(math.cos(math.radians(sum(self.extent(1)) / 2)), 1 / _LARGEST_ASPECT)
 
     def panel_size(self) -> tuple[float, float]:
         """The width and the height of a panel, in inches."""
@@ -139,7 +168,7 @@ class _View:
         image = None
         for panel, plane, cut in zip(panels, self.planes, cuts, strict=True):
             title = self.label(index)
-            panel.set_xlabel(AXES[plane[0]])
+            panel.set_xlabel(self.axis_label(plane[0]))
             if len(plane) == 1:
                 marker = "." if cut.size < _MARKED_CELLS else ""
                 panel.plot(self.centres(plane[0]), cut, marker=marker)
@@ -148,22 +177,46 @@ class _View:
                 )
             else:
                 low, high = _widen(limits, 0.0)
-                ratio = self.grid.length[plane[0]] / self.grid.length[plane[1]]
                 image = panel.imshow(
                     cut.T,
                     origin="lower",
                     extent=(*self.extent(plane[0]), *self.extent(plane[1])),
-                    aspect="equal" if 1 / _LARGEST_ASPECT <= ratio <= _LARGEST_ASPECT else "auto",
+                    aspect=self.aspect(plane),
                     cmap=colormaps["viridis"].with_extremes(bad=_MISSING_COLOUR),
                     vmin=low,
                     vmax=high,
                 )
-                panel.set_ylabel(AXES[plane[1]])
+                panel.set_ylabel(self.axis_label(plane[1]))
+                if self.grid._is_map:
+                    _mark_coordinates(panel)
             if self.is_volume:
                 normal = 3 - sum(plane)
                 title += f",  {AXES[normal]} = {self.centres(normal)[self.crossing[normal]]:.3g}"
             panel.set_title(title, fontsize="medium")
         return image
+
+
+def _mark_coordinates(panel: Axes) -> None:
+    """Write a map's coordinates out in full, as a GIS shows them."""
+    panel.ticklabel_format(style="plain", useOffset=False)
+    panel.locator_params(nbins=_MOST_MAP_TICKS)
+    panel.tick_params(labelsize="small")
+    panel.tick_params(axis="y", labelrotation=90)
+    for label in panel.get_yticklabels():
+        label.set_verticalalignment("center")
+
+
+def _block_means(frame: Float64) -> Float64:
+    """A frame with at most `_MOST_MAP_CELLS` along each axis. A block of gaps stays a gap."""
+    if max(frame.shape) <= _MOST_MAP_CELLS:
+        return frame
+    known = ~np.isnan(frame)
+    sums, counts = np.where(known, frame, 0.0), known
+    for axis, n in enumerate(frame.shape):
+        starts = np.linspace(0, n, min(n, _MOST_MAP_CELLS), endpoint=False).astype(np.intp)
+        sums = np.add.reduceat(sums, starts, axis)
+        counts = np.add.reduceat(counts, starts, axis, np.int32)
+    return np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
 
 
 def _limits(arrays: _Cuts) -> _Limits:
@@ -211,15 +264,18 @@ def _draw_history(panel: Axes, view: _View, shared: bool) -> None:
         rows.append(row if shared else (row - low) / (high - low))
     x = view.centres(view.axes[0])[::stride]
     mesh = panel.pcolormesh(x, view.times[indices], np.array(rows), rasterized=True)
-    panel.set(xlabel=AXES[view.axes[0]], ylabel="t", facecolor=_MISSING_COLOUR)
+    time_name = f"t ({view.time_units})" if view.time_units else "t"
+    panel.set(xlabel=view.axis_label(view.axes[0]), ylabel=time_name, facecolor=_MISSING_COLOUR)
     panel.figure.colorbar(
         mesh, ax=panel, label=view.name + ("" if shared else ", scaled at each time")
     )
 
 
-def plot_frames(grid: Grid, times: ArrayLike, series: Sequence[Series]) -> Figure:
+def plot_frames(
+    grid: Grid, times: ArrayLike, series: Sequence[Series], time_units: str | None = None
+) -> Figure:
     """Some frames of each field, from the first to the last."""
-    views = [_View(grid, times, one) for one in series]
+    views = [_View(grid, times, one, time_units) for one in series]
     view = views[0]
     if len(views) == 1:
         most = _MOST_VOLUME_FRAMES if view.is_volume else _MOST_FRAMES
@@ -308,13 +364,17 @@ def plot_format(path: str | os.PathLike[str]) -> str:
 
 
 def save_plot(
-    path: str | os.PathLike[str], grid: Grid, times: ArrayLike, series: Sequence[Series]
+    path: str | os.PathLike[str],
+    grid: Grid,
+    times: ArrayLike,
+    series: Sequence[Series],
+    time_units: str | None = None,
 ) -> None:
     """Write `plot_frames` as .png, .pdf or .svg, or an animation of up to 100 frames as .gif."""
     file_format = plot_format(path)
     buffer = io.BytesIO()
     if file_format == "gif":
-        pictures = _animation([_View(grid, times, one) for one in series])
+        pictures = _animation([_View(grid, times, one, time_units) for one in series])
         next(pictures).save(
             buffer,
             "GIF",
@@ -324,5 +384,5 @@ def save_plot(
             loop=0,
         )
     else:
-        plot_frames(grid, times, series).savefig(buffer, format=file_format)
+        plot_frames(grid, times, series, time_units).savefig(buffer, format=file_format)
     Path(path).write_bytes(buffer.getvalue())

@@ -1,5 +1,7 @@
 """What a run returns, and its way to and from a file."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from abc import ABC, abstractmethod
@@ -17,7 +19,9 @@ from .grid import Grid
 from .io.results.classic import Layout
 from .io.results.names import Contents
 from .io.results.netcdf import AXES, ResultFile, StoredField, result_contents, result_layout
+from .io.results.on_map import as_stored
 from .io.results.store import Store
+from .io.results.time_units import checked_time_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,13 +81,17 @@ class _Result(ABC):
     t: float
     times: Float64
     stats: Stats
+    time_units: str | None
 
     @abstractmethod
-    def _by_species(self) -> Mapping[str | None, "Solution"]:
+    def _by_species(self) -> Mapping[str | None, Solution]:
         """Each species by name, or the single field under None."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `load` and xarray read.
+
+        A result on a map is stored as (time, y, x) with NaN outside its mask, and a GIS shows it
+        in place.
 
         Parameters
         ----------
@@ -92,7 +100,15 @@ class _Result(ABC):
 
         See Also
         --------
-        load : Reads the file back, and has an example.
+        load : Reads the file back.
+
+        Examples
+        --------
+        >>> import nldiff as nd
+        >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
+        >>> nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0).save("result.nc")
+        >>> nd.load("result.nc").t
+        1.0
         """
         fields = self._by_species().values()
         expected = (len(self.times), *self.grid.shape)
@@ -109,10 +125,12 @@ class _Result(ABC):
         }
         with Store.draft(path, layout, self.grid, fixed) as store:
             for index, t in enumerate(self.times):
-                store.append(t, [field.frames[index] for field in fields])
+                store.append(
+                    t, (as_stored(self.grid, one.frames[index], one.mask) for one in fields)
+                )
             store.publish()
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw some frames from first to last: profiles in 1-D, maps in 2-D and slices in 3-D.
 
         Returns
@@ -134,15 +152,17 @@ class _Result(ABC):
             Series(field.frames if ends else [*field.frames, field.u], field.mask, field.name)
             for field in self._by_species().values()
         ]
-        return plot_frames(self.grid, self.times if ends else np.append(self.times, self.t), series)
+        times = self.times if ends else np.append(self.times, self.t)
+        return plot_frames(self.grid, times, series, self.time_units)
 
-    def to_xarray(self) -> "Dataset":
+    def to_xarray(self) -> Dataset:
         """Give the frames labelled axes. This needs xarray.
 
         Returns
         -------
         xarray.Dataset
-            What xarray would read from the saved file. It shares this solution's arrays.
+            What xarray would read from the saved file. It shares this solution's arrays, unless
+            that is on a map and has a mask. Its times stay numbers, whatever their units.
 
         Examples
         --------
@@ -157,18 +177,21 @@ class _Result(ABC):
         except ImportError:
             raise ImportError("to_xarray needs xarray; get it with: pip install xarray") from None
         contents, layout = self._declare()
-        values = {"time": self.times, **self._arrays(contents, "frames", "mask", "last")}
-        values.update((axis, x.ravel()) for axis, x in zip(AXES, self.grid.coords, strict=False))
-        variables = {
-            # On reading a file, xarray uses up the attribute that tells of booleans.
-            name: (
-                v.dimensions,
-                values[name],
-                {k: a for k, a in v.attributes.items() if k != "dtype"},
-            )
-            for name, v in layout.variables.items()
+        arrays = self._arrays(contents, "frames", "mask", "last")
+        values = {
+            "time": self.times,
+            **{name: as_stored(self.grid, a) for name, a in arrays.items()},
         }
-        return xarray.Dataset(variables, attrs=dict(layout.attributes))
+        values.update((axis, x.ravel()) for axis, x in zip(AXES, self.grid.coords, strict=False))
+        variables, coordinates = {}, []
+        for name, declared in layout.variables.items():
+            # On reading a file, xarray uses up these attributes.
+            notes = {
+                k: v for k, v in declared.attributes.items() if k not in ("dtype", "_FillValue")
+            }
+            coordinates += notes.pop("coordinates", "").split()
+            variables[name] = (declared.dimensions, values.get(name, np.int32(0)), notes)
+        return xarray.Dataset(variables, attrs=dict(layout.attributes)).set_coords(coordinates)
 
     def _ends_on_a_frame(self) -> bool:
         if not len(self.times) or self.times[-1] != self.t:
@@ -186,14 +209,19 @@ class _Result(ABC):
         dtype = checks.field_dtype(np.result_type(*(field.u for field in fields.values())))
         masked = {name: field.mask is not None for name, field in fields.items()}
         contents = result_contents(self.grid, masked, last)
-        return contents, result_layout(self.grid, dtype, attributes, contents)
+        units = self.time_units and checked_time_units("time_units", self.time_units)
+        return contents, result_layout(self.grid, dtype, attributes, contents, time_units=units)
 
     def _arrays(self, contents: Contents, *parts: str) -> dict[str, Any]:
         """These parts of all the fields, each under the name of its variable."""
         arrays = {}
         for name, field in self._by_species().items():
-            own = {"frames": field.frames, "mask": field.mask, "last": field.u}
-            arrays.update({v: own[part] for part, v in contents[name].items() if part in parts})
+            own: dict[str, Any] = {"frames": field.frames, "mask": field.mask, "last": field.u}
+            for part, variable in contents[name].items():
+                if part in parts:
+                    has_gaps = self.grid._is_map and field.mask is not None and part != "mask"
+                    values = own[part]
+                    arrays[variable] = np.where(own["mask"], values, np.nan) if has_gaps else values
         return arrays
 
 
@@ -219,6 +247,9 @@ class Solution(_Result):
         True inside the domain, where the operator has a mask.
     name : str
         What plots call the field: the name of its species, or "u".
+    time_units : str or None
+        The unit of the times, such as "days since 2020-01-01", for plots and for the saved file.
+        A case file gives it, or else ``dataclasses.replace``.
 
     Examples
     --------
@@ -237,11 +268,12 @@ class Solution(_Result):
     stats: Stats
     mask: Mask | None = None
     name: str = "u"
+    time_units: str | None = None
 
     def __repr__(self) -> str:
         return f"<Solution at t={self.t:g}: {len(self.times)} frames of shape {self.grid.shape}>"
 
-    def _by_species(self) -> Mapping[str | None, "Solution"]:
+    def _by_species(self) -> Mapping[str | None, Solution]:
         return {None: self}
 
 
@@ -257,7 +289,7 @@ class SpeciesSolution(_Result, Mapping[str, Solution]):
 
     Attributes
     ----------
-    grid, t, times, stats
+    grid, t, times, stats, time_units
         As in a `Solution`. The species share them.
     u, frames : dict of numpy.ndarray
         Each species' last field and saved fields. `u` can start another run.
@@ -285,6 +317,7 @@ class SpeciesSolution(_Result, Mapping[str, Solution]):
         self._species = {name: dataclasses.replace(one, name=name) for name, one in entries}
         first, *others = self._species.values()
         self.grid, self.t, self.times, self.stats = first.grid, first.t, first.times, first.stats
+        self.time_units = first.time_units
         for other in others:
             same_times = other.t == self.t and np.array_equal(other.times, self.times)
             if other.grid != self.grid or not same_times:
@@ -343,7 +376,8 @@ def load(path: str | os.PathLike[str]) -> Solution | Any:
     Returns
     -------
     Solution or SpeciesSolution
-        The result, with all its frames in memory.
+        The result, with all its frames in memory. On a map, axis 0 runs east as it did in the run,
+        and the fields are NaN outside the mask.
 
     Raises
     ------
@@ -392,4 +426,5 @@ def _load_field(result: ResultFile, field: StoredField) -> Solution:
         frames=frames,
         stats=stats,
         mask=field.mask(),
+        time_units=result.time_units,
     )

@@ -14,12 +14,14 @@ import numpy as np
 
 from .._support import checks
 from .._support.types import Coords, Float64
-from ..grid import Grid
+from ..io.results.time_units import checked_time_units
 from ..io.tables.text import decode
 from ..steppers import Generations, Stepper
 from ..steppers.loop import save_times, stop_times
 from ..steppers.steady.search import DEFAULT_RTOL, checked_rtol
-from .fields import ALL_ROWS, Inputs, Scope
+from .fields import ALL_ROWS, Scope
+from .grid import case_grid
+from .inputs import Inputs
 from .kinds import STEPPER, build
 from .operator import Placement, on_whole_grid
 from .reaction import ReactionSection
@@ -30,7 +32,7 @@ MAX_BYTES = 2**20
 MAX_FRAMES = 10**6
 _SECTIONS = ("grid", *SPECIES_KEYS, "species", "time", "parameters", "fields")
 _THREADS_KEY = re.compile(r"(.*\.)?operator(s\.\w+)?(\[\d+\])?\.threads")
-_TIME_KEYS = ("end", "save_every", "save_at", "stops", "stepper")
+_TIME_KEYS = ("end", "save_every", "save_at", "stops", "stepper", "units")
 _STEADY_KEYS = ("steady", "rtol")
 
 
@@ -51,7 +53,7 @@ class Case:
 
         self.inputs = Inputs(folder)
         sources += map(fields.table, fields.entries)
-        self.grid = _grid(root.table("grid"), sources, self.inputs)
+        self.grid = case_grid(root.table("grid"), sources, self.inputs)
         scope = Scope(self.grid, self.inputs, root.table("parameters"), fields)
         self.names = [name for name in tables if name is not None]
         if self.names:
@@ -71,6 +73,8 @@ class Case:
             # The tolerance of a steady state; None for a run in time.
             self.steady_rtol = _steady_rtol(time)
             self.t_end = 0.0 if self.steady_rtol else checks.at_least("end", time.get("end"), 0.0)
+            units = time.get("units", None)
+            self.time_units = None if units is None else checked_time_units("units", units)
             self.times = _times(time, self.t_end)
             self.stops = stop_times(time.get("stops", None), self.t_end)
             frames = "save_every" if "save_every" in time else "save_at"
@@ -123,7 +127,10 @@ class Case:
 
     def attributes(self) -> dict[str, str]:
         """What a result records of its case."""
-        return {"case": self.text, "case_files": json.dumps(self.inputs.digests())}
+        recorded = {"case": self.text, "case_files": json.dumps(self.inputs.digests())}
+        if maps := self.inputs.map_digests():
+            recorded["case_maps"] = json.dumps(maps)
+        return recorded
 
     def changes(self, attributes: Mapping[str, Any]) -> list[str]:
         """The keys and files that differ from those that a result records."""
@@ -132,7 +139,11 @@ class Case:
         keys = [key for key in keys if not _THREADS_KEY.fullmatch(key)]
         if not keys and list(before.table("species").entries) != self.names:
             return ["the order of the species"]
-        return keys or differences(json.loads(attributes["case_files"]), self.inputs.digests())
+        keys = keys or differences(json.loads(attributes["case_files"]), self.inputs.digests())
+        maps = json.loads(attributes.get("case_maps", "{}"))
+        return keys or [
+            f"the sidecar files of {name}" for name in differences(maps, self.inputs.map_digests())
+        ]
 
     def _by_name(self, values: list[Any]) -> Any:
         return dict(zip(self.names, values, strict=True)) if self.names else values[0]
@@ -148,17 +159,6 @@ def read_case(path: str | os.PathLike[str]) -> Case:
     except ValueError:
         raise CaseError("a case file is TOML text, and this is not; save it as UTF-8") from None
     return Case(re.sub(r"\r+\n|\r", "\n", text), Path(path).parent)
-
-
-def _grid(table: Table, sources: list[Table], inputs: Inputs) -> Grid:
-    arguments = dict(table.allow(("shape", "length", "spacing", "origin")).entries)
-    if "shape" not in arguments:
-        files = [source for source in sources if "file" in source]
-        if not files:
-            raise CaseError("grid.shape is missing; it may be left out only when a file gives it")
-        arguments["shape"] = inputs.read(files[0]).shape
-    with table.blame():
-        return Grid(**arguments)
 
 
 def _steady_rtol(table: Table) -> float | None:

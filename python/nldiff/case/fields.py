@@ -1,13 +1,10 @@
 """The names that a case defines, and the fields that it gives by file, formula or seed."""
 
-import hashlib
-import inspect
 import keyword
 import math
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,14 +14,12 @@ from .._support import checks
 from .._support.limits import require_memory
 from .._support.types import Mask
 from ..grid import Grid
-from ..io.fields import read_field
 from ..io.results.netcdf import AXES
 from ..io.results.store import row_blocks
 from .expression import FUNCTIONS, Expression
+from .inputs import FILE_KEYS, Inputs
 from .table import CaseError, Table
 
-_READ_OPTIONS = tuple(inspect.signature(read_field).parameters)[1:]
-FILE_KEYS = ("file", "as_map", *_READ_OPTIONS)
 SOURCE_KEYS = ("expression", *FILE_KEYS, "seed")
 ALL_ROWS = slice(None)
 _RESERVED = {*AXES, "t", "pi", *FUNCTIONS}
@@ -34,54 +29,6 @@ _SIGNIFICAND_BITS = 53
 
 # A mask, as a function of a range of rows.
 Domain: TypeAlias = Callable[[slice], Mask]
-
-
-class Inputs:
-    """The files that a case reads, under the names that it gives them."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self.paths: dict[str, Path] = {}
-        self._arrays: dict[str, NDArray[Any]] = {}
-
-    def read(self, table: Table) -> NDArray[Any]:
-        name = table.get("file")
-        with table.blame("file"):
-            if not isinstance(name, str):
-                raise ValueError(f"give the name of a file in quotes, got {name!r}")
-            options = {key: table.get(key) for key in _READ_OPTIONS if key in table}
-            request = repr((name, options))
-            if request not in self._arrays:
-                self.paths[name] = self._folder / name
-                self._arrays[request] = _map_or_read(self.paths[name], options)
-        array = self._arrays[request]
-        with table.blame():
-            if not checks.flag("as_map", table.get("as_map", False)):
-                return array
-            if array.ndim != 2:
-                raise ValueError(f"as_map needs two axes, but {name} has shape {array.shape}")
-        return array[::-1].T
-
-    def digests(self) -> dict[str, str]:
-        """A hash of each file, by which a resumed run notices that one has changed."""
-        digests = {}
-        for name, path in self.paths.items():
-            with path.open("rb") as file:
-                digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        return digests
-
-
-def _map_or_read(path: Path, options: Mapping[str, Any]) -> NDArray[Any]:
-    """Read a file. A plain .npy is mapped, so that a process reads only the rows that it needs."""
-    if path.suffix.lower() == ".npy" and path.is_file() and not options:
-        try:
-            array = np.lib.format.open_memmap(path, mode="r")
-        except Exception:  # A damaged header fails in many ways; read_field names the cause.
-            pass
-        else:
-            if array.dtype.kind in "biuf" and 1 <= array.ndim <= 3 and array.size:
-                return np.asarray(array)
-    return read_field(path, **options)
 
 
 @dataclass(frozen=True)
@@ -161,12 +108,7 @@ class Scope:
             with table.blame():
                 seed = checks.integer("seed", table.get("seed"), 0)
             return Source(lambda rows, values: _noise(seed, self.grid.shape, rows))
-        array = self.inputs.read(table)
-        if array.shape != self.grid.shape:
-            raise CaseError(
-                f"{table.path('file')}: {table.get('file')} has shape {array.shape}, "
-                f"but the grid has shape {self.grid.shape}"
-            )
+        array = self.inputs.field(table, self.grid)
         return Source(lambda rows, values: array[rows])
 
     def domain(self, table: Table | None) -> Domain | None:

@@ -25,7 +25,8 @@ from ..kernels import (
 from ..ranges import GaussianRange, Linear, PLaplacian, RangeFunction
 from ..schemes import FFT, RR, Auto, LowRank, Ptw
 from ..steppers import Adaptive, Euler, Generations
-from .fields import FILE_KEYS, Scope
+from .fields import Scope
+from .inputs import TABLE_KEYS
 from .table import CaseError, Table
 
 _Kinds = Mapping[str, Callable[..., Any]]
@@ -97,7 +98,7 @@ def _exterior_value(table: Table, scope: Scope) -> Any:
 
 def _weights(table: Table, scope: Scope) -> Any:
     if isinstance(table.get("weights"), dict):
-        return scope.inputs.read(table.table("weights").allow(FILE_KEYS))
+        return scope.inputs.read(table.table("weights").allow(TABLE_KEYS))
     return table.get("weights")
 
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._support import host, native
-from . import example, filter, info, plot, reproduce, run
+from . import example, export, filter, info, plot, reproduce, run
 
-_COMMANDS = (run, example, plot, filter, reproduce, info)
+_COMMANDS = (run, example, plot, export, filter, reproduce, info)
 _EXIT_ERROR, _EXIT_USAGE = 1, 2
 _FIRST_STEPS = """\
 to get a first picture:

@@ -4,10 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .._support.types import Field
-from ..io.results.netcdf import ResultFile, StoredField
+from ..io.results.netcdf import ResultFile
 from ..io.results.store import check_destination
 from ..plotting import Series, plot_format, save_plot
 
@@ -33,19 +30,6 @@ def register(subparsers: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-class _WithLastField:
-    """The frames of a result, followed by its last field."""
-
-    def __init__(self, field: StoredField) -> None:
-        self._field = field
-
-    def __len__(self) -> int:
-        return len(self._field) + 1
-
-    def __getitem__(self, index: int) -> Field:
-        return self._field[index] if index < len(self._field) else self._field.last()[1]
-
-
 def check_picture(picture: Path) -> None:
     """Refuse a name under which no picture can be written, before any work is done."""
     plot_format(picture)
@@ -54,14 +38,11 @@ def check_picture(picture: Path) -> None:
 
 def plot_result(path: Path, picture: Path, species: str | None = None) -> None:
     with ResultFile(path) as result:
-        times, has_last = result.times, "t_last" in result.attributes
-        if has_last:
-            times = np.append(times, result.attribute("t_last"))
         series = [
-            Series(_WithLastField(field) if has_last else field, field.mask(), field.name or "u")
+            Series(field.frames_to_last(), field.mask(), field.name or "u")
             for field in (result.fields if species is None else [result.field(species)])
         ]
-        save_plot(picture, result.grid, times, series)
+        save_plot(picture, result.grid, result.times_to_last, series, result.time_units)
     print(f"Drew {picture}")
 
 

@@ -15,10 +15,12 @@ from .._support.limits import require_memory
 from .._support.team import Team
 from .._support.types import Field
 from ..case.case import Case, read_case
+from ..case.placing import is_same_place
 from ..case.table import CaseError
 from ..io.results.netcdf import ResultFile, result_contents, result_layout
+from ..io.results.on_map import as_stored
 from ..io.results.store import Store, check_destination, require_disk
-from ..mpi._case import case_system
+from ..mpi._case import case_system, whole_rows
 from ..mpi._launch import launched_ranks, require_one_run
 from ..mpi._team import MpiTeam, load_mpi, together
 from ..solution import Stats
@@ -122,7 +124,9 @@ def _check_same_run(case: Case, result: ResultFile) -> None:
     remedy = "choose another name, or start again with --overwrite"
     if not {"case", "case_files"} <= set(result.attributes):
         raise ValueError(f"{result.path} was not written by `nldiff run`; {remedy}")
-    if changes := case.changes(result.attributes):
+    # A map's sidecar files can move it, or give it another CRS.
+    moved = ["the place or the CRS of its grid"] * (not is_same_place(case.grid, result.grid))
+    if changes := case.changes(result.attributes) or moved:
         raise ValueError(
             f"cannot resume {result.path}: the case has changed in {', '.join(changes)}; {remedy}"
         )
@@ -167,7 +171,9 @@ def _open_result(
     output: Path = arguments.output
     attributes = {"source": _SOURCE, **case.attributes()}
     contents = result_contents(case.grid, {s.name: s.mask is not None for s in case.species})
-    layout = result_layout(case.grid, case.dtype, attributes, contents, checkpoints=True)
+    layout = result_layout(
+        case.grid, case.dtype, attributes, contents, checkpoints=True, time_units=case.time_units
+    )
     resume = None
     if arguments.resume and _holds_data(output):
         with ResultFile(output) as result:
@@ -186,7 +192,13 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
     team = system.team
 
     def save(t: float, frame: Field, checkpoint: Checkpoint) -> None:
-        store.write_rows(store.frames, system.rows.start, frame)
+        start, fields = system.rows.start, list(frame)
+        if case.grid._is_map:
+            pairs = zip(frame, system.species, strict=True)
+            fields = [as_stored(case.grid, field, species.mask) for field, species in pairs]
+            if isinstance(team, MpiTeam):
+                start, fields = whole_rows(team, fields)
+        store.write_rows(store.frames, start, fields)
         if team.rank:
             store.sync()
         team.share(None)  # A frame counts only once every rank's rows are on the disk.

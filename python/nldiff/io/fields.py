@@ -1,19 +1,22 @@
 """Reads a field from a file, whose kind is told by its content rather than its name."""
 
+from __future__ import annotations
+
 import os
-import stat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.limits import MemoryLimitError, require_memory
 from .images.channels import select_channel
 from .images.formats import FORMATS, read_image
 from .images.picture import Picture
-from .results import netcdf
-from .tables.table import TableOptions, read_table
+from .local import reading
+from .maps.esri import is_esri, read_stored_esri
+from .maps.netcdf import SIGNATURES
+from .results.netcdf import read_last_field
+from .tables.table import TableOptions, read_table, require_table_room, without_lone_axis
 
 _SIGNATURE_BYTES = 8
 # Files that begin in these ways cannot be read, and the message says what to do instead.
@@ -22,16 +25,14 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "a workbook; save one sheet as CSV",
     b"\x1f\x8b": "compressed; unpack it first",
 }
-# Each cell of a table is a Python string for a while.
-_BYTES_PER_TABLE_BYTE = 24
 
 
 def _read(path: Path, options: TableOptions, species: str | None) -> Picture:
     with path.open("rb") as file:
         start = file.read(_SIGNATURE_BYTES)
     picture: Picture | None
-    if start.startswith(netcdf.SIGNATURES):
-        picture = Picture(netcdf.read_last_field(path, species), "NetCDF")
+    if start.startswith(SIGNATURES):
+        picture = Picture(read_last_field(path, species), "NetCDF")
     elif species is not None:
         raise ValueError(f"it is no result of nldiff, so it has no species {species!r}; name none")
     else:
@@ -43,10 +44,11 @@ def _read(path: Path, options: TableOptions, species: str | None) -> Picture:
     for mark, advice in _FOREIGN.items():
         if start.startswith(mark):
             raise ValueError(f"it is {advice}")
+    if is_esri(path, options.encoding):
+        return Picture(without_lone_axis(read_stored_esri(path, options)), "Esri")
     if named := FORMATS.get(path.suffix.lower()):
         raise ValueError(f"it does not begin as a {named} file does; save it again, or rename it")
-    needed = _BYTES_PER_TABLE_BYTE * path.stat().st_size
-    require_memory(needed, "reading it as text", "save it as .npy or TIFF")
+    require_table_room(path.stat().st_size)
     return Picture(read_table(path.read_bytes(), options), "text")
 
 
@@ -54,16 +56,8 @@ def read_picture(
     path: str | os.PathLike[str], options: TableOptions | None = None, species: str | None = None
 ) -> Picture:
     """Any file that `read_field` takes, with all its channels and what it says of itself."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be the name of a file, got {path!r}")
-    if not stat.S_ISREG(os.stat(path).st_mode):
-        raise ValueError(f"cannot read {path}: it is not a regular file")
-    try:
-        return _read(Path(path), options or TableOptions(), species)
-    except ValueError as error:
-        kind = MemoryLimitError if isinstance(error, MemoryLimitError) else ValueError
-        named = os.fspath(path) in str(error)
-        raise kind(str(error) if named else f"cannot read {path}: {error}") from error.__cause__
+    with reading(path) as file:
+        return _read(file, options or TableOptions(), species)
 
 
 def read_field(

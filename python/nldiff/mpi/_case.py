@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._support.types import Mask
+from .._support.types import Field, Mask
 from ..case.case import Case
 from ..case.fields import Domain
 from ..case.operator import Placed
 from ..case.table import CaseError
 from ..operator import Operator
 from ..operator.evaluator import Evaluator
+from ._halo import _messages
 from ._slab import SlabSystem, own_rows
 from ._team import MpiTeam
 
@@ -43,3 +44,28 @@ def case_system(case: Case, team: MpiTeam, threads: int | None) -> SlabSystem:
                 "make it non-zero inside the domain"
             )
     return system
+
+
+def whole_rows(team: MpiTeam, strips: list[Field]) -> tuple[int, list[Field]]:
+    """Trade each rank's columns of all rows for all columns of some rows, and give their start.
+
+    A map is stored by rows along y, and a slab is a range of x. Ranks that wrote their strips
+    would all share every page of the file, which network file systems do not keep apart.
+    """
+    shares = [team.rows(len(strips[0]), rank) for rank in range(team.size)]
+    fields = []
+    for strip in strips:
+        parts = [np.ascontiguousarray(strip[rows.start : rows.stop]) for rows in shares]
+        widths = team.share(strip.shape[1])
+        received = [np.empty((len(shares[team.rank]), width), strip.dtype) for width in widths]
+        with team.exchange("rows"):
+            requests = [
+                post(message, rank)
+                for post, arrays in ((team.comm.Irecv, received), (team.comm.Isend, parts))
+                for rank, array in enumerate(arrays)
+                for message in _messages(array)
+            ]
+            for request in requests:
+                request.Wait()
+        fields.append(np.hstack(received))
+    return shares[team.rank].start, fields

@@ -73,7 +73,6 @@ def test_encodings(encoding):
         ("north,1,2\nsouth,5,3\n", [[1, 2], [5, 3]]),
         ("Title,,\ns,a,b\nnorth,7,2\nsouth,5,3\n", [[7, 2], [5, 3]]),
         ("s,a\nnorth,NA\nsouth,1\n", [NAN, 1]),
-        ("ncols 3\nnrows 1\ncellsize 30.0\nNODATA_value -9999\n1 -9999 3\n", [1, NAN, 3]),
     ],
 )
 def test_no_row_of_data_is_taken_for_something_else(text, expected):
@@ -128,7 +127,6 @@ def test_an_unlikely_second_reading_gives_a_warning(text):
         ("1.5;2,5\n", "decimal mark"),
         ("1_0 2\n", "1_0"),
         ("1e999 2\n", "too large"),
-        ("ncols 3\nnrows 2\n1 2 3\n", "declares 2 rows"),
         (b"\xff\xfe1\0,", "not utf-16"),
     ],
 )

@@ -40,7 +40,7 @@ def _start_of(path: Path) -> bytes:
         return file.read(len(_ERDAS_TAG) + 1)
 
 
-def _siblings(path: Path) -> Iterator[Path]:
+def siblings(path: Path) -> Iterator[Path]:
     """The files that may describe `path`. GDAL matches their names in any letter case."""
     stem = f"{path.stem.lower()}."
     try:
@@ -48,14 +48,14 @@ def _siblings(path: Path) -> Iterator[Path]:
     except PermissionError:
         endings = (".msk", ".ovr", ".aux", ".MSK", ".OVR", ".AUX")
         names = [base + ending for base in (path.name, path.stem) for ending in endings]
-    siblings = (path.with_name(name) for name in names if name.lower().startswith(stem))
-    return (sibling for sibling in siblings if sibling.exists() and not sibling.is_dir())
+    found = (path.with_name(name) for name in names if name.lower().startswith(stem))
+    return (sibling for sibling in found if sibling.exists() and not sibling.is_dir())
 
 
 def _check_sidecars(path: Path) -> None:
     """Refuse the files beside `path` that GDAL would follow elsewhere, or wait on for ever."""
     name, stem = path.name.lower(), path.stem.lower()
-    for sidecar in _siblings(path):
+    for sidecar in siblings(path):
         fault = None
         if not sidecar.is_file():
             fault = "is not a regular file"

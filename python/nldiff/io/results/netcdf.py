@@ -3,31 +3,48 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from ..._support.checks import suggest
+from ..._support.checks import field_dtype, suggest
 from ..._support.limits import require_memory
 from ..._support.types import Field, Float64, Mask
 from ...grid import Grid
+from ..maps.netcdf import (
+    LIBRARY_ERRORS,
+    SIGNATURES,
+    attributes_of,
+    is_plain,
+    open_dataset,
+    text_of,
+    unpack,
+)
+from . import on_map
 from .classic import Layout, Variable
 from .names import SINGLE_FIELD, Contents, name_variables
 
-# A single field keeps the first format, so that every release reads it.
-SINGLE_FORMAT, SPECIES_FORMAT = 1, 2
+# Only species and maps need the second format. All else keeps the first, which every release reads.
+FIRST_FORMAT, SECOND_FORMAT = 1, 2
 AXES = ("x", "y", "z")
 # The characters of a checkpoint, and those that each named species adds.
 CHECKPOINT_LENGTH, _CHECKPOINT_PER_SPECIES = 512, 256
-# A NetCDF file begins with one of these: the three classic formats, and HDF5.
-SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def result_contents(grid: Grid, masked: Mapping[str | None, bool], last: bool = False) -> Contents:
     """The variables for these species, of which `masked` tells whether each has a mask."""
     parts = {name: ["frames", *["mask"] * mask, *["last"] * last] for name, mask in masked.items()}
-    return name_variables(parts, ("time", *AXES[: grid.ndim], "checkpoint", "checkpoint_length"))
+    taken = ["time", *AXES[: grid.ndim], "checkpoint", _checkpoint_dimension(grid)]
+    return name_variables(parts, taken + [on_map.GRID_MAPPING] * grid._is_map)
+
+
+def _checkpoint_dimension(grid: Grid) -> str:
+    return on_map.CHECKPOINT_DIMENSION if grid._is_map else "checkpoint_length"
+
+
+def _stored_axes(ndim: int, is_map: bool) -> tuple[str, ...]:
+    return on_map.MAP_AXES if is_map else AXES[:ndim]
 
 
 def result_layout(
@@ -37,12 +54,16 @@ def result_layout(
     contents: Contents,
     *,
     checkpoints: bool = False,
+    time_units: str | None = None,
 ) -> Layout:
     """The declarations of a result."""
-    axes, code = AXES[: grid.ndim], dtype.str[1:]
-    dimensions: dict[str, int | None] = {"time": None, **dict(zip(axes, grid.shape, strict=True))}
-    variables = {axis: Variable((axis,), "f8") for axis in axes}
-    variables["time"] = Variable(("time",), "f8")
+    axes, code = _stored_axes(grid.ndim, grid._is_map), dtype.str[1:]
+    lengths = dict(zip(AXES, grid.shape, strict=False))
+    dimensions: dict[str, int | None] = {"time": None, **{axis: lengths[axis] for axis in axes}}
+    variables = {axis: Variable((axis,), "f8") for axis in lengths}
+    # ParaView knows time by either attribute, and never by the dimension's name.
+    timed = {} if time_units is None else {"units": time_units, "axis": "T"}
+    variables["time"] = Variable(("time",), "f8", timed)
     for parts in contents.values():
         variables[parts["frames"]] = Variable(("time", *axes), code)
         if "mask" in parts:
@@ -54,22 +75,22 @@ def result_layout(
             variables[parts["last"]] = Variable(axes, code, notes)
     named = 0 if None in contents else len(contents)
     if checkpoints:
-        dimensions["checkpoint_length"] = CHECKPOINT_LENGTH + named * _CHECKPOINT_PER_SPECIES
+        text = _checkpoint_dimension(grid)
+        dimensions[text] = CHECKPOINT_LENGTH + named * _CHECKPOINT_PER_SPECIES
         variables["checkpoint"] = Variable(
-            ("time", "checkpoint_length"), "S1", {"long_name": "what resumes the run, as JSON"}
+            ("time", text), "S1", {"long_name": "what resumes the run, as JSON"}
         )
     common: dict[str, Any] = {
-        "nldiff_format": np.int32(SPECIES_FORMAT if named else SINGLE_FORMAT),
+        "nldiff_format": np.int32(SECOND_FORMAT if named or grid._is_map else FIRST_FORMAT),
         "spacing": np.array(grid.spacing),
         "origin": np.array(grid.origin),
     }
     if named:
         common["species"] = json.dumps(contents)
+    if grid._is_map:
+        variables = on_map.described(variables, grid, contents)
+        common["Conventions"] = on_map.CONVENTIONS
     return Layout(dimensions, variables, {**common, **attributes})
-
-
-def _attributes(holder: Any) -> dict[str, Any]:
-    return {name: holder.getncattr(name) for name in holder.ncattrs()}
 
 
 class StoredField:
@@ -78,7 +99,8 @@ class StoredField:
     def __init__(self, result: "ResultFile", name: str | None, parts: Mapping[str, str]) -> None:
         self.name = name
         self._result, self._parts = result, parts
-        self.dtype = np.dtype(result._variable(parts["frames"]).dtype).newbyteorder("=")
+        # Another program may have packed the frames as integers.
+        self.dtype = field_dtype(np.dtype(result._variable(parts["frames"]).dtype))
 
     def __len__(self) -> int:
         return len(self._result)
@@ -88,7 +110,7 @@ class StoredField:
 
     def frame(self, index: int, rows: slice = slice(None)) -> Field:
         """A frame, or the given rows of it along axis 0."""
-        record = range(len(self))[index]
+        record = range(len(self._result))[index]
         frame: Field = self._result._read(self._parts["frames"], self.dtype, rows, record)
         return frame
 
@@ -97,6 +119,12 @@ class StoredField:
             return None
         mask: Mask = self._result._read(self._parts["mask"], np.dtype(bool), slice(None))
         return mask
+
+    def frames_to_last(self) -> "StoredField":
+        """The frames at `times_to_last`: with the last field too, where that is no frame."""
+        return (
+            _WithLastField(self._result, self.name, self._parts) if "last" in self._parts else self
+        )
 
     def last(self) -> tuple[float, Field]:
         """The time and the field at which the run stopped."""
@@ -109,30 +137,32 @@ class StoredField:
         return float(result.times[-1]), self[-1]
 
 
+class _WithLastField(StoredField):
+    def __len__(self) -> int:
+        return len(self._result) + 1
+
+    def __getitem__(self, index: int) -> Field:
+        return self.frame(index) if index < len(self._result) else self.last()[1]
+
+
 class ResultFile:
     """An open result. `fields` has its species in their order, or its single field."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        import netCDF4
-
         self.path = os.fspath(path)
         with open(self.path, "rb") as file:
             if file.read(4) not in SIGNATURES:
                 raise ValueError(f"{self.path} is not a NetCDF file, so it is no result of nldiff")
         with self._library_errors():
-            # The library would take some relative names for addresses on the network. Latin-1
-            # passes the name's bytes through, whatever their encoding.
-            name = os.fsencode(os.path.realpath(self.path)).decode("latin-1")
-            self._data = netCDF4.Dataset(name, encoding="latin-1")
+            self._data = open_dataset(self.path)
         try:
             with self._library_errors():
-                self._data.set_auto_mask(False)
-                self.attributes = _attributes(self._data)
+                self.attributes = attributes_of(self._data)
                 self._check_version()
-                self._check_length()
                 contents = self._read_contents()
-                self.grid = self._read_grid([parts["frames"] for parts in contents.values()])
-                self.times: Float64 = np.array(self._variable("time")[:], np.float64)
+                self.grid = self._read_grid(contents)
+                self.times: Float64 = self._values("time")
+                self.time_units = text_of(self._variable("time"), "units") or None
                 self.fields = [StoredField(self, *entry) for entry in contents.items()]
         except BaseException:
             self.close()
@@ -149,6 +179,11 @@ class ResultFile:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def times_to_last(self) -> Float64:
+        """`times`, and the time at which the run stopped if that has no frame."""
+        return np.append(self.times, self.attributes.get("t_last", []))
 
     def field(self, species: str | None = None) -> StoredField:
         """The field of a species. Where there is only one field, it needs no name."""
@@ -184,10 +219,13 @@ class ResultFile:
         """The tightest layout of what the file declares; None unless nldiff could write it."""
         if not self._data.data_model.startswith("NETCDF3_64BIT"):
             return None
+        written = ["time", *(field._parts["frames"] for field in self.fields)]
+        if not all(is_plain(self._variable(name)) for name in written):
+            return None
         dimensions = self._data.dimensions.items()
         lengths = {name: None if axis.isunlimited() else len(axis) for name, axis in dimensions}
         variables = {
-            name: Variable(variable.dimensions, variable.dtype.str[1:], _attributes(variable))
+            name: Variable(variable.dimensions, variable.dtype.str[1:], attributes_of(variable))
             for name, variable in self._data.variables.items()
         }
         try:
@@ -201,13 +239,23 @@ class ResultFile:
         needed = 2 * dtype.itemsize * count * (self.grid.size // self.grid.shape[0])
         require_memory(needed, f"a field of {self.path}", "read parts of it with xarray")
         with self._library_errors():
-            return np.asarray(self._variable(name)[(*record, rows)], dtype)
+            variable = self._variable(name)
+            values = variable[(*record, *[slice(None)] * self.grid._is_map, rows)]
+            if dtype.kind == "b":
+                values = _inside(variable, values)
+            elif not is_plain(variable):
+                values = unpack(variable, values)
+            return np.asarray(on_map.as_stored(self.grid, values), dtype, order="C")
+
+    def _values(self, name: str) -> Float64:
+        variable = self._variable(name)
+        return unpack(variable, variable[:])
 
     @contextlib.contextmanager
     def _library_errors(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, RuntimeError, AttributeError, TypeError, UnicodeError) as error:
+        except LIBRARY_ERRORS as error:
             raise self._damaged(getattr(error, "strerror", None) or error) from None
 
     def _variable(self, name: str) -> Any:
@@ -223,23 +271,17 @@ class ResultFile:
         if not isinstance(version, int | np.integer):
             raise ValueError(
                 f"{self.path} is a NetCDF file, but no result of nldiff; "
-                "read it with xarray, and save the field that you need with numpy.save"
+                "if it holds a map, read it with read_map, or in a case with [grid] like"
             )
-        if version > SPECIES_FORMAT:
+        if version > SECOND_FORMAT:
             raise ValueError(
                 f"{self.path} has result format {version}, and this nldiff reads formats up to "
-                f"{SPECIES_FORMAT}; upgrade nldiff"
+                f"{SECOND_FORMAT}; upgrade nldiff"
             )
 
-    def _check_length(self) -> None:
-        # The library reads zeros beyond the end of a classic file, without a word.
-        records = self._variable("time").size
-        expected = 0 if (layout := self.layout()) is None else layout.file_size(records)
-        if (size := os.path.getsize(self.path)) < expected:
-            raise self._damaged(f"it ends after {size} of {expected} bytes; copy it again")
-
     def _read_contents(self) -> Contents:
-        if self.attributes["nldiff_format"] < SPECIES_FORMAT:
+        is_single_map = self._is_on_map() and "species" not in self.attributes
+        if self.attributes["nldiff_format"] < SECOND_FORMAT or is_single_map:
             present = {p: name for p, name in SINGLE_FIELD.items() if name in self._data.variables}
             return {None: {"frames": SINGLE_FIELD["frames"], **present}}
         text = self.attribute("species")
@@ -251,19 +293,56 @@ class ResultFile:
             raise self._damaged("its attribute 'species' cannot be read")
         return contents
 
-    def _read_grid(self, frames: Sequence[str]) -> Grid:
-        u = self._variable(frames[0])
-        axes = AXES[: max(u.ndim - 1, 1)]
-        for name in frames:
-            if (dimensions := self._variable(name).dimensions) != ("time", *axes):
-                raise self._damaged(f"{name} has the dimensions {dimensions}")
-        spacing, origin = (np.atleast_1d(self.attribute(name)) for name in ("spacing", "origin"))
-        grid = Grid(u.shape[1:], spacing=spacing.tolist(), origin=origin.tolist())
-        for axis, centres, h in zip(axes, grid.coords, grid.spacing, strict=True):
-            stored, x = self._variable(axis)[:], centres.ravel()
-            if stored.shape != x.shape or not np.allclose(stored, x, rtol=1e-15, atol=1e-6 * h):
+    def _is_on_map(self) -> bool:
+        return bool(self.attributes["nldiff_format"] >= SECOND_FORMAT) and on_map.is_on_map(
+            self._data
+        )
+
+    def _read_grid(self, contents: Contents) -> Grid:
+        u = self._variable(next(iter(contents.values()))["frames"])
+        axes = _stored_axes(max(u.ndim - 1, 1), is_map := self._is_on_map())
+        for parts in contents.values():
+            for part, name in parts.items():
+                dimensions = self._variable(name).dimensions
+                if dimensions != ("time",) * (part == "frames") + axes:
+                    raise self._damaged(f"{name} has the dimensions {dimensions}")
+        spacing, origin = (
+            np.atleast_1d(self.attribute(name)).tolist() for name in ("spacing", "origin")
+        )
+        if is_map:
+            grid = on_map.map_grid(self._data, spacing, origin, u.shape[:0:-1])
+        else:
+            grid = Grid(u.shape[1:], spacing=spacing, origin=origin)
+        for axis, centres, h in zip(AXES, grid.coords, grid.spacing, strict=False):
+            stored, x = self._values(axis), centres.ravel()
+            # Another program may have rounded the coordinates to single precision.
+            rounding = 4 * np.finfo(field_dtype(np.dtype(self._variable(axis).dtype))).eps
+            atol = 1e-6 * h + min(rounding * np.abs(x).max(), h / 2)
+            if stored.shape != x.shape or not np.allclose(stored, x, rtol=1e-15, atol=atol):
                 raise self._damaged(f"{axis} does not match the attributes spacing and origin")
         return grid
+
+
+def _inside(variable: Any, stored: Any) -> Any:
+    """A stored mask as booleans. Any gaps that another program has given it are outside."""
+    if stored.dtype == np.int8 and not {"scale_factor", "add_offset"} & set(variable.ncattrs()):
+        return stored == 1
+    return np.round(unpack(variable, stored)) == 1
+
+
+def is_result(path: str | os.PathLike[str]) -> bool:
+    """Whether a file says that it is a result of nldiff."""
+    with open(path, "rb") as file:
+        if file.read(4) not in SIGNATURES:
+            return False
+    with contextlib.suppress(*LIBRARY_ERRORS), open_dataset(path) as dataset:
+        return "nldiff_format" in dataset.ncattrs()
+    return False
+
+
+def result_grid(path: str | os.PathLike[str]) -> Grid:
+    with ResultFile(path) as result:
+        return result.grid
 
 
 def read_last_field(path: str | os.PathLike[str], species: str | None = None) -> Field:

@@ -23,6 +23,7 @@ from ..._support.types import Field
 from ...grid import Grid
 from .classic import COUNT_OFFSET, Layout
 from .netcdf import AXES, ResultFile
+from .on_map import MAP_AXES, as_stored
 
 _BLOCK_CELLS = 2**18
 
@@ -92,6 +93,8 @@ def _lock_result(descriptor: int, path: str | os.PathLike[str], location: str | 
 class Store:
     """A result file that grows by one frame at a time.
 
+    It takes frames `as_stored`, so on a map their rows lie along y.
+
     Several processes can share the work: the others `join` the first one's file, and call
     `write_rows` and `sync`. When all have done so, the first calls `commit`.
     """
@@ -105,7 +108,7 @@ class Store:
         self._frame_variables = [
             name
             for name, variable in layout.variables.items()
-            if variable.dimensions[:2] == ("time", AXES[0])
+            if variable.dimensions[:2] in (("time", AXES[0]), ("time", MAP_AXES[0]))
         ]
 
     @classmethod
@@ -136,8 +139,11 @@ class Store:
             for axis, centres in zip(AXES, grid.coords, strict=False):
                 store._write(axis, centres)
             for name, field in fields.items():
-                for rows in row_blocks(grid.shape):
-                    store._write(name, field(rows), row=rows.start)
+                if grid._is_map:
+                    store._write_rows(name, as_stored(grid, np.asarray(field(slice(None)))))
+                else:
+                    for rows in row_blocks(grid.shape):
+                        store._write(name, field(rows), row=rows.start)
             on_failure.pop_all()
         return store
 
@@ -209,14 +215,19 @@ class Store:
     def write_rows(self, frame: int, start: int, fields: Iterable[Field]) -> None:
         """Write each species' rows from `start` on, in a frame that is not committed yet."""
         for name, values in zip(self._frame_variables, fields, strict=True):
-            for rows in row_blocks(values.shape):
-                self._write(name, values[rows], frame, start + rows.start)
+            self._write_rows(name, values, frame, start)
+
+    def _write_rows(self, name: str, values: Field, record: int = 0, start: int = 0) -> None:
+        for rows in row_blocks(values.shape):
+            self._write(name, values[rows], record, start + rows.start)
 
     def commit(self, t: float, checkpoint: Mapping[str, Any] | None = None) -> None:
         """Make the frame whose rows have been written count."""
         self._write("time", t, self.frames)
         if checkpoint is not None:
-            length = self._layout.dimensions["checkpoint_length"] or 0
+            length = (
+                self._layout.dimensions[self._layout.variables["checkpoint"].dimensions[1]] or 0
+            )
             text = json.dumps(checkpoint, separators=(",", ":")).encode().ljust(length)
             if len(text) > length:
                 raise ValueError(f"the checkpoint {checkpoint} is too long for the result format")

@@ -4,13 +4,15 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..._support import checks
+from ..._support.limits import require_memory
 from ..._support.types import Float64
 from . import labels
-from .numerals import find_decimal, is_number, parse_rows
+from .numerals import find_decimal, parse_rows
 from .text import Row, decode, split_rows
+
+# Each cell of a table is a Python string for a while.
+_BYTES_PER_TABLE_BYTE = 24
 
 
 @dataclass(frozen=True)
@@ -71,22 +73,22 @@ def _rectangle(rows: list[Row], names: list[str], keep_empty: bool | None) -> li
     return block
 
 
-def _apply_grid_notes(values: Float64, header: list[Row]) -> None:
-    """Honour the header of an Esri ASCII grid."""
-    notes = {cells[0].lower(): cells[1] for _, cells in header if len(cells) == 2}
-    if "nrows" in notes and "ncols" in notes:
-        if [notes["nrows"], notes["ncols"]] != [str(n) for n in values.shape]:
-            raise ValueError(
-                f"its header declares {notes['nrows']} rows of {notes['ncols']} cells, "
-                f"but it holds {values.shape[0]} of {values.shape[1]}; export it again"
-            )
-        if is_number(marker := notes.get("nodata_value", "")):
-            values[values == float(marker.replace(",", "."))] = np.nan
+def require_table_room(size: int) -> None:
+    """Refuse a table of this many bytes if it cannot be read in the memory there is."""
+    require_memory(_BYTES_PER_TABLE_BYTE * size, "reading it as text", "save it as .npy or TIFF")
 
 
 def read_table(data: bytes, options: TableOptions) -> Float64:
     """The numbers of a table, with rows along axis 0. One row or one column gives one axis."""
-    text = decode(data, options.encoding)
+    return without_lone_axis(read_rows(decode(data, options.encoding), options))
+
+
+def without_lone_axis(values: Float64) -> Float64:
+    return values.ravel() if 1 in values.shape else values
+
+
+def read_rows(text: str, options: TableOptions) -> Float64:
+    """The numbers of a table, on two axes."""
     rows, delimiter = split_rows(text, options.delimiter, options.decimal)
     filled = [index for index, row in enumerate(rows) if any(row.cells)]
     if not filled:
@@ -114,6 +116,4 @@ def read_table(data: bytes, options: TableOptions) -> Float64:
         raise ValueError("it has one column, so index_column=True leaves no data")
     first = int(has_index)
     decimal = options.decimal or find_decimal([Row(n, c[first:]) for n, c in block], delimiter)
-    values = parse_rows(block, decimal, first)
-    _apply_grid_notes(values, rows[:count])
-    return values.ravel() if 1 in values.shape else values
+    return parse_rows(block, decimal, first)
