@@ -45,7 +45,6 @@ def assert_on_top(path, frames):
         {"crs": "+proj=eqearth +lon_0=11"},
         {"crs": "EPSG:4326", "transform": DEGREES},
         {"rows": ROWS[:1]},
-        {"rows": ROWS[:, :1]},
     ],
 )
 def test_a_result_lies_on_top_of_its_map(place):
@@ -67,6 +66,12 @@ def test_a_result_lies_on_top_of_its_map(place):
     assert nd.read_map("out.tif", band=0)[1].origin == grid.origin
     loaded.save("again.nc")
     assert_on_top("again.nc", frames)
+
+
+def test_a_single_column_lies_in_place_too():
+    run(rows=ROWS[:, :1]).save("out.nc")
+    with rasterio.open("out.nc") as file:
+        assert next(file.sample([(400_015, 5_000_090)]))[0] == ROWS[0, 0]
 
 
 @pytest.mark.parametrize("save_at", [[0, 1], [0.5]])

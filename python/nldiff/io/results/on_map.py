@@ -38,9 +38,12 @@ def described(
     notes["x"], notes["y"] = axis_attributes(grid._map_unit or "")
     result, placed = dict(variables), {}
     if grid.crs is not None:
-        width, _, west, _, height, north = Sheet.north_up(grid).transform
+        width, _, west, _, height, edge = Sheet.north_up(grid).transform
+        if grid.shape[0] == 1:
+            # GDAL turns the rows north up, unless the map has a single column.
+            height, edge = -height, grid.origin[1]
         mapping = mapping_attributes(grid.crs)
-        transform = f"{west!r} {width!r} 0 {north!r} 0 {height!r}"
+        transform = f"{west!r} {width!r} 0 {edge!r} 0 {height!r}"
         result[GRID_MAPPING] = Variable((), "i4", {**mapping, "GeoTransform": transform})
         placed = {"grid_mapping": GRID_MAPPING}
     for parts in contents.values():
