@@ -23,6 +23,8 @@ _ABOUT_THE_FILE = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS")
 _ABOUT_THE_VALUES = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 _LOSSLESS = ("NONE", "LZW", "DEFLATE", "ZSTD", "LZMA", "PACKBITS")
 _BAND_PROPERTIES = ("colorinterp", "scales", "offsets", "units", "descriptions")
+# A new file is read back in pieces of this many rows.
+_PIECE_ROWS = 512
 # Axes whose cosine is below this count as at right angles.
 _LEAST_SHEAR = 1e-2
 
@@ -187,13 +189,14 @@ def _write(path: Path, bands: NDArray[Any], native: dict[str, Any]) -> None:
 
 def _is_whole(path: Path, bands: NDArray[Any], native: dict[str, Any]) -> bool:
     """Whether a new file reads back. GDAL only logs a write that fails as the file is closed."""
-    mask = native.get("mask")
+    mask, (height, width) = native.get("mask"), bands.shape[1:]
+    pieces = [(top, min(top + _PIECE_ROWS, height)) for top in range(0, height, _PIECE_ROWS)]
     with open_raster(path, "GTiff") as dataset:
         for level in native.get("overviews", ()):
             dataset.read(out_shape=[len(bands), *(-(-n // level) for n in dataset.shape)])
         return (mask is None or np.array_equal(dataset.read_masks(1) > 0, mask)) and all(
-            np.array_equal(dataset.read(window=window), bands[:, *window.toslices()], True)
-            for _, window in dataset.block_windows()
+            dataset.read(window=(rows, (0, width))).tobytes() == bands[:, slice(*rows)].tobytes()
+            for rows in pieces
         )
 
 
