@@ -103,7 +103,7 @@ def invasion(shape: tuple[int, ...], length: float, t_end: float) -> Model:
 
 def wide_contest() -> Contest:
     model = datum(300, 0.05, 3, 1)
-    slices = peers.scipy_slices(model.grid.shape, model.weights(4, np.float32), levels=77)
+    slices = peers.scipy_slices(model.grid.shape, model.weights(5, np.float32), levels=77)
     return model.contest(
         {
             "The FFT scheme, RK45": model.rk45(slices, np.float32, 1e-3, 1e-3),
@@ -128,7 +128,7 @@ def root_contest() -> Contest:
 def sign_contest() -> Contest:
     model = photograph()
     return model.contest(
-        {"Numba, Euler": model.euler(model.numba_sum(4, np.float32), np.float32, 200)}
+        {"Numba, Euler": model.euler(model.numba_sum(4, np.float32), np.float32, 216)}
     )
 
 
