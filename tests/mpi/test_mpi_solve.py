@@ -208,6 +208,12 @@ def slabs_tile_the_grid_and_can_go_on():
     assert np.array_equal(mask, MASK)
 
 
+@on_two_ranks
+def a_slab_of_a_map_is_a_map():
+    grid = nd.Grid((4, 3), spacing=30, origin=(5e5, 5e6), crs="EPSG:32633")
+    assert nd.mpi.solve(grid, 1.0, 1.0, gather=False).grid.crs == grid.crs
+
+
 @check
 def memory_is_shared_out():
     op, peaks = operator(nd.Box(0.002), grid=nd.Grid((600, 300))), []

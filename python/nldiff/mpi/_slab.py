@@ -77,7 +77,8 @@ class SlabSystem(System):
         """The slab as a grid of its own, with the coordinates that it has in the whole."""
         whole = self.grid
         origin = (whole.origin[0] + self.rows.start * whole.spacing[0], *whole.origin[1:])
-        return Grid(self.shape, spacing=whole.spacing, origin=origin)
+        slab = Grid(self.shape, spacing=whole.spacing, origin=origin, crs=whole.crs)
+        return slab if whole._map_unit is None else slab._as_map(whole._map_unit)
 
     def evaluator(self, term: Operator) -> Evaluator:
         return self._part(term).evaluator
