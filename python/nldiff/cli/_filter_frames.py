@@ -16,6 +16,7 @@ from ..filters import bilateral
 from ..io.fields import read_picture
 from ..io.images.channels import select_channel
 from ..io.images.gaps import avoid_mark
+from ..io.images.geotiff import placed
 from ..io.images.picture import Picture
 
 # Two files lie on one grid if their corners are within this share of a pixel.
@@ -63,7 +64,7 @@ def _without_ones(shape: Iterable[int]) -> tuple[int, ...]:
 
 def _companion(path: Path, plan: Plan, may_have_channels: bool) -> NDArray[Any]:
     """A guide or a mask, for one frame or for all, with the axes (frames, channels, space)."""
-    other = read_picture(path)
+    other = placed(read_picture(path), path)
     axis, shape = plan.picture.channel_axis, plan.picture.upright().shape
     whole = [a for a in range(len(shape)) if a != axis]
     fitting = {_without_ones(shape[a] for a in axes): axes for axes in (whole, plan.space)}

@@ -12,6 +12,7 @@ import numpy as np
 from .._support import checks
 from ..io.fields import read_picture
 from ..io.images.formats import check_writable, write_image
+from ..io.images.geotiff import placed
 from ..io.images.picture import Picture
 from ..io.results.store import check_destination
 from ._filter_axes import spacing_for, split_axes, with_channels
@@ -25,7 +26,7 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "filter",
         help="smooth an image, a volume, a time series or a map, and keep its edges",
-        description="Apply the bilateral filter to a PNG, JPEG, (Geo)TIFF, NIfTI or .npy file.\n"
+        description="Apply the bilateral filter to a PNG, JPEG, TIFF, NIfTI, map or .npy file.\n"
         "The result keeps the input's bit depth, axes, position, calibration and gaps.\n"
         "Each channel is filtered by itself, unless --joint or --guide ties them\n"
         "together, and alpha passes through.",
@@ -132,7 +133,7 @@ def _times(numbers: Iterable[float]) -> str:
     return " × ".join(f"{number:.4g}" for number in numbers)
 
 
-def _remarks(plan: Plan, arguments: argparse.Namespace) -> Iterator[str]:
+def _remarks(plan: Plan, target: str, arguments: argparse.Namespace) -> Iterator[str]:
     """How the file and the flags were understood, where there is more than one way."""
     picture, sigma = plan.picture, arguments.sigma_spatial
     shape, unit = picture.upright().shape, picture.geometry.unit or "units"
@@ -145,6 +146,8 @@ def _remarks(plan: Plan, arguments: argparse.Namespace) -> Iterator[str]:
         yield f"A pixel is {_times(plan.spacing)} {unit}, so {sigma:g} {unit} is {reach} pixels."
     elif not arguments.spacing and sizes and max(sizes) > (1 + _NEARLY_SQUARE) * min(sizes):
         yield f"A pixel is {_times(sizes)} {unit}, but counted as square; see --physical."
+    if target != picture.format and picture.geometry.sizes and not picture.dpi:
+        yield f"A {target} file holds neither the position nor the pixel size of the input."
     if picture.scales and not arguments.guide:
         ranges = dict.fromkeys(f"{arguments.sigma_range * abs(s):.4g}" for s, _ in picture.scales)
         yield f"--sigma-range is in stored values, and is {', '.join(ranges)} once they are scaled."
@@ -152,7 +155,7 @@ def _remarks(plan: Plan, arguments: argparse.Namespace) -> Iterator[str]:
 
 def _run(arguments: argparse.Namespace) -> None:
     source, target = arguments.input, arguments.output
-    picture = with_channels(read_picture(source), arguments.channel_axis, source)
+    picture = with_channels(placed(read_picture(source), source), arguments.channel_axis, source)
     _check_filterable(picture, source)
     target_format = check_writable(target, picture)
     check_destination(target)
@@ -168,5 +171,5 @@ def _run(arguments: argparse.Namespace) -> None:
     filter_in_place(plan, arguments)
     dtype = write_image(target, picture)
     print(f"Wrote {target}: {' × '.join(map(str, picture.upright().shape))}, {dtype}")
-    for remark in _remarks(plan, arguments):
+    for remark in _remarks(plan, target_format, arguments):
         print(remark)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
+from PIL import ImageCms
 from rasterio.control import GroundControlPoint
 from rasterio.enums import ColorInterp
 from rasterio.rpc import RPC
@@ -154,6 +155,21 @@ def test_a_sidecar_may_give_the_place_and_a_mark_for_each_band():
         assert result.transform == PLACE
 
 
+def test_an_esri_grid_becomes_a_geotiff_in_its_place():
+    values = noise((5, 6), "f8")
+    values[1, 2] = -9999
+    place = rasterio.Affine(0.5, 0, 400000, 0, -0.5, 5000000)
+    options = {"crs": "EPSG:32632", "transform": place, "dtype": "float64", "nodata": -9999}
+    with rasterio.open("a.asc", "w", "AAIGrid", 6, 5, 1, **options) as dataset:
+        dataset.write(values, 1)
+    run("a.asc", "b.tif", "--physical", "--guide", "a.asc")
+    with rasterio.open("b.tif") as result:
+        assert (result.crs, result.transform) == ("EPSG:32632", place)
+        known = result.read_masks(1) > 0
+        np.testing.assert_array_equal(known, values != -9999)
+        close(result.read(1)[known], defining_sum(values, 0.5, known=known)[known])
+
+
 def test_grey_has_a_gap_where_any_colour_has():
     bands = noise((3, 4, 5), "u2")
     bands[:, 0, 0] = bands[1, 2, 2] = 65535
@@ -209,6 +225,24 @@ def test_any_projection_is_kept(crs):
         assert before.crs
         assert after.crs == before.crs
     assert not list(Path().glob(".*"))
+
+
+def test_a_vertical_datum_of_the_old_kind_is_kept():
+    save("a.tif", noise((4, 5)), crs="EPSG:32632+5773", geotiff_version="1.0")
+    run("a.tif", "b.tif")
+    with tifffile.TiffFile("a.tif") as before, tifffile.TiffFile("b.tif") as after:
+        assert after.geotiff_metadata == before.geotiff_metadata
+        assert after.geotiff_metadata["VerticalCSTypeGeoKey"] == 5773
+
+
+def test_a_colour_profile_and_xmp_are_kept():
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    xmp = '<x:xmpmeta xmlns:x="adobe:ns:meta/" x:by="Zoë"/>'.encode()
+    tags = [(700, "B", len(xmp), xmp), (42113, "s", 0, "255")]
+    tifffile.imwrite("a.tif", noise((4, 5, 3)), iccprofile=profile, extratags=tags)
+    run("a.tif", "b.tif")
+    with tifffile.TiffFile("b.tif") as file:
+        assert (file.pages[0].iccprofile, file.pages[0].tags[700].value) == (profile, xmp)
 
 
 def test_control_points_and_a_camera_model_are_kept():

@@ -1,5 +1,7 @@
 """Stacks, time series and their calibration, with tifffile as their writer and second reader."""
 
+import json
+import struct
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -168,6 +170,46 @@ def test_an_ome_set_of_files_becomes_one_file():
         tifffile.imwrite(f"{z}.ome.tif", plane, description=xml, metadata=None)
     run("1.ome.tif", "b.ome.tif")
     close(tifffile.imread("b.ome.tif"), defining_sum(planes))
+
+
+def save_as_micro_manager(name, film):
+    """A film of (time, position, rows, columns), with the index of its planes in the header."""
+    frames, positions, height, width = film.shape
+    summary = {"MicroManagerVersion": "2", "Frames": frames, "Positions": positions}
+    summary = json.dumps(summary).encode()
+    image = (
+        f'<Image><Pixels DimensionOrder="XYCZT" Type="uint8" SizeX="{width}" SizeY="{height}" '
+        f'SizeZ="1" SizeC="1" SizeT="{frames}" PhysicalSizeX="0.5" PhysicalSizeY="1"/></Image>'
+    )
+    xml, notes = f"<OME>{image * positions}</OME>\0".encode(), b'{"a": 1}\0'
+    start = 40 + len(summary)
+    body, index = xml + notes, b""
+    # Each plane lies 162 bytes after the start of its directory.
+    for t, r in np.ndindex(frames, positions):
+        at, is_last = start + len(body), (t + 1, r + 1) == (frames, positions)
+        tags = [(256, 4, 1, width), (257, 4, 1, height), (258, 3, 1, 8), (262, 3, 1, 1)]
+        tags += [(270, 2, len(xml), start), (273, 4, 1, at + 162), (279, 4, 1, height * width)]
+        tags += [(51123, 2, len(notes), start + len(xml))]
+        entries = b"".join(struct.pack("<HHII", *tag) for tag in tags)
+        following = struct.pack("<I", 0 if is_last else at + 162 + height * width)
+        body += (struct.pack("<H", len(tags)) + entries + following).ljust(162, b"\0")
+        body += film[t, r].tobytes()
+        index += struct.pack("<5I", 0, 0, t, r, at)
+    fields = start + len(xml + notes), 54773648, start + len(body), 0, 0, 0, 0, 2355492
+    header = b"II*\0" + struct.pack("<9I", *fields, len(summary))
+    index = struct.pack("<II", 3453623, frames * positions) + index
+    Path(name).write_bytes(header + summary + body + index)
+
+
+def test_micro_managers_positions_keep_their_planes_and_their_scale():
+    film = noise((3, 2, 4, 5))
+    save_as_micro_manager("a_MMStack.ome.tif", film)
+    run("a_MMStack.ome.tif", "b.ome.tif", "--physical")
+    assert ome_without_storage("b.ome.tif") == ome_without_storage("a_MMStack.ome.tif")
+    for t, r in np.ndindex(3, 2):
+        close(
+            tifffile.imread("b.ome.tif", series=r)[t], defining_sum(film[t, r], np.array([1, 0.5]))
+        )
 
 
 def test_each_page_keeps_its_notes_in_their_own_encoding():

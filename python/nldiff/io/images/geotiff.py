@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support import checks
 from ..._support.types import Mask
+from ..maps.esri import locate_esri
 from ..maps.gdal import band_gaps, open_raster, session
 from .picture import Geometry, Picture
 
@@ -40,17 +42,16 @@ def has_sidecar(path: Path) -> bool:
     )
 
 
-def geometry_of(dataset: Any, rows_axis: int) -> Geometry:
-    """The size and the place of the cells, in an array whose columns follow `rows_axis`."""
-    step = dataset.transform
+def geometry_of(step: Any, crs: Any, rows_axis: int) -> Geometry:
+    """The cells of rasterio's transform and CRS, in an array whose columns follow `rows_axis`."""
     if step.is_identity or step.is_degenerate:
         return Geometry()
     down, across = math.hypot(step.b, step.e), math.hypot(step.a, step.d)
     unit = caveat = ""
-    if dataset.crs and dataset.crs.is_geographic:
+    if crs and crs.is_geographic:
         unit, caveat = "degrees", "its cells are in degrees, and are neither equal nor square"
-    elif dataset.crs:
-        unit = {"metre": "m", "unknown": ""}.get(name := dataset.crs.linear_units, name)
+    elif crs:
+        unit = {"metre": "m", "unknown": ""}.get(name := crs.linear_units, name)
     if abs(step.a * step.b + step.d * step.e) > _LEAST_SHEAR * down * across:
         caveat = "its axes are sheared, and count as at right angles"
     affine = np.array([[step.b, step.a, step.c], [step.e, step.d, step.f]])
@@ -113,6 +114,14 @@ def _creation_options(dataset: Any) -> dict[str, Any]:
     return options
 
 
+def _hidden_datum(path: Path, crs: Any) -> dict[str, Any]:
+    """The options that keep a vertical datum, which GDAL reports in GeoTIFF 1.0 only if asked."""
+    import rasterio
+
+    with session(), rasterio.Env(GTIFF_REPORT_COMPD_CS=True), open_raster(path, "GTiff") as dataset:
+        return {"crs": dataset.crs, "geotiff_version": "1.0"} if dataset.crs != crs else {}
+
+
 def as_bands(pixels: NDArray[Any], interleaved: bool) -> NDArray[Any]:
     """A view as (bands, rows, columns) of an array whose axes are those of the file."""
     return pixels[None] if pixels.ndim == 2 else np.moveaxis(pixels, 2 * interleaved, 0)
@@ -129,7 +138,7 @@ def read_geotiff(path: Path, page: Any, like: Picture) -> Picture:
             raise ValueError("its first page is not its main image; save it again with GDAL")
         dataset.read(out=bands)
         gaps = gaps_of(dataset)
-        options = _creation_options(dataset)
+        options = _creation_options(dataset) | _hidden_datum(path, dataset.crs)
         flags = dataset.mask_flag_enums[0]
         is_masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
         mask = dataset.read_masks(1) > 0 if is_masked else None
@@ -151,7 +160,7 @@ def read_geotiff(path: Path, page: Any, like: Picture) -> Picture:
             gaps=gaps,
             no_data=options["nodata"],
             scales=scales_of(dataset),
-            geometry=geometry_of(dataset, int(page.axes.startswith("S"))),
+            geometry=geometry_of(dataset.transform, dataset.crs, int(page.axes.startswith("S"))),
             native=like.native
             | {
                 "options": options,
@@ -163,6 +172,28 @@ def read_geotiff(path: Path, page: Any, like: Picture) -> Picture:
                 "overviews": dataset.overviews(1),
             },
         )
+
+
+def placed(picture: Picture, path: Path) -> Picture:
+    """An Esri grid as a map that can be written as a GeoTIFF. Any other picture stays as it is."""
+    # A single row or column is read as one axis, which no GeoTIFF has.
+    if picture.format != "Esri" or picture.pixels.ndim != 2:
+        return picture
+    import rasterio
+
+    try:
+        sheet = locate_esri(path)
+    except ValueError as error:
+        checks.warn(f"{path} is taken as a plain table, because {error}", UserWarning)
+        return picture
+    transform = rasterio.Affine(*sheet.transform)
+    with session():
+        crs = sheet.crs and rasterio.CRS.from_wkt(sheet.crs)
+        geometry = geometry_of(transform, crs, 0)
+    options = {"driver": "GTiff", "transform": transform, "crs": crs, "nodata": math.nan}
+    return dataclasses.replace(
+        picture, format="GeoTIFF", geometry=geometry, native={"options": options}
+    )
 
 
 def _write(path: Path, bands: NDArray[Any], native: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """The calibration of ImageJ and OME files, and an OME description for a new file."""
 
+import itertools
 import re
 import uuid
 from typing import Any
@@ -72,6 +73,24 @@ def _children(parent: Any, *names: str) -> list[Any]:
     return [node for node in parent.childNodes if node.localName in names]
 
 
+def _storage(images: list[Any], layout: Layout) -> list[list[dict[str, int]]] | None:
+    """Each image's TiffData for a file of the layout's pages; None if these are other images."""
+    if layout.kind == "ome" and len(images) == layout.images:
+        planes = layout.page_count // len(images)
+        return [[{"IFD": k * planes, "PlaneCount": planes}] for k in range(len(images))]
+    # tifffile arranges Micro-Manager's planes as they were taken, with an axis R of positions.
+    sizes = {a: size for a, size in zip(layout.axes, layout.shape, strict=True) if a in "RZCT"}
+    found = [[pixels.getAttribute(f"Size{letter}") for letter in "ZCT"] for pixels in images]
+    expected = [[str(sizes.get(letter, 1)) for letter in "ZCT"]] * sizes.get("R", 1)
+    if layout.kind != "mmstack" or found != expected:
+        return None
+    storage: list[list[dict[str, int]]] = [[] for _ in images]
+    for page, indices in enumerate(itertools.product(*map(range, sizes.values()))):
+        place = {f"First{letter}": k for letter, k in zip(sizes, indices, strict=True)}
+        storage[place.pop("FirstR", 0)].append(place | {"IFD": page, "PlaneCount": 1})
+    return storage
+
+
 def read_ome(xml: str, layout: Layout) -> tuple[Geometry, bytes | None]:
     """The voxel size, and the description for a single file of the layout's pages in order.
 
@@ -95,25 +114,19 @@ def read_ome(xml: str, layout: Layout) -> tuple[Geometry, bytes | None]:
     shared = {key: size for key, size in lengths[0].items() if all(n[key] == size for n in lengths)}
     geometry = _geometry(layout.axes, shared)
 
-    sizes = dict(zip(layout.axes, layout.shape, strict=True))
-    # Micro-Manager's positions come as an axis of one series.
-    if len(images) != (layout.images if layout.kind == "ome" else sizes.get("R", 1)):
+    if (storage := _storage(images, layout)) is None:
         return geometry, None
-    if layout.kind != "ome" and "R" in layout.axes[1:]:
-        return geometry, None
-    planes = layout.page_count // len(images)
-    for number, pixels in enumerate(images):
-        if layout.kind != "ome":
-            fastest_first = [letter for letter in reversed(layout.axes) if letter in "ZCT"]
-            order = dict.fromkeys([*"XY", *fastest_first, *"ZCT"])
-            pixels.setAttribute("DimensionOrder", "".join(order))
-        for node in _children(pixels, *_OME_STORAGE):
-            pixels.removeChild(node)
-        place = document.createElement(pixels.tagName.removesuffix("Pixels") + "TiffData")
-        place.setAttribute("IFD", str(number * planes))
-        place.setAttribute("PlaneCount", str(planes))
+    for pixels, places in zip(images, storage, strict=True):
+        # Removing the children one by one would take time in the square of their number.
+        kept = [node for node in pixels.childNodes if node.localName not in _OME_STORAGE]
+        added = []
+        for place in places:
+            added.append(document.createElement(pixels.tagName.removesuffix("Pixels") + "TiffData"))
+            for name, value in place.items():
+                added[-1].setAttribute(name, str(value))
         # The schema puts the storage before the notes on single planes.
-        pixels.insertBefore(place, next(iter(_children(pixels, "Plane")), None))
+        at = next((k for k, node in enumerate(kept) if node.localName == "Plane"), len(kept))
+        pixels.childNodes[:] = [*kept[:at], *added, *kept[at:]]
     if root.hasAttribute("UUID"):
         root.setAttribute("UUID", uuid.uuid4().urn)
     # Readers know the dialect by the description's end, so nothing may follow the root.

@@ -95,7 +95,7 @@ def with_map_notes(path: Path, picture: Picture, layout: Layout, every_page: lis
                 as_bands(gaps[number], interleaved)[marked] = True
             if number == 0:
                 rows_axis = len(layout.shape) - 2 - layout.axes.endswith("S")
-                geometry = geometry_of(dataset, rows_axis)
+                geometry = geometry_of(dataset.transform, None, rows_axis)
                 picture = dataclasses.replace(
                     picture,
                     no_data=dataset.nodata,

@@ -19,6 +19,8 @@ MAP_TAGS = (*GRID_TAGS, 34735, 34736, 34737, 50844)
 _NOTE_TAGS = (269, 271, 272, 285, 286, 287, 306, 315, 316, 700, 33723)
 _ON_EVERY_PAGE = (ORIENTATION_TAG, _COLOUR_MAP_TAG, *MAP_TAGS)
 _FIRST_PRIVATE_TAG = 32768
+# This tag would send readers in search of an index that a new file lacks.
+_MICRO_MANAGER_TAG = 51123
 # These are the codes of types. Text and floats never hold an offset into the old file.
 ASCII, _FLOAT, _DOUBLE, _RATIONALS = 2, 11, 12, (5, 10)
 _STATISTIC = re.compile(rb'<Item name="STATISTICS_[^>]*>[^<]*</Item>\s*')
@@ -50,7 +52,10 @@ def kept_tags(page: Any, also: tuple[int, ...] = ()) -> list[Tag]:
         copied(tag)
         for tag in page.tags
         if tag.code in (*_NOTE_TAGS, *_ON_EVERY_PAGE, *also)
-        or (tag.code >= _FIRST_PRIVATE_TAG and tag.dtype in (ASCII, _FLOAT, _DOUBLE))
+        or (
+            _FIRST_PRIVATE_TAG <= tag.code != _MICRO_MANAGER_TAG
+            and tag.dtype in (ASCII, _FLOAT, _DOUBLE)
+        )
     ]
 
 
