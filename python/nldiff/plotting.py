@@ -201,9 +201,6 @@ def _mark_coordinates(panel: Axes) -> None:
     panel.ticklabel_format(style="plain", useOffset=False)
     panel.locator_params(nbins=_MOST_MAP_TICKS)
     panel.tick_params(labelsize="small")
-    panel.tick_params(axis="y", labelrotation=90)
-    for label in panel.get_yticklabels():
-        label.set_verticalalignment("center")
 
 
 def _block_means(frame: Float64) -> Float64:

@@ -257,5 +257,5 @@ def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> No
         mass = total * case.grid.cell_volume
         lines.append(f"{species.label} runs from {low:.4g} to {high:.4g}, with mass {mass:.6g}")
     if system.team.rank == 0:
-        saved = "it" if case.steady_rtol else f"{store.frames} frames"
+        saved = "it" if case.steady_rtol else f"{store.frames} frame{'s' * (store.frames > 1)}"
         print(*lines, f"Saved {saved} in {store.path}", sep="\n")

@@ -21,7 +21,7 @@ TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # GDAL opens an .aux file that begins with this tag. A real one has a zero byte after it.
 _ERDAS_TAG = b"EHFA_HEADER_TAG"
 # These files beside a GeoTIFF describe it, and would be taken to describe its successor too.
-_SIDECAR_ENDINGS = (".aux.xml", ".msk", ".ovr", ".msk.ovr")
+SIDECAR_ENDINGS = (".aux.xml", ".msk", ".ovr", ".msk.ovr")
 _FLOAT32 = np.finfo(np.float32)
 # GDAL takes a float for the no-data value if it differs by less than this share of it.
 _NO_DATA_TOLERANCE = 4 * float(_FLOAT32.eps)
@@ -158,21 +158,21 @@ def band_gaps(dataset: Any, band: int, *, alpha: bool = True) -> Mask | None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A hidden name to write a GeoTIFF under. It becomes `path` if the block ends without error.
+def replacing(path: Path, *, sidecars: bool = True) -> Iterator[Path]:
+    """A hidden name to write a file under. It becomes `path` if the block ends without error.
 
-    Sidecar files that GDAL writes with it move along, and those of an older file are deleted.
+    With `sidecars`, those that GDAL writes with it move along, and an older file's are deleted.
     """
     target = path.resolve()
     partial = target.with_name(f".{os.getpid()}.partial.{target.name}")
     try:
         yield partial
         partial.replace(target)
-        for ending in _SIDECAR_ENDINGS:
+        for ending in SIDECAR_ENDINGS if sidecars else ():
             for old in {path, target}:
                 Path(f"{old}{ending}").unlink(missing_ok=True)
             with contextlib.suppress(FileNotFoundError):
                 Path(f"{partial}{ending}").replace(f"{target}{ending}")
     finally:
-        for ending in ("", *_SIDECAR_ENDINGS):
+        for ending in ("", *SIDECAR_ENDINGS):
             Path(f"{partial}{ending}").unlink(missing_ok=True)

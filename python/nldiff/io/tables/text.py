@@ -60,7 +60,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         # Code pages agree on the characters of numbers, and labels are not returned.
         text = data.decode("cp1252", errors="replace")
     if _NOT_TEXT.search(text):
-        raise ValueError("it is neither a text table nor a .npy, PNG, JPEG, TIFF or result file")
+        raise ValueError(
+            "it is neither a text table nor a .npy, PNG, JPEG, TIFF, NIfTI or result file"
+        )
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
