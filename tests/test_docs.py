@@ -30,6 +30,10 @@ def commands(page):
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
 )
 def test_snippets_run(page, tmp_path):
+    # A case file that begins with its name is one that the page tells the reader to save.
+    for text in blocks(page, "toml"):
+        if name := re.match(r"# (\S+\.toml)\n", text):
+            (tmp_path / name[1]).write_text(text)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     steps = [["bash", "-c", line] for line in commands(page)]
     steps.append(
