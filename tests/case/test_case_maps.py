@@ -221,12 +221,24 @@ def test_without_like_the_grid_stays_and_a_warning_names_it(run, driver):
     assert nd.load("out.nc").grid == nd.Grid((5, 7))
 
 
+def test_units_label_the_time_of_any_result(run):
+    run(starting_from("expression = 1", "[grid]\nspacing = 1") + '\nunits = "days since 2020"')
+    with xarray.open_dataset("out.nc") as data:
+        assert (data.nldiff_format, data.time[0]) == (1, np.datetime64("2020-01-01"))
+
+
+@pytest.mark.parametrize("time", ["end = 1", "steady = true"])
+def test_a_gap_that_the_reaction_reads_is_named(run, time):
+    case = CASE.replace("isfinite(habitat)", "x > 0").partition("end =")[0] + time
+    assert "the field habitat has gaps within the domain" in run(case, status=1)
+
+
 def test_degrees_are_warned_of(run):
     write_raster("map.tif", transform=Affine(0.1, 0, 5.7, 0, -0.1, 60.25), crs="EPSG:4326")
     said = run(starting_from('file = "map.tif"'))
     assert "neither equal nor square" in said
-    assert "a degree east is 0.5 of" in said
-    assert "gdalwarp -t_srs EPSG:32632 map.tif" in said
+    assert "a degree east is 50.0% of" in said
+    assert "nan -t_srs EPSG:32632 map.tif" in said
 
 
 @pytest.mark.parametrize(
@@ -241,7 +253,7 @@ def test_degrees_are_warned_of(run):
         ('file = "map.tif"', 'file = "map.tif", channel = 0', "habitat.channel does not go with"),
         ('file = "map.tif"', 'file = "map.tif", as_map = false', "habitat.as_map does not go with"),
         ('file = "map.tif"', 'file = "map.tif", band = 1', "must be at most 0"),
-        (LIKE + "\n[fields]\nhabitat = { ", "[fields]\nhabitat = { band = 0, ", "add [grid] like"),
+        (LIKE + "\n[fields]\nhabitat = { ", "[fields]\nhabitat = { band = 0, ", "with [grid] like"),
         ("days since", "days from", "time: units is 'days from"),
         ("days since", "dyas since", "'dyas', an unknown unit"),
         ("2020-01-01", "2020-13-01", "no date"),

@@ -125,6 +125,10 @@ class Case:
         timed = any(reaction.reads_time for reaction in self._reactions.values())
         return timed_reaction if timed else autonomous_reaction
 
+    def find_gap(self) -> str | None:
+        """What to say of the first field that has gaps where a reaction reads it."""
+        return next(filter(None, (r.find_gap() for r in self._reactions.values())), None)
+
     def attributes(self) -> dict[str, str]:
         """What a result records of its case."""
         recorded = {"case": self.text, "case_files": json.dumps(self.inputs.digests())}

@@ -52,6 +52,11 @@ def _like_map(table: Table, inputs: Inputs) -> Grid:
                 f"grid.crs is {name_of(named.crs)}, but {source.get(key)} is in "
                 f"{name_of(grid.crs)}; remove crs, or project the map with gdalwarp -t_srs"
             )
+        if grid._map_unit not in ("", named._map_unit):
+            raise CaseError(
+                f"grid.crs is in {named._map_unit}, but {source.get(key)} is in {grid._map_unit}; "
+                "give the CRS that its coordinates are in"
+            )
         grid = named
-    warn_of_degrees(grid, source.get(key))
+    warn_of_degrees(grid, source.get(key), source.get("variable", None))
     return grid

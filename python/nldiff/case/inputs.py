@@ -44,8 +44,8 @@ class Inputs:
         """The stored values of a file, as `read_field` gives them."""
         if stray := [key for key in _MAP_OPTIONS if key in table]:
             raise CaseError(
-                f"{table.path(stray[0])} goes only with a map, in a case whose grid is taken from "
-                'one; remove it, or add [grid] like = "MAP"'
+                f"{table.path(stray[0])} goes only with a file that has a position, in a case with "
+                '[grid] like = "MAP"; remove it, or add that'
             )
         path, options = self.path(table), _given(table, _FIELD_OPTIONS)
         if (request := repr((path, options))) not in self._arrays:

@@ -1,6 +1,7 @@
 """Checks that the maps of a case lie on its grid, and warns where their place is ignored."""
 
 import math
+import shlex
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from .._support.crs import DEGREES, are_alike, code_of, name_of
 from .._support.types import Float64
 from ..grid import Grid
 from ..io.maps.reader import locate
-from ..io.maps.sheet import SAME_PLACE, Sheet, describe
+from ..io.maps.sheet import SAME_PLACE, WARP, Sheet, describe
 from ..io.results.netcdf import is_result, result_grid
 from .table import Table
 
@@ -62,8 +63,8 @@ class Placing:
             reproject = f" -t_srs {_target(grid)}" if _differ(own.crs, grid.crs) else ""
             raise ValueError(
                 f"{name} does not lie on the grid: it has {describe(own)}, and the grid has "
-                f"{describe(grid)}; resample it with: gdalwarp{reproject} -te {extent} "
-                f"-ts {grid.shape[0]} {grid.shape[1]} {name} OUT.tif"
+                f"{describe(grid)}; resample it with: {WARP}{reproject} -te {extent} "
+                f"-ts {grid.shape[0]} {grid.shape[1]} {shlex.quote(name)} OUT.tif"
             )
         # Where the grid has no CRS, the maps must still agree among themselves.
         if own.crs is not None:
@@ -96,8 +97,8 @@ class Placing:
             self._first = new
             if not self.has_own_size:
                 self._warn(
-                    f"{new.name} has cells of {cell[0]:.6g} by {cell[1]:.6g}, but the case has no "
-                    f"grid of that size, so every axis has length 1; {remedy}, or give grid.spacing"
+                    f"{new.name} has cells of {cell[0]:.6g} by {cell[1]:.6g}, but the case ignores "
+                    f"that and gives every axis the length 1; {remedy}, or give grid.spacing"
                 )
             return
         first = self._first
@@ -138,18 +139,19 @@ def _target(grid: Grid) -> str:
     return code_of(grid.crs or "") or "CRS_OF_THE_GRID"
 
 
-def warn_of_degrees(grid: Grid, name: str) -> None:
+def warn_of_degrees(grid: Grid, name: str, variable: str | None = None) -> None:
     """Warn if a case's grid is in longitude and latitude. `name` is that of its map."""
     if grid._map_unit != DEGREES:
         return
     longitude, latitude = _box(grid).mean(axis=0)
     zone = math.floor((longitude + 180) % 360 / 360 * _UTM_ZONES) + 1
     code = (_UTM_NORTH if latitude >= 0 else _UTM_SOUTH) + zone
+    raster = shlex.quote(name if variable is None else f"NETCDF:{name}:{variable}")
     source = "" if grid.crs else " -s_srs EPSG:4326"
     checks.warn(
         f"the grid is in degrees, so its cells are neither equal nor square on the ground: at "
-        f"latitude {latitude:.3g} a degree east is {abs(math.cos(math.radians(latitude))):.2g} of "
+        f"latitude {latitude:.3g} a degree east is {abs(math.cos(math.radians(latitude))):.1%} of "
         "a degree north, and a kernel's size is in degrees too; project the map first, as with: "
-        f"gdalwarp{source} -t_srs EPSG:{code} {name} OUT.tif",
+        f"{WARP}{source} -t_srs EPSG:{code} {raster} OUT.tif",
         UserWarning,
     )

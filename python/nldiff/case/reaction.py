@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support.types import Field, Float64, Mask
 from ..boundary import Dirichlet
+from ..io.results.store import row_blocks
 from ..operator import Convolution, Operator
 from .fields import Domain, Scope
 from .kinds import SPATIAL, build, build_boundary
@@ -69,6 +70,20 @@ class ReactionSection:
             return expression({**values, **functions, **fields, "t": t})
 
         return reaction
+
+    def find_gap(self) -> str | None:
+        """What to say of a field that the reaction reads, if it is NaN within the domain."""
+        scope, mask = self._scope, self._owner.mask
+        names = [name for name in scope.spatial_names if name in self._expression.names]
+        for rows in row_blocks(scope.grid.shape):
+            values, inside = scope.values(names, rows), True if mask is None else mask(rows)
+            for name in names:
+                if (np.isnan(values[name]) & inside).any():
+                    return (
+                        f"the field {name} has gaps within the domain, so leave them out with "
+                        f'{self._owner.operator_path}.mask = {{ expression = "isfinite({name})" }}'
+                    )
+        return None
 
     def _make(self, name: str, threads: int | None, place: Placement) -> Operator | Convolution:
         if (section := self._operators.get(name)) is not None:

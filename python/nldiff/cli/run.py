@@ -217,7 +217,7 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
             return Outcome(0.0, u, Stats(**resume[1]), None)
         outcome = search(system, u, case.steady_rtol)
         if outcome.failure is not None:
-            raise ArithmeticError(outcome.failure)
+            raise ArithmeticError(_failure(case, outcome))
         save(outcome.t, outcome.u, dict(outcome.stats))
         return outcome
     try:
@@ -238,8 +238,14 @@ def _march_into(store: Store, case: Case, system: System, u: Field, resume: _Res
             error.add_note(f"{kept()}, and --resume goes on from there")
         raise
     if outcome.failure is not None:
-        raise ArithmeticError(f"{outcome.failure}; {kept()}")
+        raise ArithmeticError(f"{_failure(case, outcome)}; {kept()}")
     return outcome
+
+
+def _failure(case: Case, outcome: Outcome) -> str:
+    """Why a run failed. One that took no step may have met a gap in a map."""
+    gap = None if outcome.stats.steps else case.find_gap()
+    return f"{outcome.failure}; {gap}" if gap else str(outcome.failure)
 
 
 def _summarise(case: Case, system: System, outcome: Outcome, store: Store) -> None:

@@ -71,6 +71,7 @@ def test_packing_and_gaps_as_in_gdal(path, dtype, gap, attributes):
     ("stored", "attributes", "expected"),
     [
         (np.int8([-56, 3, -1]), {"_Unsigned": "true", "_FillValue": -1}, [200, 3, np.nan]),
+        (np.int16([0, 9, 99]), {"add_offset": 1e5, "valid_max": 50.0}, [1e5, 100_009, np.nan]),
         (np.float32([1e20, -5, 3]), {"missing_value": [1e20, -5]}, [np.nan, np.nan, 3]),
         (np.int16([-9, -8, 3]), {"_FillValue": -9, "missing_value": "-8"}, [np.nan, np.nan, 3]),
         (np.float32([0.1, 0.2, -1]), {"valid_min": 0, "valid_max": 0.1}, [0.1, np.nan, np.nan]),

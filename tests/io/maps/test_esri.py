@@ -67,6 +67,12 @@ def test_what_editors_and_spreadsheets_save(path, data):
     assert_reads(path)
 
 
+@pytest.mark.parametrize("cells", ["1,234 2.5 3\n4 5 6", "1 234\t2,5\t3\n4\t5\t6"])
+def test_a_spreadsheets_thousands_are_no_decimals(path, cells):
+    path.write_text(HEADER + cells)
+    assert nd.read_field(path)[0].tolist() == [1234, 2.5, 3]
+
+
 def test_values_keep_double_precision_and_whole_numbers_are_exact(path):
     path.write_text(HEADER.replace("-9999", "-99999999") + "0.1 1e300 inf\n-99999998 -99999999 0")
     assert_array_equal(nd.read_field(path), [[0.1, 1e300, np.inf], [-99999998, np.nan, 0]])

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -76,6 +77,14 @@ def test_a_crs_may_be_named_in_a_code_page(raster, encoding):
     with open_raster(raster, "GTiff") as dataset:
         assert "Réseau local" in dataset.crs.to_wkt()
         assert dataset.read(1).sum() == 21
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such names")
+def test_a_name_need_not_be_utf8(raster):
+    path = raster.rename(raster.with_name(os.fsdecode(b"\xe9t\xe9.tif")))
+    notes = '<PAMRasterBand band="1"><NoDataValue>6</NoDataValue></PAMRasterBand>'
+    path.with_suffix(".tif.aux.xml").write_text(f"<PAMDataset>{notes}</PAMDataset>")
+    assert gaps_of(path).sum() == 1
 
 
 def test_a_raster_is_replaced_with_its_sidecars_or_not_at_all(raster):

@@ -124,7 +124,7 @@ def test_cells_in_degrees_keep_their_bounds(path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"transform": Affine.rotation(30) @ Affine.scale(30, -30)}, r"30°.*gdalwarp \S*map.tif"),
+        ({"transform": Affine.rotation(30) @ Affine.scale(30, -30)}, r"30°.*gdalwarp.* \S*map.tif"),
         ({"transform": TRANSFORM @ Affine.shear(10, 0)}, "sheared.*gdalwarp"),
         (
             {"transform": None, "gcps": [rasterio.control.GroundControlPoint(0, 0, 1, 1)]},

@@ -12,7 +12,7 @@ from ..._support.crs import DEGREES, METRES_PER_UNIT, unit_of
 from ..._support.limits import require_memory
 from .grid_mapping import crs_of
 from .netcdf import attributes_of, text_of, unpack
-from .sheet import SAME_PLACE, Sheet
+from .sheet import SAME_PLACE, WARP, Sheet
 
 # How the coordinates x and y are known: by standard name, by unit, by `axis`, or else by name.
 _STANDARD_NAMES = (
@@ -87,11 +87,16 @@ def horizontal_axes(variable: Any) -> tuple[Axis, Axis] | None:
     return (found[0], found[1]) if len(found) == 2 else None
 
 
-def is_curvilinear(variable: Any) -> bool:
-    """Whether a variable is placed only by a longitude and a latitude for each of its cells."""
+def _has_geolocation(variable: Any) -> bool:
+    """Whether there is a longitude and a latitude for each of a variable's cells."""
     planes = [other for other in _visible(variable) if other.ndim > 1 and other is not variable]
     own = (p for p in planes if set(p.dimensions) <= set(variable.dimensions))
-    if not {0, 1} <= {_direction(plane) for plane in own if _unit(plane) == DEGREES}:
+    return {0, 1} <= {_direction(plane) for plane in own if _unit(plane) == DEGREES}
+
+
+def is_curvilinear(variable: Any) -> bool:
+    """Whether a variable is placed only by a longitude and a latitude for each of its cells."""
+    if not _has_geolocation(variable):
         return False
     axes = horizontal_axes(variable)
     # Coordinates without a unit or a projection only number the cells.
@@ -99,7 +104,7 @@ def is_curvilinear(variable: Any) -> bool:
 
 
 def _remedy(variable: Any, flags: str) -> str:
-    return f"resample it with: gdalwarp {flags} NETCDF:IN:{variable.name} OUT.tif"
+    return f"resample it with: {WARP} {flags} NETCDF:IN:{variable.name} OUT.tif"
 
 
 def _declared_edges(
@@ -124,7 +129,7 @@ def _edge_and_step(
     """The outer edge of the first cell along an axis, and the signed step to the next."""
     line = axis.coordinate
     require_memory(48 * line.size, f"the declared {line.size} values of {line.name}", "crop it")
-    centres = unpack(line, line[:])
+    centres = unpack(line, line[:], limits=False)
     if not centres.size or not np.isfinite(centres).all():
         raise ValueError(f"its coordinate {line.name} is empty or has gaps; export it again")
     is_longitude = k == 0 and _unit(line) == DEGREES
@@ -154,9 +159,15 @@ def _edge_and_step(
         )
     if not fits(edge := float(centres[0]) - step / 2, step):
         steps = np.diff(centres) if centres.size > 1 else np.array([step])
+        remedy = _remedy(variable, "-geoloc")
+        if _unit(line) != DEGREES and not _has_geolocation(variable):
+            remedy = (
+                "interpolate it to even steps, as with xarray's interp, or give it a longitude "
+                f"and a latitude for each cell and {remedy}"
+            )
         raise ValueError(
             f"{line.name} is unevenly spaced, with steps from {steps.min():.6g} to "
-            f"{steps.max():.6g}; {_remedy(variable, '-geoloc')}"
+            f"{steps.max():.6g}; {remedy}"
         )
     return edge, step
 
@@ -180,7 +191,7 @@ def locate_variable(variable: Any) -> tuple[Sheet, list[str]]:
     if is_turned or str(mapping.get("grid_mapping_name")).startswith("rotated"):
         raise ValueError(
             f"the grid of {variable.name} has a rotated pole, so its axes do not run east and "
-            f"north; {_remedy(variable, '-t_srs EPSG:4326')}"
+            f"north; {_remedy(variable, _from_rotated_pole(mapping))}"
         )
     unit = _unit(axes[0].coordinate)
     crs = crs_of(mapping, unit)
@@ -198,6 +209,17 @@ def locate_variable(variable: Any) -> tuple[Sheet, list[str]]:
     transform = (0, width, x, height, 0, y) if is_x_first else (width, 0, x, 0, height, y)
     shape = (stored[0].coordinate.size, stored[1].coordinate.size)
     return Sheet(shape, transform, crs, unit), [axis.dimension for axis in stored]
+
+
+def _from_rotated_pole(mapping: dict[str, Any]) -> str:
+    """gdalwarp's options for such a grid, which GDAL misplaces if the file names no ellipsoid."""
+    try:
+        latitude, longitude = (float(mapping[f"grid_north_pole_{k}itude"]) for k in ("lat", "long"))
+        spin = float(mapping.get("north_pole_grid_longitude", 0))
+    except (KeyError, TypeError, ValueError):
+        return "-geoloc"
+    pole = f"+o_lat_p={latitude:.10g} +o_lon_p={spin:.10g} +lon_0={longitude + 180:.10g}"
+    return f'-s_srs "+proj=ob_tran +o_proj=longlat {pole} +datum=WGS84" -t_srs EPSG:4326'
 
 
 def _factor(variable: Any, axis: Axis, crs: str | None) -> float:

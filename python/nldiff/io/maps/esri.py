@@ -133,19 +133,20 @@ def _plain_cells(body: str, options: TableOptions) -> Float64 | None:
     """The numbers between blanks, however they are broken into lines; None if there is more."""
     if options.delimiter not in (None, " ", "\t") or "_" in body:
         return None
-    if options.decimal == "," and "." in body:
+    # With both marks about, one of them groups thousands.
+    if "." in body and (options.decimal == "," or "," in body):
         return None
     pieces, start = [np.empty(0)], 0
     while start < len(body):
         end = next(_BLANK.finditer(body, min(start + _PIECE, len(body)))).end()
         piece = body[start:end]
-        # The format has no groups of thousands, so GDAL takes a comma for the decimal mark.
+        # The format has no groups of thousands, and GDAL takes a comma for the decimal mark.
         piece = piece if options.decimal == "." else piece.replace(",", ".")
         try:
             pieces.append(np.array(piece.split(), np.float64))
         except ValueError:
             return None
-        if np.isinf(pieces[-1]).sum() > piece.lower().count("inf"):
+        if (infinite := np.isinf(pieces[-1]).sum()) and infinite > piece.lower().count("inf"):
             return None
         start = end
     return np.concatenate(pieces)
@@ -163,7 +164,7 @@ def _cells(path: Path, options: TableOptions) -> tuple[Float64, dict[str, str]]:
     if not is_number(marker := entries.get("nodata_value", "0")):
         text = re.sub(rf"(?<![^\s;]){re.escape(marker)}(?![^\s;])", "nan", text)
     values = _plain_cells(text, options)
-    if values is None or (values.size not in (0, rows * columns) and re.search(r",|\t\t", text)):
+    if values is None or (values.size not in (0, rows * columns) and re.search(r"[,\t]", text)):
         require_table_room(size)
         has_index = bool(options.index_column)
         values = read_rows(text, dataclasses.replace(options, header=0, index_column=has_index))

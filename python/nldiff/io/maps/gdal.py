@@ -6,6 +6,7 @@ driver is not enough, because GDAL opens a raster's mask and overviews with any 
 
 import contextlib
 import os
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -85,13 +86,28 @@ def session() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _in_utf8(path: Path) -> Iterator[Path]:
+    """A name for a file that rasterio can pass on: its own, or else that of a temporary link."""
+    if str(path).encode(errors="ignore").decode() == str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        links = {
+            file: Path(folder, "raster" + file.name[len(path.stem) :])
+            for file in {path, *siblings(path)}
+        }
+        for file, link in links.items():
+            with contextlib.suppress(FileExistsError):
+                link.symlink_to(file)
+        yield links[path]
+
+
 def _open(path: Path, driver: Driver, options: dict[str, str]) -> Any:
     import rasterio
 
     try:
         return rasterio.open(path, driver=driver, **options)
-    except UnicodeEncodeError:
-        raise ValueError("its path is not valid UTF-8, which GDAL needs; rename it") from None
     except UnicodeDecodeError as error:
         # Programs on Windows name a CRS in their code page, and rasterio insists on UTF-8.
         crs = rasterio.CRS.from_wkt(error.object.decode("cp1252", errors="replace"))
@@ -114,7 +130,7 @@ def open_raster(path: str | os.PathLike[str], driver: Driver, **options: str) ->
         raise ValueError("it is not a regular file on this machine; name a local copy")
     _check_sidecars(local)
     try:
-        with session(), _open(local, driver, options) as dataset:
+        with session(), _in_utf8(local) as name, _open(name, driver, options) as dataset:
             if other := dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS"):
                 raise ValueError(
                     f"it takes its overviews from {other!r}, which is not followed; remove "

@@ -11,7 +11,7 @@ from ..._support import checks
 from ..._support.types import Field, Float64
 from ...grid import Grid
 from .gdal import band_gaps, open_raster, replacing, session
-from .sheet import Sheet, require_room
+from .sheet import WARP, Sheet, require_room
 
 # TIFF counts the samples of a pixel in 16 bits.
 MOST_BANDS = 2**16 - 1
@@ -41,7 +41,7 @@ def _sheet(dataset: Any) -> Sheet | None:
     if dataset.gcps[0] or dataset.rpcs:
         raise ValueError(
             "it is placed by control points, so its cells are not evenly spaced; "
-            "resample it with: gdalwarp IN OUT.tif"
+            f"resample it with: {WARP} IN OUT.tif"
         )
     return None
 

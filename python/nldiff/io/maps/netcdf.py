@@ -114,8 +114,20 @@ def is_plain(variable: Any) -> bool:
     return np.dtype(variable.dtype).kind == "f" and not is_packed and bool(np.isnan(marks).all())
 
 
-def unpack(variable: Any, stored: NDArray[Any]) -> Float64:
-    """Some of a variable's stored numbers as values, with NaN in the gaps."""
+def _outside(values: NDArray[Any], low: NDArray[Any], high: NDArray[Any]) -> Mask:
+    """The values beyond two limits, each of which is a list of one number or of none."""
+    outside = np.zeros(values.shape, bool)
+    for limit, is_beyond in ((low, np.less), (high, np.greater)):
+        for end in limit.astype(values.dtype) if values.dtype.kind == "f" else limit:
+            outside |= is_beyond(values, end)
+    return outside
+
+
+def unpack(variable: Any, stored: NDArray[Any], *, limits: bool = True) -> Float64:
+    """Some of a variable's stored numbers as values, with NaN in the gaps.
+
+    With `limits`, what lies outside the valid range is a gap too.
+    """
     import netCDF4
 
     dtype = stored.dtype.newbyteorder("=")
@@ -142,13 +154,13 @@ def unpack(variable: Any, stored: NDArray[Any]) -> Float64:
         for term in offset:
             values += float(term)
         both = _numbers(variable, "valid_range")
-        low = both[:1] if both.size == 2 else _numbers(variable, "valid_min")[:1]
-        high = both[1:] if both.size == 2 else _numbers(variable, "valid_max")[:1]
-        for limit, is_beyond in ((unsigned(low), np.less), (unsigned(high), np.greater)):
-            if limit.size and dtype.kind == "f":
-                gaps |= is_beyond(stored, limit.astype(dtype))
-            elif limit.size:
-                # A limit for packed integers that is itself no integer is in physical units.
-                gaps |= is_beyond(values if limit.dtype.kind == "f" else stored, limit)
+        ends = [_numbers(variable, name)[:1] for name in ("valid_min", "valid_max")]
+        low, high = map(unsigned, np.split(both, 2) if both.size == 2 else ends)
+        if limits and (low.size or high.size):
+            outside = _outside(stored, low, high)
+            if dtype.kind != "f" and "f" in {end.dtype.kind for end in (low, high) if end.size}:
+                # Limits for integers that are no integers themselves may be in physical units.
+                outside &= _outside(values, low, high)
+            gaps |= outside
     values[gaps] = np.nan
     return values

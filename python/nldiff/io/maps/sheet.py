@@ -15,6 +15,8 @@ from ...grid import Grid
 # Two positions are the same if they differ by less than this share of a cell. Text files and
 # single-precision coordinates round by nearly as much.
 SAME_PLACE = 0.01
+# Without these options, gdalwarp fills what a raster does not cover with zeros, and not with gaps.
+WARP = "gdalwarp -ot Float64 -dstnodata nan"
 _DOUBLE_DIGITS = 17
 
 
@@ -88,10 +90,10 @@ class Sheet:
             return True, (columns, rows), (a, e)
         if abs(a) * columns < SAME_PLACE * abs(b) and abs(e) * rows < SAME_PLACE * abs(d):
             return False, (rows, columns), (b, d)
-        angle = math.degrees(math.atan2(d, a))
+        fault = f"rotated by {math.degrees(math.atan2(d, a)):.3g}°" if d else "sheared"
         raise ValueError(
-            f"its grid is {f'rotated by {angle:.3g}°' if d else 'sheared'}, and cells must line "
-            "up with east and north; resample it with: gdalwarp IN OUT.tif"
+            f"its grid is {fault}, and cells must line "
+            f"up with east and north; resample it with: {WARP} IN OUT.tif"
         )
 
 

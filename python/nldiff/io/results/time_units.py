@@ -17,7 +17,9 @@ def checked_time_units(name: str, value: object) -> str:
     advice = 'write it as "days since 2020-01-01", or as one word such as "years"'
     if not isinstance(value, str):
         raise TypeError(f"{name} must be text, got {value!r}; {advice}")
-    if not (form := _FORM.fullmatch(text := " ".join(value.split()))):
+    # Not every reader takes a bare year for a date.
+    text = re.sub(r"( since \d{4})$", r"\1-01-01", " ".join(value.split()))
+    if not (form := _FORM.fullmatch(text)):
         raise ValueError(f"{name} is {value!r}; {advice}")
     unit, date = form.groups()
     if date is not None:
