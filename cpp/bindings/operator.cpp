@@ -1,13 +1,11 @@
 #include "nldiff/operator.hpp"
 
-#include "bindings.hpp"
+#include "arrays.hpp"
 #include "instances.hpp"
 
 namespace nldiff::bindings {
 
 namespace {
-
-using Exterior = std::optional<Array<double>>;
 
 Operator make_operator(const Grid& grid, const py::object& spatial, const RangeKernel& range,
                        const Scheme& scheme, const std::vector<int>& boundary, double rate,
@@ -20,37 +18,42 @@ Operator make_operator(const Grid& grid, const py::object& spatial, const RangeK
     return {grid, spatial.cast<Stencil>(), range, options};
 }
 
-template <class T>
-Call checked_call(const Operator& op, const Array<T>& u, const Array<T>& out,
-                  const Exterior& exterior, const Span& value_range) {
-    require_size("u", u, op.input_size());
-    require_size("out", out, op.size());
-    if (exterior) require_size("exterior", *exterior, Grid(op.extended_shape()).size());
-    return {exterior ? exterior->data() : nullptr, value_range, check_signals};
+// sum(u, out, call) without the GIL, in the precision of `out`.
+template <class Sum>
+Report run_sum(const Operator& op, py::handle u, py::handle out, py::handle exterior,
+               const Span& value_range, const Sum& sum) {
+    return with_precision_of(out, [&](auto zero) {
+        using T = decltype(zero);
+        const Array<T> field = readable<T>(u);
+        require_size("u", field, op.input_size());
+        T* results = writable<T>("out", out, op.size());
+        Call call{nullptr, value_range, check_signals};
+        std::optional<Array<double>> outside;
+        if (!exterior.is_none()) {
+            outside = readable<double>(exterior);
+            require_size("exterior", *outside, Grid(op.extended_shape()).size());
+            call.exterior = outside->data();
+        }
+        const T* values = field.data();
+        const ReleaseGil unlocked;
+        return sum(values, results, call);
+    });
 }
 
-template <class T>
-void bind_calls(py::class_<Operator>& type) {
-    type.def(
-        "apply",
-        [](const Operator& op, const Array<T>& u, Array<T>& out, const Exterior& exterior,
-           const Span& range) {
-            const Call call = checked_call(op, u, out, exterior, range);
-            T* results = out.mutable_data();
-            const ReleaseGil unlocked;
-            return op.apply(u.data(), results, call);
-        },
-        py::arg("u").noconvert(), py::arg("out").noconvert(), py::arg("exterior"),
-        py::arg("value_range"));
-    type.def(
-        "convolve",
-        [](const Operator& op, const Array<T>& u, Array<T>& out, const Exterior& exterior) {
-            const Call call = checked_call(op, u, out, exterior, std::nullopt);
-            T* results = out.mutable_data();
-            const ReleaseGil unlocked;
-            op.convolve(u.data(), results, call);
-        },
-        py::arg("u").noconvert(), py::arg("out").noconvert(), py::arg("exterior"));
+Report apply_operator(const Operator& op, py::handle u, py::handle out, py::handle exterior,
+                      const Span& value_range) {
+    return run_sum(op, u, out, exterior, value_range,
+                   [&](const auto* values, auto* results, const Call& call) {
+                       return op.apply(values, results, call);
+                   });
+}
+
+void convolve_with_operator(const Operator& op, py::handle u, py::handle out, py::handle exterior) {
+    run_sum(op, u, out, exterior, std::nullopt,
+            [&](const auto* values, auto* results, const Call& call) {
+                op.convolve(values, results, call);
+                return Report();
+            });
 }
 
 // Each block of exterior cells as its axis, its first cell, and the cell beyond its last.
@@ -96,6 +99,8 @@ void bind_operator(py::module_& module) {
         py::arg("weights").noconvert(), py::arg("largest"), py::arg("levels"));
     py::class_<Operator> type(module, "Operator");
     type.def(py::init(&make_operator))
+        .def("apply", &apply_operator)
+        .def("convolve", &convolve_with_operator)
         .def("with_mask",
              [](const Operator& op, const Array<bool>& mask, bool holds_exterior) {
                  const auto* bytes = reinterpret_cast<const std::uint8_t*>(mask.data());
@@ -111,8 +116,6 @@ void bind_operator(py::module_& module) {
         .def_property_readonly("input_rows", &Operator::input_rows)
         .def_property_readonly("extended_shape", &Operator::extended_shape)
         .def_property_readonly("extended_start", &Operator::extended_start);
-    bind_calls<double>(type);
-    bind_calls<float>(type);
 }
 
 }  // namespace nldiff::bindings

@@ -38,6 +38,100 @@ NLDIFF_INLINE inline xsimd::batch_bool<T> inside(const bool* mask, Index i, Inde
     return Flags::load_unaligned(flags.data());
 }
 
+// One term of a linear combination of fields.
+template <class T>
+struct Term {
+    T factor;
+    const T* values;
+};
+
+// A reaction that is still to be added to the exchange in `rhs`. It may hold anything outside the
+// mask. `kept` receives a copy that is zero there. Each pointer but `rhs` may be null.
+template <class T>
+struct PendingReaction {
+    T* rhs = nullptr;
+    const T* values = nullptr;
+    const bool* mask = nullptr;
+    T* kept = nullptr;
+
+    NLDIFF_INLINE void add(Index i, Index count) const {
+        Vec<T> term = load_first(values + i, count);
+        if (mask != nullptr) term = xsimd::select(inside<T>(mask, i, count), term, Vec<T>(0));
+        if (kept != nullptr) detail::store_first(kept + i, count, term);
+        detail::store_first(rhs + i, count, load_first(rhs + i, count) + term);
+    }
+
+    void add_all(Index first, Index last) const {
+        Index i = first;
+        for (; i + lanes<T> <= last; i += lanes<T>) add(i, lanes<T>);
+        if (i < last) add(i, last - i);
+    }
+};
+
+// Adds the reaction, and then sets out = sum of factor * term, for the cells [first, last). Every
+// cell is rounded alike, wherever it lies in the array. Returns whether a result is negative.
+template <class T>
+bool combine(T* out, const std::vector<Term<T>>& terms, const PendingReaction<T> reaction,
+             Index first, Index last) {
+    // Several vectors at a time share each factor, and hide the latency of the multiply-adds.
+    constexpr Index block = 4;
+    const Vec<T> zero(0);
+    xsimd::batch_bool<T> negative(false);
+    Index i = first;
+    for (; i + block * lanes<T> <= last; i += block * lanes<T>) {
+        if (reaction.values != nullptr) {
+            NLDIFF_UNROLL
+            for (Index k = 0; k < block; ++k) reaction.add(i + k * lanes<T>, lanes<T>);
+        }
+        std::array<Vec<T>, block> sums{zero, zero, zero, zero};
+        for (const auto& [factor, values] : terms) {
+            NLDIFF_UNROLL
+            for (Index k = 0; k < block; ++k) {
+                const Vec<T> term = detail::load(values + i + k * lanes<T>);
+                sums[k] = xsimd::fma(Vec<T>(factor), term, sums[k]);
+            }
+        }
+        NLDIFF_UNROLL
+        for (Index k = 0; k < block; ++k) {
+            detail::store(out + i + k * lanes<T>, sums[k]);
+            negative = negative || sums[k] < zero;
+        }
+    }
+    if (reaction.values != nullptr) reaction.add_all(i, last);
+    for (; i < last; i += lanes<T>) {
+        Vec<T> sum = zero;
+        for (const auto& [factor, values] : terms) {
+            sum = xsimd::fma(Vec<T>(factor), load_first(values + i, last - i), sum);
+        }
+        detail::store_first(out + i, last - i, sum);
+        negative = negative || sum < zero;
+    }
+    return xsimd::any(negative);
+}
+
+// out = (after - before) / (moved - u), or 0 where that is not finite.
+template <class T>
+void difference_quotient(T* out, const T* after, const T* before, const T* moved, const T* u,
+                         Index size) {
+    const auto quotient = [](auto f_moved, auto f, auto x_moved, auto x) {
+        const Vec<T> slope = (f_moved - f) / (x_moved - x);
+        return xsimd::select(xsimd::isfinite(slope), slope, Vec<T>(0));
+    };
+    detail::map(out, size, quotient, after, before, moved, u);
+}
+
+// Whether a cell is negative, and so is its `rate`.
+template <class T>
+bool falls_below_zero(const T* u, const T* rate, Index size) {
+    const Vec<T> zero(0);
+    xsimd::batch_bool<T> found(false);
+    for (Index i = 0; i < size; i += lanes<T>) {
+        found =
+            found || (load_first(u + i, size - i) < zero && load_first(rate + i, size - i) < zero);
+    }
+    return xsimd::any(found);
+}
+
 // The least and the greatest value of `after` in the domain; the sums of after - centre, of its
 // absolute value, of |after - before| and of |error|; and the largest |error|. Outside the domain
 // the arrays hold zeros. A NaN shows in the sums.
@@ -105,72 +199,6 @@ double inner(const T* a, const T* b, Index size) {
         total += detail::dot(a + start, b + start, std::min(summed_block, size - start));
     }
     return total;
-}
-
-// A field at one end of a step, with du/dt and the reaction's part of that.
-template <class T>
-struct StepEnd {
-    const T* u;
-    const T* rhs;
-    const T* reaction;
-};
-
-// The reaction's share of du/dt in the cells that count as growing. At the leading edge of a pulled
-// front it is at least a half; further ahead it is less, and those cells are overtaken before they
-// matter. A far greater share means that du/dt is the small difference of large terms.
-inline constexpr double least_reaction_share = 0.45;
-inline constexpr double in_place_reaction_share = 0.85;
-inline constexpr double most_reaction_share = 10;
-// A change must be this many units of the last place, or its rate would be that of round-off.
-inline constexpr double least_growth_ulps = 1000;
-// The rates of the reaction and of du/dt must agree to this share.
-inline constexpr double rate_agreement = 0.1;
-// No step with more e-folds than this has followed a growth.
-inline constexpr double most_efolds = 1000;
-
-// The sum of the step's e-folds over the cells that grow exponentially in place, and their number;
-// then the same for those at a leading edge. Only rates are used, so an offset changes nothing.
-template <class T>
-std::array<double, 4> growth_in_step(const StepEnd<T>& before, const StepEnd<T>& after, double step,
-                                     Index size) {
-    const auto dt = static_cast<T>(step);
-    const auto constant = [](double value) { return Vec<T>(static_cast<T>(value)); };
-    const Vec<T> zero(0);
-    const Vec<T> one(1);
-    return sum_over_cells<T, 4>(size, [&](Index i, Index count, auto& sum) NLDIFF_INLINE {
-        const Vec<T> u = load_first(after.u + i, count);
-        const Vec<T> change = u - load_first(before.u + i, count);
-        const Vec<T> sign = xsimd::copysign(one, change);
-        const Vec<T> rhs = sign * load_first(after.rhs + i, count);
-        const Vec<T> rhs_before = sign * load_first(before.rhs + i, count);
-        const Vec<T> reaction = sign * load_first(after.reaction + i, count);
-        const Vec<T> noise = xsimd::abs(u) * std::numeric_limits<T>::epsilon() +
-                             constant(std::numeric_limits<T>::min());
-        auto grows = rhs_before > zero && rhs > rhs_before &&
-                     sign * change > noise * constant(least_growth_ulps) &&
-                     reaction >= rhs * constant(least_reaction_share) &&
-                     reaction <= rhs * constant(most_reaction_share);
-        if (!xsimd::any(grows)) return;
-        // The slopes at both ends, as multiples of the step's mean slope.
-        const Vec<T> per_change = dt / (sign * change);
-        const Vec<T> first = rhs_before * per_change;
-        const Vec<T> last = rhs * per_change;
-        // The mean of an exponential lies nearer the geometric mean of its ends than the arithmetic
-        // one. That of a slope which has just passed through zero does not.
-        const Vec<T> gap = xsimd::max(T(2) - (first + last) / T(2), zero);
-        // The rate is taken from the reaction, which an approximate scheme does not make noisy.
-        const Vec<T> efolds =
-            (one - sign * load_first(before.reaction + i, count) / reaction) * last;
-        // In exponential growth du/dt shows the same rate, as it does not where both turn.
-        const auto agrees = xsimd::abs(last - first - efolds) < efolds * constant(rate_agreement);
-        grows = grows && first * last >= gap * gap && agrees && efolds < constant(most_efolds);
-        const auto in_place = grows && reaction > rhs * constant(in_place_reaction_share);
-        const auto at_edge = grows && !in_place;
-        sum[0] += xsimd::select(in_place, efolds, zero);
-        sum[1] += xsimd::select(in_place, one, zero);
-        sum[2] += xsimd::select(at_edge, efolds, zero);
-        sum[3] += xsimd::select(at_edge, one, zero);
-    });
 }
 
 }  // namespace nldiff::bindings

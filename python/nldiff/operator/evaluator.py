@@ -85,9 +85,9 @@ class Evaluator:
         self.settings = settings
         self.rows = rows or (0, grid.shape[0])
         self.shape = (self.rows[1] - self.rows[0], *grid.shape[1:])
-        self._threads = thread_count(settings.threads)
+        self.threads = thread_count(settings.threads)
         if isinstance(kernel := settings.range_kernel, RangeFunction) and not kernel._is_compiled:
-            self._threads = 1  # it would hold the GIL, and may not be thread-safe
+            self.threads = 1  # it would hold the GIL, and may not be thread-safe
         self.stencil: core.Stencil | None = None
         if isinstance(settings.spatial, Pairwise):
             self._offsets = half_offsets(settings.spatial, grid, settings.boundary)
@@ -192,7 +192,7 @@ class Evaluator:
                 native_scheme,
                 [native_side(side) for side in settings.boundary],
                 settings.rate,
-                self._threads,
+                self.threads,
                 settings.shortcuts,
                 self.rows,
                 constant_values(settings.boundary),
@@ -245,6 +245,11 @@ class Evaluator:
         if mask is None or self.input_rows == (0, len(mask)):
             return mask
         return mask.take(np.arange(*self.input_rows), axis=0, mode="wrap")
+
+    @property
+    def neighbours(self) -> float:
+        """About how many other cells the sum at one cell takes in."""
+        return 2.0 * len(self._offsets) if self.stencil is None else self.stencil.size
 
     @cached_property
     def neighbour_mass(self) -> float:

@@ -1,33 +1,32 @@
-"""An adaptive run: it joins a method, the controller and the guards."""
+"""An adaptive run: it joins the methods, the controller and the guards."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import astuple
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
 
 from .._support.native import core
 from .._support.types import Field
 from .base import Run, Span, StepError
-from .controller import Controller, landing
-from .cusp import amplifications, exchange_governs, flatten, reaches
+from .controller import Controller, clamp, landing
+from .cusp import exchange_governs, flatten, renew_scales
+from .explicit import Habits
 from .forcing import SAMPLES_IN_RUN, Lookout, Seasons
 from .growth import Growth
-from .method import Point, Stages
+from .method import Method, Point
 from .pace import Pace
+from .planner import Planner
 from .rest import Rest, can_rest
-from .runge_kutta import CASH_KARP, SSP_SECOND_ORDER, SSP_THIRD_ORDER
-from .sign import SignGuard
-from .stiff.selector import Choice, Selector, Times
-from .system import NotFiniteError, System
-from .tolerance import LARGEST, History, Survey, Tolerance, round_up
+from .stiff.selector import Choice
+from .system import System
+from .tolerance import Tolerance, round_up
+from .trial import Trial, Trials
 
 MAX_REJECTIONS = 60
 # A step must be this many units of the time's last place, or its stages would coincide.
 LEAST_STEP_ULPS = 16
-# The first step is this share of the run if the field gives no scale.
-BLIND_FIRST_STEP = 1e-3
-# No step that leaves a field of zeros has a small relative error, so one this short is taken.
-STEP_FROM_NOTHING = 1e-9
 # At a cusp, the forcing is looked at anew after this many steps, or rejections in a row.
 RENEWAL_STEPS = 100
 RENEWAL_REJECTIONS = 4
@@ -35,14 +34,6 @@ RENEWAL_REJECTIONS = 4
 REVIEW_REJECTIONS = 1
 # A checkpoint has little room, so it keeps this many digits of each number.
 CHECKPOINT_DIGITS = 8
-
-
-class Trial(NamedTuple):
-    """The outcome of a trial step. `error` is in units of the tolerance."""
-
-    u: Field
-    fields: list[Survey]
-    error: float
 
 
 class AdaptiveRun(Run):
@@ -58,63 +49,63 @@ class AdaptiveRun(Run):
         mode: str,
     ) -> None:
         super().__init__(system, t, u, span)
-        self._rtol, self._max_dt = rtol, max_dt
-        self._tolerances = [Tolerance(system, i, field, rtol, atol) for i, field in enumerate(u)]
+        self._max_dt = max_dt
+        self._tolerances = [Tolerance(system, index, u, rtol, atol) for index in range(len(u))]
         self._cusps = [i for i, species in enumerate(system.species) if species.has_cusp]
-        explicit = CASH_KARP
-        if self._cusps:
-            explicit = SSP_SECOND_ORDER if system.reaction is None else SSP_THIRD_ORDER
-        self._selector = Selector(system, explicit, mode)
-        self._controller = Controller()
-        self._growth = Growth()
+        self._trials = Trials(system, span, self._tolerances, atol is not None)
+        self._planner = Planner(system, span, self._tolerances, rtol, atol, max_dt, mode)
         self._lookout = Lookout(system, span.t_end)
         self._pace = Pace()
         self._rest = Rest()
         self._can_rest = can_rest(system)
         # The present state with its du/dt, once that has been evaluated.
         self._point: Point | None = None
+        self._planner.restart(t)
 
     @property
     def method(self) -> str:
-        return self._selector.names
+        return self._planner.names
 
     def memory(self) -> dict[str, Any]:
-        def numbers(part: Any) -> list[float]:
-            return [float(f"{value:.{CHECKPOINT_DIGITS}g}") for value in astuple(part)]
-
+        planner = self._planner
         parts = (
-            self._controller,
-            self._growth,
+            planner.controller,
+            planner.growth,
+            planner.selector.choice,
+            planner.explicit.habits,
             self._lookout.seasons,
             self._pace,
             self._rest,
-            self._selector.choice,
         )
         return {
-            "run": [numbers(part) for part in parts],
-            "species": [numbers(tolerance.history) for tolerance in self._tolerances],
-            "evaluated": int(self._point is not None and not self._rest.reached),
+            "run": [_rounded(getattr(part, each.name) for each in fields(part)) for part in parts],
+            "species": [_rounded(tolerance.history.numbers()) for tolerance in self._tolerances],
+            "evaluated": int(self._is_evaluated() and not self._rest.reached),
         }
 
     def recall(self, memory: Mapping[str, Any]) -> None:
+        planner = self._planner
         if "run" not in memory:  # nldiff 0.1.0 wrote this, and only its step still applies.
-            self._controller, self._pace = Controller(memory["dt"]), Pace(self.t)
+            planner.controller, self._pace = Controller(memory["dt"]), Pace(self.t)
             for tolerance in self._tolerances:
                 tolerance.history.peak = tolerance.field.deviation
             return
-        controller, growth, seasons, pace, rest, choice = memory["run"]
-        self._controller, self._growth = Controller(*controller), Growth(*growth)
+        controller, growth, choice, habits, seasons, pace, rest = memory["run"]
+        planner.controller, planner.growth = Controller(*controller), Growth(*growth)
+        planner.selector.choice, planner.explicit.habits = Choice(*choice), Habits(*habits)
         self._lookout.seasons, self._rest = Seasons(*seasons), Rest(*rest)
         (self._pace.pace_time,) = pace
-        self._selector.choice = Choice(*choice)
-        self._selector.forget()
+        planner.selector.forget()
         self._lookout.forget()
-        for tolerance, history, u in zip(self._tolerances, memory["species"], self.u, strict=True):
-            tolerance.history = History(*history)
-            tolerance.describe(u)
-        if memory["evaluated"] and self._point is None:
-            self.system.evaluations -= 1  # The count has the evaluation that is made again.
-            self.system.forgives_overflow = True
+        for tolerance, history in zip(self._tolerances, memory["species"], strict=True):
+            tolerance.history = core.History(history)
+            tolerance.describe(self.u)
+        planner.restart(self.t)
+        if not self._is_evaluated():
+            self._point = None
+            if memory["evaluated"]:
+                self.system.evaluations -= 1  # The count has the evaluation that is made again.
+                self.system.forgives_overflow = True
 
     def step(self, target: float) -> None:
         if not self._rest.reached:
@@ -127,49 +118,56 @@ class AdaptiveRun(Run):
         start = self._present()
         self._advance(start, target)
         if start.reaction is not None and self.t < self.span.t_end:
-            self._point = self._evaluate()
-            stiff = self._selector.describe([each.field.size for each in self._tolerances])
-            self._growth.measure(self.system, start, self._point, self.span.after(self.t), stiff)
+            self._planner.measure_growth(start, self._present())
 
-    def _evaluate(self) -> Point:
-        system, t = self.system, self.span.after(self.t)
-        rhs, reaction = system.exchange(t, self.u), None
-        if system.reaction is not None:
-            reaction = system.stack(system.react(t, self.u), self.u)
-            rhs += reaction
-        system.forgives_overflow = True
-        return Point(self.t, self.u, rhs, reaction)
+    def _is_evaluated(self) -> bool:
+        """Whether du/dt is at hand, with the bits that a resumed run would get."""
+        point = self._point
+        return point is not None and point.t == self.t and point.predicted is None
 
     def _present(self) -> Point:
-        if self._point is None:
-            self._point = self._evaluate()
+        if self._point is None or self._point.t != self.t:
+            system, t = self.system, self.span.after(self.t)
+            rhs, reaction = system.exchange(t, self.u), None
+            if system.reaction is not None:
+                reaction = np.empty_like(rhs)
+                system.passes.add(rhs, system.react(t, self.u), reaction)
+            system.forgives_overflow = True
+            self._point = Point(self.t, self.u, rhs, reaction)
         return self._point
 
     def _replace(self, state: Field) -> None:
         """Go on from the state that a guard has made."""
         self.u, self._point = state, None
-        for tolerance, u in zip(self._tolerances, state, strict=True):
-            tolerance.describe(u)
+        self._planner.explicit.adams.forget()
+        for tolerance in self._tolerances:
+            tolerance.describe(state)
 
     def _prepare(self) -> None:
         """Evaluate the present state, and let the guards look at it."""
-        system = self.system
-        if self._controller.dt == 0:
-            self._controller.dt = self._first_step(self._present())
+        system, planner = self.system, self._planner
+        if planner.controller.dt == 0:
+            planner.begin(self._speeds(self._present()))
         for index in self._cusps:
             tolerance = self._tolerances[index]
             tolerance.chatters = exchange_governs(
-                system, index, self.span.after(self.t), self._present()
+                system, index, self.span.after(self.t), self._present().as_evaluated()
             )
-            tolerance.history.goes_flat *= tolerance.chatters
+            if not tolerance.chatters:
+                tolerance.history.goes_flat = False
             if (flat := flatten(system, index, self._present(), tolerance)) is not None:
                 self._replace(flat)
-        if self.steps % RENEWAL_STEPS == 0:
+        if self._cusps and self.steps % RENEWAL_STEPS == 0:
             self._renew_cusp_scales()
-        if not system.is_driven and system.team.max(core.largest(self._present().rhs)) == 0:
-            self._rest.reached = True
+        if system.is_driven:
+            return
+        if system.largest(self._present().rhs) == 0:
+            if self._is_evaluated():
+                self._rest.reached = True
+            else:  # Only the predicted state is known to be at rest.
+                self._replace(self.u)
         elif self._can_rest:
-            point, t_end = self._present(), self.span.t_end
+            point, t_end = self._present().as_evaluated(), self.span.t_end
             steady = self._rest.watch(system, self.steps, point, self._tolerances, t_end)
             if steady is not None:
                 self._replace(steady)
@@ -178,7 +176,7 @@ class AdaptiveRun(Run):
 
     def _speeds(self, point: Point) -> list[float]:
         """The largest |du/dt| of each species."""
-        speeds = [self.system.team.max(core.largest(rhs)) for rhs in point.rhs]
+        speeds = list(map(self.system.largest, point.rhs))
         for species, tolerance, speed in zip(
             self.system.species, self._tolerances, speeds, strict=True
         ):
@@ -189,66 +187,50 @@ class AdaptiveRun(Run):
                 )
         return speeds
 
-    def _first_step(self, point: Point) -> float:
-        """A share of the time in which a field changes by its own range."""
-        share = 2.5 * self._rtol ** (1 / self._selector.method.error_order)
-        steps = []
-        for species, tolerance, speed in zip(
-            self.system.species, self._tolerances, self._speeds(point), strict=True
-        ):
-            field = tolerance.field
-            tolerance.history.peak = min(field.deviation, LARGEST)
-            spread = species.spread(field.low, field.high)
-            if speed > 0 and spread > 0:
-                steps.append(round_up(share * spread / speed))
-        t_end = self.span.t_end
-        blind = BLIND_FIRST_STEP * t_end if self.system.is_driven or not steps else t_end
-        return max(min([*steps, 10 * blind if steps else blind]), math.ulp(0.0))
-
     def _renew_cusp_scales(self) -> None:
-        if not self._cusps:
-            return
-        system, t, t_end = self.system, self.span.after(self.t), self.span.t_end
-        means = {index: self._tolerances[index].field.mean for index in self._cusps}
-        for index, reach in reaches(system, t, self.u, means, (self._controller.dt, t_end)).items():
-            self._tolerances[index].history.reach = reach
-        if system.reaction is not None:
-            factors = amplifications(system, t, self._present(), t_end - t)
-            for tolerance, factor in zip(self._tolerances, factors, strict=True):
-                tolerance.history.amplification = factor
+        t, t_end = self.span.after(self.t), self.span.t_end
+        durations = self._planner.controller.dt, t_end
+        renew_scales(self.system, t, self._present(), self._tolerances, durations)
 
     def _advance(self, start: Point, target: float) -> None:
         """Try ever shorter steps, and take the first that meets the tolerance."""
-        controller, error = self._controller, 0.0
-        least = LEAST_STEP_ULPS * math.ulp(self.t)
-        self._choose_method(start, target, review=False)
+        planner, error = self._planner, 0.0
+        controller, least = planner.controller, LEAST_STEP_ULPS * math.ulp(self.t)
+        method = planner.choose(start, self.steps, target, review=False)
+        if start.predicted is not None and method is not planner.explicit.adams:
+            self._point = None
+            start = self._present()
         evaluations = self.system.evaluations
         goal, latest = self._goal(target)
+        for pair in planner.short_pairs(self.t, self.steps, target) if goal == target else ():
+            trial = self._trials.make(pair, start, target, latest, False)
+            if round_up(trial.error / self._rest.tightening) <= 1:
+                self._accept(pair, trial, goal, target, evaluations)
+                return
+            planner.explicit.postpone(pair, self.steps)
+        controller.dt = clamp(controller.dt, least, math.inf)
         for rejections in range(MAX_REJECTIONS):
-            if rejections == 0:
-                controller.dt = max(controller.dt, least)
-            elif controller.dt < least:
+            if controller.dt < least:
                 break
             t_new = landing(self.t, goal, controller.dt, self._max_dt)
-            dt, order = t_new - self.t, self._selector.method.error_order
-            trial = self._try(start, t_new, min(t_new, latest))
-            error = trial.error
+            trial = self._trials.make(method, start, t_new, latest, planner.is_stiff)
+            dt, error = t_new - self.t, round_up(trial.error / self._rest.tightening)
             if error <= 1:
-                controller.accept(dt, error, order, rejections > 0)
-                controller.dt = min(controller.dt, self.span.t_end)
-                self._selector.record(dt, self.system.evaluations - evaluations)
-                for tolerance, field in zip(self._tolerances, trial.fields, strict=True):
-                    tolerance.accept(field, t_new, dt, target, self._quiet_time(goal, t_new))
-                self.t, self.u, self._point = t_new, trial.u, None
+                if method is planner.explicit.adams:
+                    controller.follow(dt, error, method.error_order)
+                else:
+                    controller.accept(dt, error, method.error_order, rejections > 0)
+                controller.dt = clamp(controller.dt, 0.0, self.span.t_end)
+                self._accept(method, trial, goal, target, evaluations)
                 return
             del trial
-            controller.reject(dt, error, order)
+            controller.reject(dt, error, method.error_order)
             if rejections == 0 and not math.isfinite(error):
                 self._speeds(start)
-            if rejections == RENEWAL_REJECTIONS:
+            if rejections == RENEWAL_REJECTIONS and self._cusps:
                 self._renew_cusp_scales()
-            if rejections == REVIEW_REJECTIONS and self._selector.is_stiff:
-                self._choose_method(start, target, review=True)
+            if rejections == REVIEW_REJECTIONS and planner.is_stiff:
+                method = planner.choose(start, self.steps, target, review=True)
         cause = "is too inaccurate" if math.isfinite(error) else "gives NaN or infinity"
         low = min(tolerance.field.low for tolerance in self._tolerances)
         high = max(tolerance.field.high for tolerance in self._tolerances)
@@ -257,92 +239,36 @@ class AdaptiveRun(Run):
             f"{high:.6g}; the solution blows up, or the reaction is not finite just beyond"
         )
 
-    def _choose_method(self, start: Point, target: float, review: bool) -> None:
-        """Let the selector choose, and keep the next step within what its method can follow."""
-        controller, selector = self._controller, self._selector
-        longest = min(target - self.t, self._max_dt)
-        planned = min(controller.dt, self._growth.longest_step(selector.method, self._rtol))
-        times = Times(controller.last_dt, planned, longest, self.span.t_end - self.t)
-        name = selector.method.name
-        dt = selector.choose(self.span.after(self.t), start, self.steps, times, review)
-        if selector.method.name != name:
-            controller.last_error = 0.0  # Another method's error shows no trend of this one's.
-        method = selector.method
-        if controller.last_dt < dt < method.steadiness * controller.last_dt:
-            dt = controller.last_dt
-        controller.dt = min(
-            dt, selector.stable_step(dt), self._growth.longest_step(method, self._rtol)
-        )
-
-    def _quiet_time(self, goal: float, t: float) -> float:
-        """For how long from `t` the forcing is known not to change much."""
-        if not self.system.depends_on_time:
-            return math.inf
-        return min(goal - t, self.span.t_end / SAMPLES_IN_RUN)
+    def _accept(
+        self, method: Method, trial: Trial, goal: float, target: float, evaluations: int
+    ) -> None:
+        """Take a step, which began when the count stood at `evaluations`."""
+        t, dt, quiet = trial.t, trial.t - self.t, math.inf
+        self._planner.record(method, dt, self.system.evaluations - evaluations)
+        if self.system.depends_on_time:
+            # For so long the forcing is known not to change much.
+            quiet = min(goal - t, self.span.t_end / SAMPLES_IN_RUN)
+        for index, tolerance in enumerate(self._tolerances):
+            tolerance.accept(trial.fields[index], index in trial.clipped, t, dt, target, quiet)
+        # The next step starts on the other side of a stop.
+        self.t, self.u, self._point = t, trial.u, None if t in self.span.stops else trial.end
 
     def _goal(self, target: float) -> tuple[float, float]:
         """How far the next step may go, and the last time at which it may take the forcing."""
         latest, lookout = self.span.before(target), self._lookout
-        earliest = self.span.after(self.t)
-        if not self.system.depends_on_time or latest <= earliest:
+        if not self.system.depends_on_time or latest <= (earliest := self.span.after(self.t)):
             return target, latest
         allowed = [tolerance.allowed(tolerance.field) for tolerance in self._tolerances]
-        lookout.look(earliest, self.u, min(self._controller.dt, self._max_dt), latest, allowed)
+        dt = min(self._planner.controller.dt, self._max_dt)
+        lookout.look(earliest, self.u, dt, latest, allowed)
         if lookout.jump is not None:
             latest = lookout.jump.before
         return target if lookout.horizon >= self.span.before(target) else lookout.horizon, latest
 
-    def _try(self, start: Point, t_new: float, latest: float) -> Trial:
-        system, tolerances = self.system, self._tolerances
-        guarded = [
-            index
-            for index, (species, tolerance) in enumerate(
-                zip(system.species, tolerances, strict=True)
-            )
-            if system.reaction is not None and min([tolerance.field.low, *species.exterior]) >= 0
-        ]
-        allowed = [each.forecast() for each in tolerances] if self._selector.is_stiff else []
-        while True:
-            guard = SignGuard(system, guarded)
-            stages = Stages(system, start, self.span.after(self.t), latest, guard, allowed)
-            try:
-                u, estimate = self._selector.method.trial(stages, t_new - self.t)
-                fields = [
-                    tolerance.survey(*arrays)
-                    for tolerance, *arrays in zip(tolerances, start.u, u, estimate, strict=True)
-                ]
-                if negative := [index for index in guarded if fields[index].low < 0]:
-                    u = guard.clip(stages.time(t_new), u, negative)
-            except NotFiniteError:
-                return Trial(start.u, [], math.inf)
-            if not (crossed := guard.crossed()):
-                break
-            guarded = [index for index in guarded if index not in crossed]
-        errors = [
-            self._error(index, fields[index], t_new, u[index], estimate[index], index in negative)
-            for index in range(len(u))
-        ]
-        errors += [
-            tolerances[i].truncation_error(fields[i], e, self._selector.method.error_order)
-            for i, e in stages.truncation.items()
-        ]
-        for index in negative:
-            fields[index] = fields[index]._replace(low=0.0, high=max(fields[index].high, 0.0))
-        error = math.nan if math.isnan(sum(errors)) else max(errors)
-        return Trial(u, fields, round_up(error / self._rest.tightening))
 
-    def _error(
-        self, index: int, field: Survey, t_new: float, u: Field, estimate: Field, clipped: bool
-    ) -> float:
-        """The error of one species in a trial step, in units of its tolerance."""
-        system, tolerance = self.system, self._tolerances[index]
-        error, old = tolerance.error(field, self.u[index], u, estimate), tolerance.field
-        allowed = tolerance.allowed_in_cell(field)
-        if clipped:
-            error = max(error, -field.low / allowed)
-        elif system.species[index].keeps_sign and not system.is_driven and old.low >= -allowed:
-            # The maximum principle shows an error that the estimate can miss.
-            error = max(error, (min(old.low, 0.0) - field.low) / allowed)
-        if old.low == old.high == 0 and t_new - self.t <= STEP_FROM_NOTHING * self.span.t_end:
-            return min(error, 1.0)
-        return error
+def _rounded(numbers: Iterable[float]) -> list[float]:
+    """As a checkpoint keeps them. Small whole numbers need no point, and counts lose no digit."""
+    return [
+        int(x) if x % 1 == 0 and abs(x) < 1e12 else float(f"{x:.{CHECKPOINT_DIGITS}g}")
+        for x in numbers
+    ]

@@ -19,6 +19,10 @@ SHARED_STEPS = 4
 # Smaller errors, in units of the tolerance, are mostly round-off and show no trend.
 LEAST_TELLING_ERROR = 1e-4
 MAX_TREND = 2.0
+# A multistep method aims at this share of the tolerance, and changes its step gently.
+AIM = 0.4
+INTEGRAL_GAIN, PROPORTIONAL_GAIN = 0.65, 0.2
+MAX_MULTISTEP_FACTOR = 2.0
 
 
 @dataclass
@@ -32,29 +36,50 @@ class Controller:
     def accept(self, dt: float, error: float, order: int, after_rejection: bool) -> None:
         """Plan the next step after one of length `dt`, whose error goes as dt**order."""
         factor = _factor(error, order)
-        if min(self.last_error, error) > LEAST_TELLING_ERROR:
+        if self.last_error > LEAST_TELLING_ERROR and error > LEAST_TELLING_ERROR:
             # Diffusion slows as it smooths, and a blow-up speeds up, so follow the trend.
             trend = dt / self.last_dt * (self.last_error / error) ** (1 / order)
-            factor *= math.sqrt(min(max(trend, 1 / MAX_TREND), MAX_TREND))
+            factor *= math.sqrt(clamp(trend, 1 / MAX_TREND, MAX_TREND))
         planned = self.dt
-        self.dt = min(dt * factor, dt if after_rejection else max(MAX_FACTOR * dt, planned))
+        longest = dt if after_rejection else clamp(planned, MAX_FACTOR * dt, math.inf)
+        self.dt = clamp(dt * factor, 0.0, longest)
         if dt < planned / 2:  # A step that a target cut short says little about the next.
+            self.dt = max(self.dt, planned)
+        self.last_dt, self.last_error = dt, error
+
+    def follow(self, dt: float, error: float, order: int) -> None:
+        """Plan the next step of a multistep method, whose errors follow the steps with a delay.
+
+        This is Gustafsson's PI controller. Uneven steps would set the method ringing.
+        """
+        error = clamp(error, LEAST_TELLING_ERROR, 1.0)
+        factor = (AIM / error) ** (INTEGRAL_GAIN / order)
+        if self.last_error > 0:
+            factor *= (self.last_error / error) ** (PROPORTIONAL_GAIN / order)
+        planned = self.dt
+        self.dt = dt * clamp(factor, MIN_FACTOR, MAX_MULTISTEP_FACTOR)
+        if dt < planned / 2:
             self.dt = max(self.dt, planned)
         self.last_dt, self.last_error = dt, error
 
     def reject(self, dt: float, error: float, order: int) -> None:
         """Plan another try after a step of length `dt` has failed."""
-        self.dt = dt * min(max(_factor(error, order), MIN_FACTOR), MAX_FACTOR_AFTER_REJECTION)
+        self.dt = dt * clamp(_factor(error, order), MIN_FACTOR, MAX_FACTOR_AFTER_REJECTION)
+
+
+def clamp(value: float, least: float, most: float) -> float:
+    """As min(max(value, least), most), which is several times slower."""
+    return least if value < least else most if value > most else value
 
 
 def _factor(error: float, order: int) -> float:
-    return SAFETY * max(error, 1e-10) ** (-1 / order) if error < math.inf else 0.0
+    return SAFETY * clamp(error, 1e-10, math.inf) ** (-1 / order) if error < math.inf else 0.0
 
 
 def landing(t: float, target: float, dt: float, max_dt: float) -> float:
     """Where a step of about `dt` from `t` ends, on the way to `target`."""
     left = target - t
-    dt = min(dt, max_dt)
+    dt = clamp(dt, 0.0, max_dt)
     if left >= SHARED_STEPS * dt:
         return t + dt
     count = math.ceil(left / min(STRETCH * dt, max_dt * (1 + 1e-9)))

@@ -56,7 +56,24 @@ def flatten(system: System, index: int, point: Point, tolerance: Tolerance) -> F
     return state
 
 
-def amplifications(system: System, t: float, point: Point, duration: float) -> list[float]:
+def renew_scales(
+    system: System,
+    t: float,
+    point: Point,
+    tolerances: list[Tolerance],
+    durations: tuple[float, float],
+) -> None:
+    """Tell the tolerances what the forcing does to chatter. `durations` are dt and t_end."""
+    means = {i: tolerances[i].mean for i, species in enumerate(system.species) if species.has_cusp}
+    for index, reach in _reaches(system, t, point.u, means, durations).items():
+        tolerances[index].history.reach = reach
+    if system.reaction is not None:
+        factors = _amplifications(system, t, point, durations[1] - t)
+        for tolerance, factor in zip(tolerances, factors, strict=True):
+            tolerance.history.amplification = factor
+
+
+def _amplifications(system: System, t: float, point: Point, duration: float) -> list[float]:
     """How much the reaction may magnify an error of each species, beside the field as a whole.
 
     Chatter spreads like linear diffusion, so it misplaces the tail from which a population grows.
@@ -71,7 +88,7 @@ def amplifications(system: System, t: float, point: Point, duration: float) -> l
     return found
 
 
-def reaches(
+def _reaches(
     system: System,
     t: float,
     state: Field,

@@ -1,8 +1,11 @@
 """Probes of a state: its sizes, and the reaction's derivatives by finite differences."""
 
 import math
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.native import core
 from .._support.types import Field, Mask
@@ -16,7 +19,7 @@ LEAST_RELATIVE_VALUE = 1e-3
 
 def magnitudes(system: System, state: Field) -> list[float]:
     """Each species' largest absolute value, or 1 for a field of zeros."""
-    return [system.team.max(core.largest(u)) or 1.0 for u in state]
+    return [system.largest(u) or 1.0 for u in state]
 
 
 def probe_sizes(system: System, state: Field) -> list[float]:
@@ -52,20 +55,32 @@ def local_derivatives(system: System, t: float, point: Point, uniform: bool) -> 
     """
     assert point.reaction is not None
     state = point.u
-    share = math.sqrt(np.finfo(state.dtype).eps)
     derivatives = np.empty((len(state), *state.shape), state.dtype)
-    for index, magnitude in enumerate(magnitudes(system, state)):
-        moved, u = state.copy(), state[index]
-        # Upwards, since many reactions are not defined below zero.
-        size = magnitude if uniform else np.maximum(np.abs(u), LEAST_RELATIVE_VALUE * magnitude)
-        np.add(u, share * size, out=moved[index], where=system.species[index].inside)
-        change = system.stack(system.react(t, moved), state) - point.reaction
-        np.divide(change, moved[index] - u, out=derivatives[:, index])
-    derivatives[~np.isfinite(derivatives)] = 0
+    for j, moved, terms in _perturbed_reactions(system, t, state, uniform):
+        for i, term in enumerate(terms):
+            core.difference_quotient(derivatives[i, j], term, point.reaction[i], moved, state[j])
+            system.species[i].zero_outside(derivatives[i, j])
     return derivatives
 
 
 def own_derivatives(system: System, t: float, point: Point, uniform: bool = True) -> Field:
     """∂f/∂u of each species by itself, as a state."""
-    derivatives = local_derivatives(system, t, point, uniform)
-    return np.stack([derivatives[index, index] for index in range(len(derivatives))])
+    assert point.reaction is not None
+    state, derivatives = point.u, np.empty_like(point.u)
+    for i, moved, terms in _perturbed_reactions(system, t, state, uniform):
+        core.difference_quotient(derivatives[i], terms[i], point.reaction[i], moved, state[i])
+    return derivatives
+
+
+def _perturbed_reactions(
+    system: System, t: float, state: Field, uniform: bool
+) -> Iterator[tuple[int, Field, Sequence[NDArray[Any]]]]:
+    """For each species, its index, its perturbed field, and the reaction with that."""
+    share = math.sqrt(np.finfo(state.dtype).eps)
+    for index, magnitude in enumerate(magnitudes(system, state)):
+        moved, u = state.copy(), state[index]
+        # Upwards, since many reactions are not defined below zero.
+        size = magnitude if uniform else np.maximum(np.abs(u), LEAST_RELATIVE_VALUE * magnitude)
+        moved[index] += share * size
+        system.species[index].zero_outside(moved[index])
+        yield index, moved[index], system.react(t, moved)

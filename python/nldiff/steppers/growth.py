@@ -9,8 +9,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from .._support.native import core
 from .._support.types import Field
 from .differences import own_derivatives
@@ -22,15 +20,10 @@ from .tolerance import round_up
 # over all its e-folds. At a leading edge, it becomes only the relative error of the front's speed.
 IN_PLACE_TOLERANCE = 0.2
 LEADING_EDGE_TOLERANCE = 3.0
-
-
-# The reaction's least, middle and greatest share of du/dt in growing cells, as in the core.
-EDGE_SHARE, IN_PLACE_SHARE, MOST_SHARE = 0.45, 0.85, 10.0
 # Growth in place is no faster than this many times the reaction's own ∂f/∂u.
 OWN_RATE_MARGIN = 1.25
-# Under a stiff exchange, a cell counts if it is within this share of the field's size of an
-# unstable state, and its reaction follows ∂f/∂u to the second share. The third must be such cells.
-HIDDEN_SHARE, RATE_AGREEMENT, REGION_SHARE = 0.2, 0.2, 0.005
+# Under a stiff exchange, growth counts if it is seen in this share of the cells.
+REGION_SHARE = 0.005
 
 
 class Stiff(NamedTuple):
@@ -56,29 +49,27 @@ class Growth:
         self.in_place = self.leading_edge = 0.0
         if old.reaction is None or new.reaction is None:
             return
-        dt, derivatives = new.t - old.t, None
+        dt, growth = new.t - old.t, system.passes.growth
+        ends = old.u, old.rhs, old.reaction, new.u, new.rhs, new.reaction
+        if stiff is None or not stiff.in_reaction:  # Its values would be mostly error.
+            for index in range(len(system.species)):
+                self._include(system.totals(growth(index, ends, dt, None, 0.0, 0.0)), dt)
         if stiff is not None:
-            derivatives = own_derivatives(system, t, new)
-            derivatives[derivatives <= stiff.coupling] = 0  # Those may come from the coupling.
-        for index, u in enumerate(old.u):
-            others = old.rhs, old.reaction, new.u, new.rhs, new.reaction
-            if stiff is None or not stiff.in_reaction:  # Its values would be mostly error.
-                found = core.growth_in_step(u, [each[index] for each in others], dt)
-                self._include(system.totals(found), dt)
-            if derivatives is not None and stiff is not None:
-                ends = u, old.reaction[index], new.u[index], new.reaction[index]
-                sums = system.totals(
-                    _hidden_growth(*ends, derivatives[index], stiff.sizes[index], dt)
-                )
-                if sums[1] + sums[3] > REGION_SHARE * system.species[index].cells:
+            slopes = own_derivatives(system, t, new)
+            for index, species in enumerate(system.species):
+                found = growth(index, ends, dt, slopes, stiff.coupling, stiff.sizes[index])
+                sums = system.totals(found)
+                if sums[1] + sums[3] > REGION_SHARE * species.cells:
                     self._include(sums, dt)
         if self.in_place > OWN_RATE_MARGIN * self.own_rate:
             self._discount_far_tails(system, own_derivatives(system, t, new))
 
     def _include(self, sums: list[float], dt: float) -> None:
         in_place, cells, edge, edge_cells = sums
-        self.in_place = max(self.in_place, round_up(in_place / max(cells, 1)) / dt)
-        self.leading_edge = max(self.leading_edge, round_up(edge / max(edge_cells, 1)) / dt)
+        if cells:
+            self.in_place = max(self.in_place, round_up(in_place / cells) / dt)
+        if edge_cells:
+            self.leading_edge = max(self.leading_edge, round_up(edge / edge_cells) / dt)
 
     def _discount_far_tails(self, system: System, derivatives: Field) -> None:
         """Far ahead of a front, values rise fast because they arrive, and not because they grow.
@@ -90,40 +81,16 @@ class Growth:
         if self.in_place <= OWN_RATE_MARGIN * self.own_rate:
             return
         if len(derivatives) == 1:
-            arrival = min(self.in_place, self.own_rate / EDGE_SHARE)
+            arrival = min(self.in_place, self.own_rate / core.least_reaction_share)
             self.in_place, self.leading_edge = 0.0, max(self.leading_edge, arrival)
         elif self.leading_edge:
-            self.in_place = min(self.own_rate, self.leading_edge * EDGE_SHARE)
+            self.in_place = min(self.own_rate, self.leading_edge * core.least_reaction_share)
 
     def longest_step(self, method: Method, rtol: float) -> float:
-        constant, order = method.growth_error
-        rate = max(
-            self.in_place / IN_PLACE_TOLERANCE ** (1 / order),
-            self.leading_edge / LEADING_EDGE_TOLERANCE ** (1 / order),
-        )
-        return float((rtol / constant) ** (1 / order) / rate) if rate > 0 else math.inf
-
-
-def _hidden_growth(
-    u: Field,
-    reaction: Field,
-    u_new: Field,
-    reaction_new: Field,
-    slope: Field,
-    size: float,
-    dt: float,
-) -> list[float]:
-    """As the core's `growth_in_step`, but without du/dt, in which stiffness magnifies errors."""
-    cells = np.abs(reaction_new) < HIDDEN_SHARE * size * slope
-    if not cells.any():
-        return [0.0] * 4
-    before, after, change = reaction[cells], reaction_new[cells], u_new[cells] - u[cells]
-    efolds, rate = np.log(after / before), (after - before) / change
-    # The reaction's mean over the step, as a share of the mean du/dt.
-    share = rate * dt / efolds
-    grows = (efolds > 0) & (np.abs(rate / slope[cells] - 1) < RATE_AGREEMENT) & (share < MOST_SHARE)
-    classes = (
-        grows & (share > IN_PLACE_SHARE),
-        grows & (share > EDGE_SHARE) & (share <= IN_PLACE_SHARE),
-    )
-    return [float(x) for each in classes for x in (efolds[each].sum(), np.count_nonzero(each))]
+        """The longest step in which a method gets these rates right."""
+        in_place = at_edge = math.inf
+        if self.in_place > 0:
+            in_place = method.growth_reach(IN_PLACE_TOLERANCE * rtol) / self.in_place
+        if self.leading_edge > 0:
+            at_edge = method.growth_reach(LEADING_EDGE_TOLERANCE * rtol) / self.leading_edge
+        return in_place if in_place < at_edge else at_edge

@@ -24,6 +24,8 @@ Sink: TypeAlias = Callable[[float, Field, Checkpoint], object]
 Callback: TypeAlias = Callable[[float, Any], object]
 # Times that differ by this many units of their last place are not worth a step.
 _SAME_TIME_ULPS = 4
+# glibc learns from blocks of up to 32 MiB, its own header included.
+_LARGEST_KEPT_BLOCK = 31 * 2**20
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,7 @@ def march(
         f"stepping a field of shape {system.shape} with {stepper}",
         "use fewer cells, float32 or Euler",
     )
+    _keep_freed_memory(stepper._fields() * u0.nbytes)
     start, before = (0.0, {}) if resume is None else resume
     cpu_zero = time.process_time() - before.get("cpu_seconds", 0.0)
     wall_zero = time.perf_counter() - before.get("wall_seconds", 0.0)
@@ -198,6 +201,15 @@ def march(
     return Outcome(
         run.t, last.copy() if last is u0 else last, Stats(**counts(), method=run.method), failure
     )
+
+
+def _keep_freed_memory(size: int) -> None:
+    """Have the allocator reuse this many bytes, and not give them back after each step.
+
+    To fault in the pages of a new array costs more than a pass over it. glibc keeps twice the size
+    of the largest mapped block that has been freed (see mallopt). This one is never touched.
+    """
+    np.empty(min(size, _LARGEST_KEPT_BLOCK), np.uint8)
 
 
 def _onto_frames(stops: Float64, frames: Float64) -> Float64:

@@ -15,14 +15,22 @@ from .sign import SignGuard
 from .system import System
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Point:
-    """A state `u` at time `t`, with du/dt there and the reaction's part of that, if any."""
+    """A state `u` at time `t`, with du/dt there and the reaction's part of that, if any.
+
+    After a step of Adams' method, du/dt is that of a `predicted` state near `u`.
+    """
 
     t: float
     u: Field
     rhs: Field
     reaction: Field | None
+    predicted: Field | None = None
+
+    def as_evaluated(self) -> "Point":
+        """The point whose du/dt this is."""
+        return self if self.predicted is None else Point(self.t, self.predicted, self.rhs, None)
 
 
 class Stages:
@@ -48,10 +56,12 @@ class Stages:
         self.allowed = allowed
         # A method notes here the mean error of its series, which its estimate does not see.
         self.truncation: dict[int, float] = {}
-        self._earliest, self._latest = earliest, max(latest, earliest)
+        # A method that has evaluated du/dt at its result leaves that here, for the next step.
+        self.end: Point | None = None
+        self._earliest, self._latest = earliest, earliest if latest < earliest else latest
 
     def time(self, t: float) -> float:
-        return min(max(t, self._earliest), self._latest)
+        return self._earliest if t < self._earliest else self._latest if t > self._latest else t
 
     def react(self, t: float, u: Field) -> Sequence[NDArray[Any]]:
         return self.guard.react(self.time(t), u)
@@ -66,7 +76,7 @@ class Stages:
 
 
 class Method(ABC):
-    """A formula for one step, with an estimate of its error. It carries nothing between steps."""
+    """A formula for one step, with an estimate of its error."""
 
     name: str
     # The estimate goes as dt to this power.
@@ -80,6 +90,11 @@ class Method(ABC):
     @abstractmethod
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
         """The state after a step, and an estimate of its error."""
+
+    def growth_reach(self, error: float) -> float:
+        """The most e-folds of growth in a step that get its rate right to this share."""
+        constant, order = self.growth_error
+        return float((error / constant) ** (1 / order))
 
 
 def combine(

@@ -1,35 +1,83 @@
 """Explicit Runge-Kutta pairs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+
+import numpy as np
 
 from .._support.types import Field
-from .method import Method, Stages, combine
+from .method import Method, Point, Stages
+
+# The e-folds of growth in a step are searched from here, in steps of this factor.
+SEARCH_START, SEARCH_FACTOR = 0.3, 1.02
 
 
-@dataclass(frozen=True)
 class RungeKutta(Method):
-    """A Butcher tableau: the rows of its `matrix`, and the weights of its two results."""
+    """A Butcher tableau: the rows of its `matrix`, and the weights of its two results.
 
-    name: str
-    error_order: int
-    growth_error: tuple[float, int]
-    matrix: tuple[tuple[float, ...], ...]
-    weights: tuple[float, ...]
-    embedded_weights: tuple[float, ...]
+    With one more embedded weight than there are stages, the estimate also takes du/dt at the new
+    state, which the next step starts from. It is `share` times the difference of the results.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        error_order: int,
+        growth_error: tuple[float, int],
+        matrix: tuple[tuple[float, ...], ...],
+        weights: tuple[float, ...],
+        embedded_weights: tuple[float, ...],
+        share: float = 1.0,
+    ) -> None:
+        self.name, self.error_order, self.growth_error = name, error_order, growth_error
+        self.matrix, self.weights = matrix, weights
+        self._stages = [(sum(row), row) for row in matrix]
+        self._evaluates_end = len(embedded_weights) > len(weights)
+        if self._evaluates_end:
+            self._stages.append((1.0, weights))
+        pairs = zip((*weights, 0.0), embedded_weights, strict=False)
+        self._differences = tuple(share * (weight - embedded) for weight, embedded in pairs)
+        self._reaches: dict[float, float] = {}
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
-        t, u = stages.start.t, stages.start.u
-        slopes = [stages.start.rhs]
+        system, start = stages.system, stages.start
+        advance, reacts = system.passes.advance, system.reaction is not None
+        t, u, slopes = start.t, start.u, [start.rhs]
+        # The newest slope gets its reaction in the pass that makes the next state.
+        reaction = None
+        for node, row in self._stages:
+            state, negative = advance(u, dt, row, slopes, reaction, None)
+            time, reaction = stages.time(t + node * dt), None
+            slopes.append(system.exchange(time, state))
+            if reacts:
+                reaction = (stages.guard if negative else system).react(time, state)
+        if not self._evaluates_end:
+            state = advance(u, dt, self.weights, slopes, reaction, None)[0]
+            return state, advance(None, dt, self._differences, slopes, None, None)[0]
+        kept = np.empty_like(u) if reacts else None
+        stages.end = Point(time, state, slopes[-1], kept)
+        return state, advance(None, dt, self._differences, slopes, reaction, kept)[0]
 
-        def advance(start: Field | None, weights: Sequence[float]) -> Field:
-            factors = [dt * weight for weight in weights if weight]
-            return combine(start, factors, [k for k, w in zip(slopes, weights, strict=True) if w])
+    def growth_reach(self, error: float) -> float:
+        """From the method's own factor of growth, in which errors of two signs may cancel."""
+        if error not in self._reaches:
+            self._reaches[error] = self._search_reach(error)
+        return self._reaches[error]
 
-        for row in self.matrix:
-            slopes.append(stages.rhs(t + dt * sum(row), advance(u, row)))
-        differences = [a - b for a, b in zip(self.weights, self.embedded_weights, strict=True)]
-        return advance(u, self.weights), advance(None, differences)
+    def _search_reach(self, error: float) -> float:
+        efolds = super().growth_reach(error)
+        if efolds < SEARCH_START:  # The leading term holds, and round-off would spoil the search.
+            return efolds
+        efolds = SEARCH_START
+        while abs(math.log(self._factor(z := efolds * SEARCH_FACTOR)) / z - 1) <= error:
+            efolds = z
+        return efolds
+
+    def _factor(self, z: float) -> float:
+        """What a step makes of u = 1 under u' = λu, where z = λ dt."""
+        values = [1.0]
+        for row in (*self.matrix, self.weights):
+            values.append(1 + z * sum(a * value for a, value in zip(row, values, strict=True)))
+        return values[-1]
 
 
 # Of the common pairs, this needs the fewest evaluations for a given error on the p-Laplacian.
@@ -47,6 +95,48 @@ CASH_KARP = RungeKutta(
     ),
     weights=(37 / 378, 0.0, 250 / 621, 125 / 594, 0.0, 512 / 1771),
     embedded_weights=(2825 / 27648, 0.0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4),
+)
+
+# Its errors in a rate of growth cancel near 1.2 e-folds a step, so it follows a front in fewer
+# steps. The share brings its estimate to the size of Cash and Karp's, with which it takes turns.
+DORMAND_PRINCE = RungeKutta(
+    name="Dormand-Prince 5(4)",
+    error_order=5,
+    growth_error=(1 / 3600, 5),
+    matrix=(
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (44 / 45, -56 / 15, 32 / 9),
+        (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+        (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    ),
+    weights=(35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+    embedded_weights=(
+        *(5179 / 57600, 0.0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100),
+        1 / 40,
+    ),
+    share=0.28,
+)
+
+# For steps that frames cut short. Such steps are many, so the shares make the estimates the error
+# that adds up while the field changes by its own size.
+RALSTON_SECOND_ORDER = RungeKutta(
+    name="Ralston 2(1)",
+    error_order=2,
+    growth_error=(1 / 6, 2),
+    matrix=((2 / 3,),),
+    weights=(1 / 4, 3 / 4),
+    embedded_weights=(1.0, 0.0),
+    share=1 / 3,
+)
+RALSTON_THIRD_ORDER = RungeKutta(
+    name="Ralston 3(2)",
+    error_order=3,
+    growth_error=(1 / 24, 3),
+    matrix=((1 / 2,), (0.0, 3 / 4)),
+    weights=(2 / 9, 1 / 3, 4 / 9),
+    embedded_weights=(0.0, 1.0, 0.0),
+    share=1 / 4,
 )
 
 # At a cusp a high order buys nothing. These two are means of short Euler steps (strong stability

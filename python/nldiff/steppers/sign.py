@@ -26,7 +26,10 @@ class SignGuard:
 
     def crossed(self) -> set[int]:
         """The species that the equation takes below zero, on any process."""
-        return set().union(*self._system.team.share(self._crossed)) if self.guarded else set()
+        team = self._system.team
+        if team.size == 1 or not self.guarded:
+            return self._crossed
+        return set().union(*team.share(self._crossed))
 
     def react(self, t: float, state: Field) -> Sequence[NDArray[Any]]:
         """The reaction at max(u, 0)."""
@@ -61,7 +64,7 @@ class SignGuard:
         return clipped
 
     def _look_for_crossing(self, index: int, rate_at_zero: NDArray[Any], state: Field) -> None:
-        if ((rate_at_zero < 0) & (state[index] < 0)).any():
+        if core.falls_below_zero(state[index], rate_at_zero):
             self._crossed.add(index)
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._support import checks
 from .._support.introspection import reads_first_argument
+from .._support.native import core
 from .._support.team import Team
 from .._support.types import Field
 from ..boundary import Dirichlet
@@ -36,7 +37,7 @@ def is_overflow(error: ValueError, u: ArrayLike) -> bool:
 
 def read_only(u: NDArray[_Real]) -> NDArray[_Real]:
     view = u.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
@@ -103,21 +104,59 @@ class System:
             )
         ]
 
-    @property
+    @cached_property
     def depends_on_time(self) -> bool:
         return self.reaction_reads_time or bool(self.timed_boundaries)
 
+    @cached_property
+    def passes(self) -> core.Passes:
+        """The passes over a state, on as many threads as the operators have."""
+        terms = [term for species in self.species for term in species.terms]
+        threads = max((self.evaluator(term).threads for term in terms), default=1)
+        return core.Passes([each.mask for each in self.species], math.prod(self.shape), threads)
+
+    @cached_property
+    def _direct_sums(self) -> list[core.Operator] | None:
+        """The core's operator of each species, if a field is all that each of them needs."""
+        if type(self).evaluate is not System.evaluate:
+            return None
+        sums = [
+            species.terms[0]._evaluator._native
+            for species in self.species
+            if [type(term) for term in species.terms] == [Operator]
+            and not species.has_moving_exterior
+        ]
+        return sums if len(sums) == len(self.species) else None
+
     def fields(self, state: Field) -> Any:
         """What the user's functions get for a state, read-only."""
-        fields = read_only(state)
-        return Fields(zip(self.names, fields, strict=True)) if self.names else fields[0]
+        if self.names:
+            fields = read_only(state)
+            return Fields(zip(self.names, fields, strict=True))
+        field = state[0]
+        field.setflags(write=False)
+        return field
 
     def exchange(self, t: float, state: Field) -> Field:
         """The integral terms, as a new state."""
         self.evaluations += 1
-        if len(state) == 1:
+        sums = self._direct_sums
+        if sums is None and len(state) == 1:
             return self.exchange_of(0, t, state[0])[None]
-        return np.stack([self.exchange_of(index, t, u) for index, u in enumerate(state)])
+        rhs = np.empty(state.shape, state.dtype)
+        if sums is None:
+            for index, u in enumerate(state):
+                rhs[index] = self.exchange_of(index, t, u) if self.species[index].terms else 0
+            return rhs
+        try:
+            if len(sums) == 1:
+                sums[0].apply(state, rhs, None, None)
+            else:
+                for native, u, out in zip(sums, state, rhs, strict=True):
+                    native.apply(u, out, None, None)
+        except (core.NonFiniteField, OverflowError):
+            raise NotFiniteError from None
+        return rhs
 
     def exchange_of(self, index: int, t: float, u: Field) -> Field:
         """The integral term of one species, as a new array."""
@@ -154,6 +193,7 @@ class System:
         for species in twin.species:
             species.terms = tuple(map(self.exact, species.terms))
         twin.evaluations, twin._is_exact = 0, True
+        twin.__dict__.pop("_direct_sums", None)
         return twin
 
     def evaluator(self, term: Operator) -> Evaluator:
@@ -176,7 +216,7 @@ class System:
             reaction_host.reset(token)
         what = "the result of reaction(t, x, u)"
         if not self.names:
-            return [self._reaction_term(what, result)]
+            return (self._reaction_term(what, result),)
         terms = zip(self.names, by_species(what, result, self.names), strict=True)
         return [self._reaction_term(f"{name!r} in {what}", term) for name, term in terms]
 
@@ -195,11 +235,7 @@ class System:
 
     def add(self, state: Field, terms: Sequence[NDArray[Any]]) -> None:
         """Add what `react` gave to a state."""
-        for species, row, term in zip(self.species, state, terms, strict=True):
-            if species.mask is None:
-                row += term
-            else:
-                np.add(row, term, out=row, where=species.mask)
+        self.passes.add(state, terms, None)
 
     def rhs(self, t: float, state: Field, reaction_time: float | None = None) -> Field:
         """du/dt, as a new state."""
@@ -254,8 +290,14 @@ class System:
         high = float(u.max(where=inside, initial=-math.inf))
         return join_bounds(self.team.share((low, high)))
 
+    def largest(self, values: Field) -> float:
+        """The largest absolute value on any process, or NaN unless all are finite."""
+        return self.team.max(core.largest(values))
+
     def totals(self, values: Sequence[Any]) -> list[float]:
         """The sums over all processes of each of these numbers."""
+        if self.team.size == 1:
+            return list(map(float, values))
         return [
             sum(column) for column in zip(*self.team.share(list(map(float, values))), strict=True)
         ]

@@ -1,0 +1,169 @@
+"""Chooses the method and the length of an adaptive run's next step."""
+
+import math
+
+from . import smoothing
+from .base import Span
+from .controller import Controller, clamp, landing
+from .explicit import Explicit
+from .growth import Growth
+from .method import Method, Point
+from .stiff.selector import Selector, Times
+from .system import System
+from .tolerance import LARGEST, Tolerance, round_up
+
+# The first step is this many times rtol to the power 1 / order, in units of the time in which a
+# field changes by its own range. If the field gives no scale, it is the last share of the run.
+FIRST_STEP = 2.5
+FIRST_ADAMS_STEP = 8.0
+BLIND_FIRST_STEP = 1e-3
+# The selector reasons about the usual pair. Its stable steps are this many times as long as those
+# of Adams' method, and as those of the pair at a front.
+ADAMS_STEPS_IN_PAIR = 3.0
+FRONT_STEPS_IN_PAIR = 1.13
+# Probes for stiffness cost as much as several Adams steps. So they wait for this many steps, and
+# need the second number of steps to be left.
+LEAST_STEPS_TAKEN, LEAST_STEPS_LEFT = 20, 60
+# There are no probes while growth would allow steps of no more than this factor longer.
+GROWTH_MARGIN = 1.5
+
+
+class Planner:
+    """`controller.dt` is the next step, once `choose` has given its method."""
+
+    def __init__(
+        self,
+        system: System,
+        span: Span,
+        tolerances: list[Tolerance],
+        rtol: float,
+        atol: float | None,
+        max_dt: float,
+        mode: str,
+    ) -> None:
+        self._system, self._span, self._tolerances = system, span, tolerances
+        self._rtol, self._max_dt, self._mode = rtol, max_dt, mode
+        self.controller = Controller()
+        self.growth = Growth()
+        self.explicit = Explicit(system)
+        self.selector = Selector(system, self.explicit.usual, mode)
+        self.is_stiff = False
+        self._could_smooth = (
+            atol is None and mode != "stiff" and smoothing.could_smooth(system, rtol)
+        )
+
+    def restart(self, t: float) -> None:
+        """Go on from a frame at time `t`, with only what its checkpoint holds."""
+        self._frame_time, self.is_stiff = t, self.selector.is_stiff
+        self._smooths = self._could_smooth and smoothing.smooths(self._system, self._tolerances[0])
+        self.explicit.adams.forget()
+
+    @property
+    def names(self) -> str:
+        """Those of the methods that have taken steps."""
+        usual = self.explicit.usual.name
+        stiff = [name for name in self.selector.names.split(", ") if name not in ("", usual)]
+        return ", ".join([*self.explicit.names, *stiff])
+
+    def begin(self, speeds: list[float]) -> None:
+        """Plan the first step, from the largest |du/dt| of each species."""
+        share = FIRST_STEP * self._rtol ** (1 / self.explicit.usual.error_order)
+        if self._smooths:
+            share = FIRST_ADAMS_STEP * math.sqrt(self._rtol)
+        steps = []
+        for species, tolerance, speed in zip(
+            self._system.species, self._tolerances, speeds, strict=True
+        ):
+            field = tolerance.field
+            tolerance.history.peak = min(field.deviation, LARGEST)
+            spread = species.spread(field.low, field.high)
+            if speed > 0 and spread > 0:
+                steps.append(round_up(share * spread / speed))
+        t_end = self._span.t_end
+        blind = BLIND_FIRST_STEP * t_end if self._system.is_driven or not steps else t_end
+        self.controller.dt = max(min([*steps, 10 * blind if steps else blind]), math.ulp(0.0))
+
+    def choose(self, start: Point, steps: int, target: float, review: bool) -> Method:
+        """The method for a step from `start`. `review` forces a new look at the system."""
+        controller, explicit = self.controller, self.explicit
+        method = explicit.at_front if self.growth.leading_edge else explicit.usual
+        if self._smooths:
+            method = explicit.adams
+        if self.is_stiff or self._may_be_stiff(method, start.t, steps):
+            method = self._consult_selector(method, start, steps, target, review)
+        if method is explicit.adams:
+            left, method.wanted_at = (target - start.t) / (target - self._frame_time), target
+            if self._span.may_stop:  # A callback may make any state the result.
+                left, method.wanted_at = smoothing.STEADY_SHARE_LEFT, start.t
+            method.looseness = smoothing.looseness(self._tolerances[0], method.order, left)
+        else:
+            limit = self._stable_step(method, controller.dt)
+            limit = clamp(self.growth.longest_step(method, self._rtol), 0.0, limit)
+            controller.dt = clamp(controller.dt, 0.0, limit)
+        return method
+
+    def _stable_step(self, method: Method, planned: float) -> float:
+        step = self.selector.stable_step(planned)
+        return (
+            step if self.is_stiff or method is self.explicit.usual else step / FRONT_STEPS_IN_PAIR
+        )
+
+    def _may_be_stiff(self, method: Method, t: float, steps: int) -> bool:
+        """Whether it may be stability that keeps the steps of this explicit method short."""
+        if self._mode != "auto":
+            return self._mode == "stiff"
+        dt = self.controller.dt
+        if method is self.explicit.adams:
+            return steps >= LEAST_STEPS_TAKEN and self._span.t_end - t > LEAST_STEPS_LEFT * dt
+        # No other method gets a rate of growth right in longer steps.
+        by_growth = self.growth.longest_step(method, self._rtol)
+        return by_growth > GROWTH_MARGIN * dt or by_growth > GROWTH_MARGIN * self._stable_step(
+            method, dt
+        )
+
+    def _consult_selector(
+        self, explicit: Method, start: Point, steps: int, target: float, review: bool
+    ) -> Method:
+        """The selector's method if that is a stiff one, or else this explicit one."""
+        controller, selector, t = self.controller, self.selector, start.t
+        was_stiff, before = self.is_stiff, selector.method
+        ratio = ADAMS_STEPS_IN_PAIR if explicit is self.explicit.adams else 1.0
+        stretch = 1.0 if was_stiff else ratio
+        by_growth = self.growth.longest_step(before if was_stiff else explicit, self._rtol)
+        planned = clamp(stretch * controller.dt, 0.0, by_growth)
+        longest = clamp(target - t, 0.0, self._max_dt)
+        times = Times(stretch * controller.last_dt, planned, longest, self._span.t_end - t)
+        dt = selector.choose(self._span.after(t), start.as_evaluated(), steps, times, review)
+        method, self.is_stiff = selector.method, selector.is_stiff
+        if method.name != before.name:
+            controller.last_error = 0.0  # Another method's error shows no trend of this one's.
+            self.explicit.adams.forget()
+        if not self.is_stiff:
+            controller.dt = dt / ratio
+            return explicit
+        is_steady = controller.last_dt < dt < method.steadiness * controller.last_dt
+        controller.dt = controller.last_dt if is_steady else dt
+        return method
+
+    def short_pairs(self, t: float, steps: int, target: float) -> list[Method]:
+        """The cheap pairs to try first, if the step goes from a frame straight to `target`."""
+        if t != self._frame_time or self.is_stiff or self._smooths or not steps:
+            return []
+        dt = target - t
+        if landing(t, target, self.controller.dt, self._max_dt) != target:
+            return []
+        pairs = self.explicit.short_pairs(steps, dt / self.controller.dt)
+        return [pair for pair in pairs if dt <= self.growth.longest_step(pair, self._rtol)]
+
+    def record(self, method: Method, dt: float, evaluations: int) -> None:
+        """Take note of a step, and of the evaluations that it took with its rejected tries."""
+        self.selector.record(dt, evaluations)
+        if not self.is_stiff:
+            self.explicit.record(method)
+
+    def measure_growth(self, old: Point, new: Point) -> None:
+        """Find the rates of growth in a step under a reaction."""
+        stiff = None
+        if self.is_stiff:
+            stiff = self.selector.describe([each.field.size for each in self._tolerances])
+        self.growth.measure(self._system, old, new, self._span.after(new.t), stiff)

@@ -1,0 +1,77 @@
+"""Tells when a run only smooths its field, and how much looser its steps may then be.
+
+A monotone A under even, non-negative weights brings two fields no further apart in L¹, and closed
+boundaries keep the mean. So no error grows, and the field's norm never falls below its mean. The
+estimate of an Adams step is then a multiple of the error of the whole run, and not of one step.
+"""
+
+import numpy as np
+
+from ..operator import Operator
+from ..ranges import Linear, PLaplacian
+from .system import System
+from .tolerance import Tolerance, round_up
+
+# Adams' method has a step's bookkeeping at each evaluation, which this many terms of a sum repay.
+LEAST_TERMS = 2e5
+# Below this rtol a smooth A is cheaper by steps of a higher order.
+LEAST_SMOOTH_RTOL = 3e-5
+# A field of one sign has a mean of at least this share of its mean deviation.
+LEAST_MEAN = 0.5
+# The scale of the error is at most this many mean deviations.
+MOST_DEVIATIONS = 2.0
+# For each order, the estimate may be this many rtol of that scale.
+LOOSENESS = {2: 6.0, 3: 14.0}
+# Chatter fades, so at a cusp the estimate goes as this power of the share of the way that is left
+# to the frame, down to the least share.
+FADING = 0.5
+LEAST_SHARE_LEFT = 0.02
+# The same error comes from steps that all count as if this share were left.
+STEADY_SHARE_LEFT = 0.25
+# A range kernel is checked at this many differences.
+SAMPLES = 256
+
+
+def could_smooth(system: System, rtol: float) -> bool:
+    """Whether the system is one closed, nonlinear diffusion with dear evaluations."""
+    species, *others = system.species
+    if others or system.is_driven or species.is_linear:
+        return False
+    is_dear = species.cells * sum(term._evaluator.neighbours for term in species.terms)
+    is_loose = species.has_cusp or rtol >= LEAST_SMOOTH_RTOL
+    return species.is_closed and species.levels_out and is_dear >= LEAST_TERMS and is_loose
+
+
+def smooths(system: System, tolerance: Tolerance) -> bool:
+    """Whether such a system's errors stay small beside the field, from the present state on."""
+    field = tolerance.field
+    return abs(field.mean) >= LEAST_MEAN * field.deviation and all(
+        _is_monotone(term, field.high - field.low) for term in system.species[0].terms
+    )
+
+
+def _is_monotone(term: Operator, spread: float) -> bool:
+    if isinstance(term.range_kernel, Linear | PLaplacian):
+        return True
+    # The samples crowd near zero, as the differences of neighbours do.
+    values = term.range_kernel(spread * np.linspace(0, 1, SAMPLES + 1)[1:] ** 3)
+    return bool((np.diff(values, prepend=0.0) >= 0).all())
+
+
+def looseness(tolerance: Tolerance, order: int, share_left: float) -> float:
+    """By how much the estimate of the next Adams step may exceed the tolerance."""
+    field = tolerance.field
+    size = max(field.size, tolerance.least_scale())
+    if size == 0 or tolerance.history.goes_flat:
+        return 1.0
+    # With any offset that leaves it one sign, the field's L¹ norm is at least the first two.
+    scale = min(
+        field.mean - field.low,
+        field.high - field.mean,
+        abs(field.mean),
+        MOST_DEVIATIONS * field.deviation,
+    )
+    factor = LOOSENESS[order] * scale / size
+    if order == 2:
+        factor *= max(share_left, LEAST_SHARE_LEFT) ** FADING
+    return round_up(max(factor, 1.0))
