@@ -5,9 +5,11 @@ of Euler's) in NumPy on the exact sum, so it owes nothing to the adaptive steppe
 """
 
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from numpy.typing import NDArray
 from skimage import data
 
 import nldiff as nd
+from contest import kept
 from harness import describe_machine, heading, row, verdict
 from nldiff import paper
 
@@ -26,7 +29,7 @@ TOLERANCES = (1e-4, 1e-5)
 
 @dataclass
 class Case:
-    """`reference` is the field at `t_end`, or the number of fixed steps that give it."""
+    """`reference` is the field at `t_end`, or the number of fixed steps that give it, or 0."""
 
     name: str
     model: dict[str, Any]
@@ -34,6 +37,10 @@ class Case:
     t_end: float
     reference: int | Array
     reaction: Callable[..., Any] | None = None
+
+    @property
+    def is_large(self) -> bool:
+        return isinstance(self.reference, int) and self.reference == 0
 
     def operator(self, scheme: Any) -> nd.Operator:
         return nd.Operator(**self.model, scheme=scheme, threads=1)
@@ -147,9 +154,8 @@ def main() -> None:
     for case in [*fronts(), *powers(), *growth_and_decay(), *seasons()]:
         if not all(word in case.name for word in sys.argv[1:]):
             continue
-        if isinstance(case.reference, int) and case.reference == 0:
-            case.reference = too_large_for_fixed_steps(case)
-        exact, errors, cells = case.exact(), [], []
+        compute = partial(too_large_for_fixed_steps, case) if case.is_large else case.exact
+        exact, errors, cells = kept(re.sub(r"[^\w.]+", "-", case.name), compute), [], []
         for rtol in TOLERANCES:
             op, stepper = case.operator(nd.Auto(rtol)), nd.Adaptive(rtol)
             run = nd.solve(op, case.u0, case.t_end, reaction=case.reaction, stepper=stepper)

@@ -1,5 +1,7 @@
 """Solve an initial value problem, and keep its frames in memory."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import overload
@@ -64,7 +66,7 @@ def solve(
     progress: bool = False,
     stops: ArrayLike | None = None,
 ) -> Solution | SpeciesSolution:
-    """Solve du/dt = op(u, t) + reaction(t, x, u) from t = 0 to `t_end`.
+    r"""Solve du/dt = op(u, t) + reaction(t, x, u) from t = 0 to `t_end`.
 
     Parameters
     ----------
@@ -76,14 +78,16 @@ def solve(
     t_end : float
         The run lands exactly on it, and calls nothing past it.
     reaction : callable, optional
-        ``f(t, x, u)`` on whole arrays. With species, `u` and the result are dicts by name.
-    stepper : Adaptive, Euler or Generations
-        How to step in time.
+        ``f(t, x, u)`` on whole arrays, where ``x`` is ``grid.coords`` and ``u`` is read-only.
+        With species, ``u`` and the result are dicts by name.
+    stepper : Adaptive, Euler or Generations, default Adaptive()
+        How to step in time. The default keeps the relative L¹ error of a run below 1e-3.
     save_at : array_like, optional
-        The times of the frames; by default the start and the end.
+        The times of the frames, from 0 to `t_end`; by default the start and the end. Steps land
+        on them.
     callback : callable, optional
         ``callback(t, u)`` runs after each step, and a true result ends the run there.
-    progress : bool
+    progress : bool, default False
         Whether to show a bar on standard error.
     stops : array_like, optional
         Times at which the reaction or the boundary data jump. Steps land on them, and no frame is
@@ -92,17 +96,46 @@ def solve(
     Returns
     -------
     Solution or SpeciesSolution
-        With species, ``sol[name]`` is the `Solution` of each.
+        The last field ``u``, the ``frames`` at their ``times``, and the cost in ``stats``. With
+        species, ``sol[name]`` is the `Solution` of each.
 
     Raises
     ------
     DivergenceError
         If the run cannot go on. It holds the solution so far.
 
+    Warns
+    -----
+    StabilityWarning
+        If an Euler step is too long to be stable, or an adaptive run crawls.
+
+    See Also
+    --------
+    steady : The state in which a run ends, without the run.
+
+    Notes
+    -----
+    With the operator's spatial kernel J and range kernel A, the equation is
+
+    .. math:: \partial_t u(x) = \int J(x, y) A(u(y) - u(x)) \, dy + f(t, x, u).
+
+    Cells outside the operator's mask come back as they went in.
+
     Examples
     --------
+    A population invades from the left:
+
     >>> op = nd.Operator(nd.Grid(200, length=20.0), nd.Gaussian(0.5))
     >>> sol = nd.solve(op, lambda x: x[0] < 2, 5.0, reaction=lambda t, x, u: u * (1 - u))
+    >>> print(sol.t, sol.u[0].round(2), sol.u[-1].round(2))
+    5.0 1.0 0.0
+
+    A peak spreads under the p-Laplacian, and keeps its mass in each frame:
+
+    >>> op = nd.Operator(nd.Grid(100), nd.Gaussian(0.05), nd.PLaplacian(3))
+    >>> sol = nd.solve(op, lambda x: abs(x[0] - 0.5) < 0.1, 2.0, save_at=[0, 1, 2])
+    >>> sol.frames.mean(axis=1).round(12)
+    array([0.2, 0.2, 0.2])
     """
     system = System(op, reaction)
     solution, failure = record(

@@ -1,5 +1,7 @@
 """The settings of time steps that are chosen to meet a tolerance."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
@@ -13,26 +15,42 @@ from .system import System
 
 @dataclass(frozen=True)
 class Adaptive(Stepper):
-    """Time steps chosen to meet a tolerance.
+    r"""Time steps chosen to meet a tolerance.
 
     Parameters
     ----------
     rtol : float, default 1e-4
-        A step's mean error is at most `rtol` times the field's mean deviation from its mean,
-        whatever its units and offset. The default keeps a run's relative L¹ error below 1e-3.
+        The error of a step, as a share of the field's mean deviation from its mean. The default
+        keeps a run's relative L¹ error below 1e-3, and that error falls with `rtol`.
     atol : float, optional
         With a number, each cell's error is measured against ``atol + rtol * |u|`` instead.
     max_dt : float, optional
         The longest step.
-    method : {"auto", "explicit", "stiff"}
-        "auto" takes explicit Runge-Kutta steps while they are the cheapest, and exponential,
-        stabilised or linearly implicit ones while the problem is stiff. The other two keep to one
-        side. ``stats.method`` tells what ran.
+    method : {"auto", "explicit", "stiff"}, default "auto"
+        "auto" takes explicit steps while they are the cheapest, and exponential, stabilised or
+        linearly implicit ones while the problem is stiff. The other two keep to one side.
+        ``stats.method`` tells what ran.
+
+    See Also
+    --------
+    Euler : Fixed steps, as in the paper.
+
+    Notes
+    -----
+    Without `atol`, a step with the estimated error e is accepted if
+
+    .. math:: \operatorname{mean} |e| \le \text{rtol} \cdot \operatorname{mean} |u - \bar u|,
+
+    and no cell's error is large beside the field's range. The tolerance tightens where errors add
+    up or grow, as in cycles and at fronts. It loosens where nonlinear diffusion damps them.
 
     Examples
     --------
     >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.05))
-    >>> sol = nd.solve(op, lambda x: x[0] < 0.5, 1.0, stepper=nd.Adaptive(1e-8))
+    >>> usual = nd.solve(op, lambda x: x[0] < 0.5, 1.0)
+    >>> tight = nd.solve(op, lambda x: x[0] < 0.5, 1.0, stepper=nd.Adaptive(1e-8))
+    >>> bool(nd.relative_error(usual.u, tight.u) < 1e-3)
+    True
     """
 
     rtol: float = 1e-4

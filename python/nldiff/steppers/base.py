@@ -1,5 +1,7 @@
 """What the time loop asks of a stepper."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -77,7 +79,15 @@ class Run(ABC):
 
 
 class Stepper(ABC):
-    """The settings of a method. They hold no state, so one serves any number of runs."""
+    """The base of `Adaptive`, `Euler` and `Generations`.
+
+    A stepper holds only settings, so one serves any number of runs.
+
+    Examples
+    --------
+    >>> isinstance(nd.Euler(0.1), nd.steppers.Stepper)
+    True
+    """
 
     @abstractmethod
     def _start(self, system: System, t: float, u: Field, span: Span) -> Run: ...

@@ -1,5 +1,7 @@
 """The explicit Euler method with a fixed step."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
 
@@ -23,14 +25,25 @@ _RECHECK_STEPS = 8
 
 @dataclass(frozen=True)
 class Euler(Stepper):
-    """uⁿ⁺¹ = uⁿ + dt (op(uⁿ) + f), the paper's method.
+    r"""Explicit Euler steps of a fixed length, the paper's method.
 
     Parameters
     ----------
     dt : float
         The step. The last one before a frame, a stop or the end is shortened to land on it.
-    reaction_time : {"start", "middle", "end"}
-        The time within a step at which f is taken.
+    reaction_time : {"start", "middle", "end"}, default "start"
+        The time within a step at which f is taken, always with the field at its start.
+
+    See Also
+    --------
+    Adaptive : Steps that meet a tolerance.
+    Operator.stable_dt : The longest safe step. A longer one gives a `StabilityWarning`.
+
+    Notes
+    -----
+    The error of a run is proportional to the step:
+
+    .. math:: u^{n+1} = u^n + \Delta t \, (\operatorname{op}(u^n) + f(t, x, u^n)).
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Whole generations, for integrodifference equations."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -19,12 +21,19 @@ _EMPTIED = {8: 1e-7, 4: 1e-5}
 
 @dataclass(frozen=True)
 class Generations(Stepper):
-    """Each unit of time is one generation, which grows and then disperses.
+    r"""Each unit of time is one generation, which grows and then disperses.
 
-    A step does v = reaction(t, x, u), and then u = v + op(v, t). So the reaction gives the next
-    generation itself, not a rate, and the operator's `rate` is the share that disperses. With a
-    linear A and a rate of 1 that is u ← J∗reaction(u). Without a reaction, v is u. `t_end` and the
-    times of the frames must be whole numbers.
+    The reaction gives the next generation itself, not a rate, and the operator's ``rate`` is the
+    share that disperses. ``t_end`` and the times of the frames must be whole numbers.
+
+    Notes
+    -----
+    A step is
+
+    .. math:: v = f(t, x, u^n), \qquad u^{n+1} = v + \operatorname{op}(v, t).
+
+    With a linear A and a rate of 1, that is the integrodifference equation
+    :math:`u^{n+1} = J * f(u^n)`. Without a reaction, v is u.
 
     Examples
     --------

@@ -7,8 +7,8 @@ import numpy as np
 from .._support.types import Field
 from .method import Method, Point, Stages
 
-# The e-folds of growth in a step are searched from here, in steps of this factor.
-SEARCH_START, SEARCH_FACTOR = 0.3, 1.02
+# The e-folds of growth in a step are searched between these two, in steps of this factor.
+SEARCH_START, SEARCH_END, SEARCH_FACTOR = 0.3, 10.0, 1.02
 
 
 class RungeKutta(Method):
@@ -68,7 +68,9 @@ class RungeKutta(Method):
         if efolds < SEARCH_START:  # The leading term holds, and round-off would spoil the search.
             return efolds
         efolds = SEARCH_START
-        while abs(math.log(self._factor(z := efolds * SEARCH_FACTOR)) / z - 1) <= error:
+        while (z := efolds * SEARCH_FACTOR) < SEARCH_END:
+            if abs(math.log(self._factor(z)) / z - 1) > error:
+                break
             efolds = z
         return efolds
 
