@@ -3,15 +3,14 @@
 import dataclasses
 import math
 import os
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..maps.gdal import TIFF_SIGNATURES
-from .geotiff import SIDECARS, write_geotiff
+from ..maps.gdal import TIFF_SIGNATURES, replacing
+from .geotiff import write_geotiff
 from .jpeg import read_jpeg, write_jpeg
 from .nifti import is_nifti, read_nifti, write_nifti
 from .picture import Picture, require_real, require_room
@@ -168,23 +167,15 @@ def write_image(path: Path, picture: Picture) -> np.dtype[Any]:
         if picture.channel_axis is not None:
             pixels = np.moveaxis(picture.pixels, picture.channel_axis, -1)
             picture = dataclasses.replace(picture, pixels=pixels, channel_axis=pixels.ndim - 1)
-    # A link's name chooses the format, and the file behind it is the one to replace.
-    real = path.resolve()
-    partial = real.with_name(f".{os.getpid()}.partial.{path.name}")
-    sidecars = SIDECARS if target in ("TIFF", "GeoTIFF") and not picture.lost else ()
+    if target == "NIfTI":
+        compress = path.suffix.lower() == ".gz"
+        picture = dataclasses.replace(picture, native=picture.native | {"compress": compress})
+    # Sidecars stay if what they say could not be carried into the new file.
+    has_sidecars = target in ("TIFF", "GeoTIFF") and not picture.lost
     try:
-        _WRITERS[target](partial, picture)
-        partial.replace(real)
-        for ending in sidecars:
-            # A GIS would lay the old file's statistics, mask and overviews over the new one.
-            Path(f"{path}{ending}").unlink(missing_ok=True)
-            # GDAL puts a projection that GeoTIFF cannot express into a sidecar.
-            if Path(f"{partial}{ending}").exists():
-                shutil.move(f"{partial}{ending}", f"{path}{ending}")
+        with replacing(path, sidecars=has_sidecars) as partial:
+            _WRITERS[target](partial, picture)
     except OSError as error:
         # The hidden name would mean nothing to the user.
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
-    finally:
-        for ending in ("", *sidecars):
-            Path(f"{partial}{ending}").unlink(missing_ok=True)
     return picture.pixels.dtype

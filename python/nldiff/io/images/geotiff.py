@@ -16,8 +16,8 @@ from ..maps.esri import locate_esri
 from ..maps.gdal import band_gaps, open_raster, session
 from .picture import Geometry, Picture
 
-# GDAL adds these to a raster's name for its notes, its mask and its overviews.
-SIDECARS = (".aux.xml", ".msk", ".ovr")
+# GDAL looks for these endings after a raster's name, and for those of world files after its stem.
+_NOTES_AND_MASK = (".aux.xml", ".msk")
 _WORLD_FILES = (".tfw", ".tifw", ".tiffw", ".wld", ".tab")
 # These domains of metadata describe the old file, and not the map.
 _ABOUT_THE_FILE = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS")
@@ -33,7 +33,7 @@ _LEAST_SHEAR = 1e-2
 
 def has_sidecar(path: Path) -> bool:
     """Whether a file beside `path` may give it a position or gaps."""
-    names = [(path.name, ending) for ending in SIDECARS if ending != ".ovr"]
+    names = [(path.name, ending) for ending in _NOTES_AND_MASK]
     names += [(path.stem, ending) for ending in _WORLD_FILES]
     return any(
         os.path.exists(path.with_name(base + spelling))

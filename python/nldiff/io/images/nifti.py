@@ -173,13 +173,12 @@ def read_nifti(path: Path) -> Picture:
 
 def write_nifti(path: Path, picture: Picture) -> None:
     """Write new pixels under the header of the NIfTI file that they came from."""
-    pixels, dtype = picture.pixels, picture.native["dtype"]
+    pixels, dtype, compress = picture.pixels, picture.native["dtype"], picture.native["compress"]
     if dtype.names:
         pixels, dtype = np.moveaxis(pixels, -1, 0), pixels.dtype
     data = pixels.astype(dtype, order="F", copy=False).ravel(order="F").view(np.uint8)
     with path.open("wb") as plain:
         # With no name and no time in the gzip header, equal data give equal files.
-        compress = path.suffix.lower() == ".gz"
         with gzip.GzipFile("", "wb", _GZIP_LEVEL, plain, mtime=0) if compress else plain as file:
             file.write(picture.native["preamble"])
             for at in range(0, data.size, _PIECE_BYTES):
