@@ -1,7 +1,7 @@
 """The interface of _core_baseline, _core_v3 and _core_v4."""
 
 from collections.abc import Callable, Sequence
-from typing import Final, TypeAlias
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -233,12 +233,14 @@ class LiteralOperator:
 
 def bilateral(
     grid: Grid,
-    image: Field,
-    guide: Field,
+    image: NDArray[Any],
+    guide: NDArray[Any] | None,
+    mask: Mask | None,
+    out: NDArray[Any],
     sigma_spatial: float,
     sigma_range: float,
     truncate: float,
     tol: float,
     threads: int,
     /,
-) -> Field: ...
+) -> bool: ...

@@ -1,7 +1,7 @@
-// The normalised Gaussian bilateral filter, on the solver's pair sums and convolutions.
+// The normalised Gaussian bilateral filter.
 #pragma once
 
-#include "nldiff/bilateral/low_rank.hpp"
+#include "nldiff/bilateral/expansions.hpp"
 #include "nldiff/kernels/separable.hpp"
 
 namespace nldiff {
@@ -13,37 +13,40 @@ struct BilateralOptions {
     int threads = 1;
     /// Called about every 50 ms on the calling thread; it may throw to stop the filter.
     std::function<void()> poll = {};
+    /// Not zero at the cells that hold data. The others take no part, and are copied to the result.
+    const std::uint8_t* mask = nullptr;
 };
 
-/// Filters `image` into `out`, with the window clipped at the border. `guide` may be the image.
-/// Missing cells are NaN in both, and their results are undefined; all others must be finite.
+/// Filters all the channels of `image` with one weight for each pair of cells, from the Euclidean
+/// distance between them in `guide`, which may be the image. The window is clipped at the border.
+///
+/// Values are floating-point numbers, or integers of 8 or 16 bits, which are rounded to nearest.
+/// `out` has the layout of the image, and must not overlap it. A cell with a NaN is missing, and
+/// its result is undefined; all other values must be finite.
+template <class P, class G>
+void joint_bilateral(const Grid& grid, const Channels<P>& image, const Channels<G>& guide,
+                     double sigma_spatial, double sigma_range, P* out,
+                     const BilateralOptions& options = {}) {
+    using namespace detail;
+    const PixelsOf<P> values(image, options.mask, out);
+    const PixelsOf<G> guides(guide, options.mask, nullptr);
+    bool is_own = false;
+    if constexpr (std::is_same_v<P, G>) {
+        is_own = guide.data == image.data && guide.count == image.count &&
+                 guide.cell_stride == image.cell_stride &&
+                 guide.channel_stride == image.channel_stride;
+    }
+    run_bilateral(FilterJob(grid, values, is_own ? nullptr : &guides, sigma_spatial, sigma_range,
+                            options.truncate, options.tol),
+                  Executor(options.threads, options.poll));
+}
+
+/// The same for an image and a guide of one channel.
 template <class T>
 void bilateral(const Grid& grid, const T* image, const T* guide, double sigma_spatial,
                double sigma_range, T* out, const BilateralOptions& options = {}) {
-    using namespace detail;
-    const FlushSubnormals mode;
-    require_positive("truncate", options.truncate);
-    // The filter normalises, so the window need not reach beyond the image.
-    std::vector<std::vector<double>> factors;
-    for (std::size_t a = 0; a < grid.shape().size(); ++a) {
-        const double h = grid.spacing()[a];
-        const double reach = std::nearbyint(options.truncate * sigma_spatial / h);
-        factors.push_back(gaussian_weights(
-            sigma_spatial / h, std::min(reach, static_cast<double>(grid.shape()[a] - 1))));
-    }
-    const Stencil stencil = Stencil::separable(factors);
-    const Index3 shape = to_three_axes<Index>(grid.shape(), 1);
-    const Image<T> input{{shape, whole(shape), {}},
-                         image,
-                         guide,
-                         !survey(image, grid.size()).finite,
-                         require_positive("sigma_range", sigma_range)};
-    const Executor executor(options.threads, options.poll);
-    const double budget = exact_bilateral_cycles<T>(stencil, input.layout);
-    if (options.tol > 0 &&
-        LowRankBilateral<T>(stencil, input, options.tol).run(budget, out, executor))
-        return;
-    exact_bilateral(stencil, input, out, executor);
+    joint_bilateral(grid, Channels<T>{image}, Channels<T>{guide}, sigma_spatial, sigma_range, out,
+                    options);
 }
 
 }  // namespace nldiff

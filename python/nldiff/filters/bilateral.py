@@ -1,6 +1,7 @@
 """The bilateral filter."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,21 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._support import checks
 from .._support.limits import require_memory
-from .._support.native import core, thread_count
-from .._support.types import Field, Mask
+from .._support.native import thread_count
 from ..grid import Grid
+from ._pixels import Channels, Filter
 
-# Below this tolerance, float32's own round-off would use it up.
-_SINGLE_PRECISION_TOL = 1e-4
-# If data were scaled for a value above this, their ordinary values would underflow in float32.
-_SINGLE_PRECISION_LARGEST = 1e15
-# Integers up to this size, and their differences, are exact in float64.
-_LARGEST_EXACT_INTEGER = 2**52
-# Data whose size lies between 2**-20 and 2**20 are safe as they are, which spares a copy.
-_UNSCALED_EXPONENT = 20
-# The scaled sigma_range is held within these bounds, so that it and its reciprocal stay finite.
-_LEAST_SIGMA, _LARGEST_SIGMA = 1e-300, 1e300
-_WORK_BYTES_PER_PIXEL = 40
+_WORK_BYTES_PER_VALUE = 10  # the tiles of a wide window
+_CONVERTED_BYTES_PER_VALUE = 16  # an image in float64, and its result
 _RGBA_CHANNELS = 4
 
 
@@ -40,8 +32,9 @@ def bilateral(
     tol: float = 1e-3,
     threads: int | None = None,
     alpha: bool | None = None,
+    joint: bool = False,
 ) -> NDArray[Any]:
-    """Smooth an image or a volume, and keep its edges.
+    r"""Smooth an image or a volume, and keep its edges.
 
     This is the normalised Gaussian bilateral filter. Each pixel becomes the mean of its neighbours,
     weighted by a Gaussian of their distance and a Gaussian of their difference in value.
@@ -61,23 +54,39 @@ def bilateral(
     spacing : float or sequence of float, optional
         The size of a pixel, for all axes or for each. The default is 1.
     guide : array_like, optional
-        One channel, whose differences set the weights in place of the image's own.
+        An image whose differences set the weights in place of the image's own. It is one channel,
+        or with `joint` any number on the same `channel_axis`. If it has as many as an image with
+        alpha, its last is alpha too.
     mask : array_like of bool, optional
         True where there is data. Other pixels are never read, and come back as they were.
     channel_axis : int, optional
-        The axis of the channels. Each is filtered by itself, or all by the one `guide`.
+        The axis of the channels. Without `joint` or a `guide`, each is filtered by itself.
     tol : float, optional
         A bound on the root-mean-square error, as a share of the image's range. No pixel is off by
         more than 8·tol of the range. ``tol=0`` gives the exact sum.
     threads : int, optional
         The most threads to use. The default is the cores that the process may run on.
     alpha : bool, optional
-        Whether the last channel passes through unchanged. By default it does if there are four.
+        Whether the last channel passes through unchanged. By default it does if there are four,
+        with a warning unless the dtype is uint8.
+    joint : bool, optional
+        Whether one weight serves all channels, from the Euclidean distance between the colours,
+        with alpha left out. Edges then get no colour fringes.
 
     Returns
     -------
     numpy.ndarray
         A new array of the image's shape and dtype. Integers are rounded to nearest.
+
+    Notes
+    -----
+    With the guide :math:`g`, which is the image :math:`u` unless one is given, the result is
+
+    .. math::
+
+        \frac{\sum_y w(x, y)\, u(y)}{\sum_y w(x, y)}, \qquad
+        w(x, y) = \exp\left(-\frac{|x - y|^2}{2\sigma_s^2}
+        - \frac{|g(x) - g(y)|^2}{2\sigma_r^2}\right).
 
     Examples
     --------
@@ -86,6 +95,14 @@ def bilateral(
     >>> step = np.array([9, 11, 9, 11, 99, 101, 99, 101], np.uint8)
     >>> nd.bilateral(step, sigma_spatial=2, sigma_range=10).tolist()
     [10, 10, 10, 10, 100, 100, 100, 100]
+
+    An edge in red keeps the small step in green as well, if the channels are filtered jointly:
+
+    >>> edge = np.array([[0, 50, 0], [0, 50, 0], [200, 60, 0], [200, 60, 0]], np.uint8)
+    >>> nd.bilateral(edge, 2, 20, channel_axis=-1)[:, 1].tolist()
+    [53, 54, 56, 57]
+    >>> nd.bilateral(edge, 2, 20, channel_axis=-1, joint=True)[:, 1].tolist()
+    [50, 50, 60, 60]
     """
     array = checks.real_array("image", image)
     if array.dtype == np.bool_:
@@ -103,44 +120,39 @@ def bilateral(
     truncate = checks.length("truncate", truncate)
     tol = checks.at_least("tol", tol, 0)
     threads = thread_count(threads)
-    guiding = None if guide is None else checks.real_array("guide", guide)
-    if guiding is not None and guiding.shape != shape:
-        raise ValueError(
-            f"guide has shape {guiding.shape}; it must be one channel of the image's shape {shape}"
+    joint = checks.flag("joint", joint)
+    if joint and axis is None and array.ndim == 3:
+        checks.warn(
+            f"joint=True does nothing without channel_axis, so the image of shape {array.shape} "
+            "is filtered as a volume; if it has colours, name their axis, as in channel_axis=-1",
+            UserWarning,
         )
+    count = array.size // grid.size
+    colours = count - _has_alpha(alpha, axis, count, array.dtype)
+    together = colours if joint or guide is not None else 1
+    per_value = _WORK_BYTES_PER_VALUE + _CONVERTED_BYTES_PER_VALUE * (array.itemsize > 4)
     require_memory(
-        array.nbytes + _WORK_BYTES_PER_PIXEL * grid.size,
+        array.nbytes + per_value * together * grid.size,
         f"filtering an image of shape {array.shape}",
         "filter it in parts",
     )
+    guiding = None if guide is None else _guide(guide, shape, axis, joint)
+    if guiding is not None and colours < count == len(guiding.names) > 1:
+        guiding = guiding[:colours]
     inside = None if mask is None else checks.mask(mask, shape)
-    result = np.array(array, order="C")
-    channels = result[None] if axis is None else np.moveaxis(result, axis, 0)
-    if inside is not None and not inside.any():
-        return result
+    if colours == 0 or (inside is not None and not inside.any()):
+        return np.array(array, order="C")
 
-    sources = [array] if guiding is None else [array, guiding]
-    single = tol >= _SINGLE_PRECISION_TOL and all(map(_suits_single_precision, sources))
-    precision = np.float32 if single else np.float64
-    shared_guide = None if guiding is None else _Scaled("guide", guiding, inside, precision)
-    for number, channel in enumerate(channels[: len(channels) - _has_alpha(alpha, axis, channels)]):
-        name = "image" if axis is None else f"channel {number}"
-        scaled = _Scaled(name, channel, inside, precision)
-        scaled_guide = shared_guide or scaled
-        smooth = core.bilateral(
-            core.Grid(grid.shape, grid.spacing),
-            scaled.values,
-            scaled_guide.values,
-            sigma_spatial,
-            min(max(sigma_range * scaled_guide.scale, _LEAST_SIGMA), _LARGEST_SIGMA),
-            truncate,
-            tol,
-            threads,
-        )
-        scaled.restore(smooth, channel, inside)
-        # These arrays are freed before the next channel's are made.
-        del scaled, scaled_guide, smooth
-    return result
+    channels = _channels("image", array, axis)
+    result = np.empty_like(channels.values)
+    result[:, colours:] = channels.values[:, colours:]
+    settings = Filter(grid, inside, sigma_spatial, sigma_range, truncate, tol, threads)
+    for first in range(0, colours, together):
+        chosen = slice(first, first + together)
+        settings.apply(channels[chosen], guiding, result[:, chosen])
+    if axis is None:
+        return result.reshape(shape)
+    return np.ascontiguousarray(np.moveaxis(result.reshape(*shape, count), -1, axis))
 
 
 def _channel_axis(channel_axis: int | None, ndim: int) -> int | None:
@@ -149,75 +161,44 @@ def _channel_axis(channel_axis: int | None, ndim: int) -> int | None:
     return checks.integer("channel_axis", channel_axis, -ndim, ndim - 1) % ndim
 
 
-def _suits_single_precision(values: NDArray[Any]) -> bool:
-    """Whether float32 holds the values exactly, and none is huge, as a no-data marker is."""
-    if not np.can_cast(values.dtype, np.float32):
-        return False
-    ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-    return not any(abs(float(end)) > _SINGLE_PRECISION_LARGEST for end in ends)
-
-
-def _has_alpha(alpha: bool | None, axis: int | None, channels: NDArray[Any]) -> bool:
+def _has_alpha(alpha: bool | None, axis: int | None, count: int, dtype: np.dtype[Any]) -> bool:
     if alpha is None:
-        return len(channels) == _RGBA_CHANNELS
+        if count == _RGBA_CHANNELS and dtype != np.uint8:
+            checks.warn(
+                f"the last of these four {dtype} channels is taken for alpha, and is not filtered; "
+                "give alpha=False if it holds data, or alpha=True if it is alpha",
+                UserWarning,
+            )
+        return count == _RGBA_CHANNELS
     if checks.flag("alpha", alpha) and axis is None:
         raise ValueError("alpha=True names the last channel; give channel_axis too")
     return bool(alpha)
 
 
-class _Scaled:
-    """A channel in the working precision, with NaN outside the mask.
+def _guide(guide: ArrayLike, shape: tuple[int, ...], axis: int | None, joint: bool) -> Channels:
+    array = checks.real_array("guide", guide)
+    if array.shape == shape:
+        return _channels("guide", array, None)
+    has_channels = axis is not None and array.ndim == len(shape) + 1 and array.size > 0
+    if joint and has_channels and shape == tuple(n for a, n in enumerate(array.shape) if a != axis):
+        return _channels("guide", array, axis)
+    raise ValueError(
+        f"guide has shape {array.shape}; it must be one channel of the image's shape {shape}. "
+        "With joint=True it may have channels, on the image's channel_axis; "
+        "a grey image gets such an axis from image[..., None]"
+    )
 
-    It is moved towards 0 and scaled by a power of two where need be. Both are exact, and keep
-    huge, tiny and offset data from overflow and round-off.
-    """
 
-    def __init__(
-        self,
-        name: str,
-        channel: NDArray[Any],
-        inside: Mask | None,
-        precision: type[np.floating[Any]],
-    ) -> None:
-        used = channel if inside is None else channel[inside]
-        self._lo, self._hi = used.min().item(), used.max().item()
-        del used
-        if not (math.isfinite(self._lo) and math.isfinite(self._hi)):
-            checks.finite(name, channel, inside)
-        size = max(abs(self._lo), abs(self._hi))
-        # Only 64-bit integers can be too large for their own differences to survive as floats.
-        is_wide = channel.dtype.kind in "iu" and size > _LARGEST_EXACT_INTEGER
-        self._offset = self._lo if is_wide else 0
-        if self._offset:
-            size = self._hi - self._lo
-            if size > _LARGEST_EXACT_INTEGER:
-                raise ValueError(
-                    f"{name} spans {size} levels, more than float64 can tell apart; "
-                    "convert it to float64 first"
-                )
-            channel = channel - self._offset
-        exponent = math.frexp(size)[1]
-        limit = np.finfo(precision).maxexp - 2
-        is_extreme = abs(exponent) > _UNSCALED_EXPONENT
-        self.scale = 2.0 ** -min(max(exponent, -limit), limit) if is_extreme else 1.0
-        untouched = inside is None and self.scale == 1
-        self.values: Field = np.array(
-            channel, precision, copy=None if untouched else True, order="C"
+def _channels(name: str, array: NDArray[Any], axis: int | None) -> Channels:
+    """A row for each cell. An array in C order with its channels first or last is not copied."""
+    if axis is None:
+        return Channels(np.require(array, requirements=["C", "A"]).reshape(-1, 1), [name])
+    count = array.shape[axis]
+    if axis == 0:
+        values = np.require(array, requirements=["C", "A"]).reshape(count, -1).T
+    else:
+        values = np.require(np.moveaxis(array, axis, -1), requirements=["C", "A"]).reshape(
+            -1, count
         )
-        if inside is not None:
-            self.values[~inside] = np.nan
-        if self.scale != 1:
-            self.values *= self.scale
-
-    def restore(self, smooth: Field, channel: NDArray[Any], inside: Mask | None) -> None:
-        """Write filtered values, which this overwrites, back into the channel."""
-        where = True if inside is None else inside
-        with np.errstate(all="ignore"):
-            if self.scale != 1:
-                smooth /= self.scale
-            if channel.dtype.kind in "iu":
-                np.rint(smooth, out=smooth)
-            np.clip(smooth, self._lo - self._offset, self._hi - self._offset, out=smooth)
-            np.copyto(channel, smooth, casting="unsafe", where=where)
-        if self._offset:
-            np.add(channel, self._offset, out=channel, where=where)
+    owner = "" if name == "image" else f"{name} "
+    return Channels(values, [f"{owner}channel {number}" for number in range(count)])

@@ -1,0 +1,191 @@
+// The filter's spatial weights along one axis, at a cost that does not grow with the window.
+//
+// A narrow window is summed directly. A wide one is a few cosines cut off at its ends, and the sum
+// against each slides along by a recurrence. Unlike a coarse grid, that keeps the cut sharp.
+#pragma once
+
+#include "nldiff/bilateral/cosine_series.hpp"
+#include "nldiff/bilateral/costs.hpp"
+#include "nldiff/bilateral/job.hpp"
+
+namespace nldiff::detail {
+
+// `count` rows that are `pitch` numbers apart.
+template <class T>
+struct Rows {
+    T* data;
+    Index pitch;
+    Index count;
+};
+
+template <class T>
+class AxisBlur {
+  public:
+    // `most_error` bounds the sum of the errors of the weights, as a share of their sum.
+    AxisBlur(const FilterJob& job, int axis, double most_error)
+        : radius_(job.radius()[axis]),
+          weights_(job.weights(axis).begin() + radius_, job.weights(axis).end()),
+          cycles_(radius_ == 0 ? 0
+                               : cost::bilateral::per_tap * static_cast<double>(2 * radius_ + 1)) {
+        const double sigma = job.sigma(axis);
+        for (Index groups = 1; groups <= most_groups; ++groups) {
+            const double cycles = cost::bilateral::per_sliding_pass * static_cast<double>(groups) +
+                                  (axis == 2 ? cost::bilateral::transposing : 0);
+            if (cycles * warm_up > cycles_) return;
+            const CosineSeries series(static_cast<double>(radius_) / sigma, groups * group);
+            const double error = error_of(series, job.weights(axis), sigma);
+            if (error > most_error) continue;
+            for (Index j = 0; j < series.terms(); ++j) {
+                const double omega = series.frequency(j) / sigma;
+                const double c = series.coefficient(j);
+                const double last = c * std::cos(omega * static_cast<double>(radius_));
+                const double beyond = c * std::cos(omega * static_cast<double>(radius_ + 1));
+                terms_.push_back({static_cast<T>(last), static_cast<T>(last - beyond),
+                                  static_cast<T>(4 * std::pow(std::sin(omega / 2), 2))});
+            }
+            cycles_ = cycles;
+            error_ = error;
+            return;
+        }
+    }
+
+    Index radius() const { return radius_; }
+    bool slides() const { return !terms_.empty(); }
+    double error() const { return error_; }
+    // For a vector of each row that it takes, where it slides, or else of each that it gives.
+    double cycles() const { return cycles_; }
+    static Index state_size(Index width) { return 2 * group * width; }
+
+    // Row i of `out` is centred on row first + i of `in`. `width` is whole vectors, and `zeros` has
+    // that many.
+    void across(const Rows<const T>& in, Index first, const Rows<T>& out, Index width,
+                const T* zeros, T* state) const {
+        const auto row = [&](Index i) {
+            return i >= 0 && i < in.count ? in.data + i * in.pitch : zeros;
+        };
+        for (Index j = 0; j < ssize(terms_); j += group) slide(j, row, first, out, width, state);
+        for (Index i = 0; !slides() && i < out.count; ++i) {
+            const Index middle = first + i;
+            if (middle >= radius_ && middle + radius_ < in.count) {
+                along(row(middle), in.pitch, out.data + i * out.pitch, width);
+            } else {
+                sum_directly([&](Index k) { return row(middle + k); }, out.data + i * out.pitch,
+                             width);
+            }
+        }
+    }
+
+    // The direct sum over in[x + k * step], all of which exist.
+    void along(const T* in, Index step, T* out, Index width) const {
+        sum_directly([=](Index k) { return in + k * step; }, out, width);
+    }
+
+  private:
+    using V = Vec<T>;
+    static constexpr Index n = lanes<T>;
+    static constexpr int group = 5;  // cosines, whose states fit the registers
+    static constexpr Index most_groups = 4;
+    static constexpr double warm_up = 1.3;  // Sliding runs over the halo too.
+    static constexpr Index steps = 16;      // rows between a load and a store of the states
+
+    struct Term {
+        T edge;       // the weight at the end of the window
+        T edge_step;  // less the next value of its cosine
+        T stiffness;  // 2 - 2 cos(omega)
+    };
+
+    static double error_of(const CosineSeries& series, const std::vector<double>& weights,
+                           double sigma) {
+        std::vector<double> errors = weights;
+        for (Index j = 0; j < series.terms(); ++j) {
+            const double c = series.coefficient(j);
+            const double omega = series.frequency(j) / sigma;
+            for (Index k = 0; k < ssize(errors); ++k) {
+                const Index offset = k - ssize(errors) / 2;
+                errors[k] -= c * std::cos(omega * static_cast<double>(offset));
+            }
+        }
+        double total = 0;
+        for (const double error : errors) total += std::abs(error);
+        return total / sum(weights);
+    }
+
+    template <class Row>
+    NLDIFF_INLINE void sum_directly(const Row& row, T* out, Index width) const {
+        Index x = 0;
+        for (; x + 4 * n <= width; x += 4 * n) sum_block<4>(row, x, out);
+        for (; x < width; x += n) sum_block<1>(row, x, out);
+    }
+
+    template <int vectors, class Row>
+    NLDIFF_INLINE void sum_block(const Row& row, Index x, T* out) const {
+        std::array<V, vectors> sums;
+        NLDIFF_UNROLL
+        for (int v = 0; v < vectors; ++v) sums[v] = load(row(0) + x + v * n);
+        for (Index k = 1; k <= radius_; ++k) {
+            const T* before = row(-k) + x;
+            const T* after = row(k) + x;
+            const V weight(weights_[k]);
+            NLDIFF_UNROLL
+            for (int v = 0; v < vectors; ++v)
+                sums[v] = xsimd::fma(weight, load(before + v * n) + load(after + v * n), sums[v]);
+        }
+        NLDIFF_UNROLL
+        for (int v = 0; v < vectors; ++v) store(out + x + v * n, sums[v]);
+    }
+
+    // The second difference of a cosine's sum is a multiple of that sum, but for the two rows at
+    // each end of the window. Carrying the first difference keeps the round-off small (Reinsch).
+    template <class Row>
+    void slide(Index first_term, const Row& row, Index first, const Rows<T>& out, Index width,
+               T* state) const {
+        std::fill_n(state, state_size(width), T(0));
+        const Term* terms = &terms_[first_term];
+        const Index end = first + out.count;
+        // Rows before the first window never enter it.
+        const Index lowest = std::max<Index>(first - radius_, 0);
+        const auto entered = [&](Index i) { return row(i < lowest ? -1 : i); };
+        for (Index top = lowest - radius_; top < end; top += steps) {
+            const Index count = std::min(steps, end - top);
+            std::array<const T*, steps + 1> ahead{};
+            std::array<const T*, steps + 1> behind{};
+            for (Index i = 0; i <= count; ++i) {
+                ahead[i] = entered(top + i + radius_ - 1);
+                behind[i] = entered(top + i - radius_ - 2);
+            }
+            T* kept = state;
+            for (Index x = 0; x < width; x += n, kept += 2 * group * n) {
+                std::array<V, 2 * group> s;
+                NLDIFF_UNROLL
+                for (int j = 0; j < 2 * group; ++j) s[j] = load(kept + j * n);
+                for (Index i = 0; i < count; ++i) {
+                    const V inner = load(ahead[i] + x) + load(behind[i + 1] + x);
+                    const V change = load(ahead[i + 1] + x) + load(behind[i] + x) - inner;
+                    V total(0);
+                    NLDIFF_UNROLL
+                    for (int j = 0; j < group; ++j) {
+                        V& slope = s[group + j];
+                        slope = xsimd::fma(V(terms[j].edge), change, slope);
+                        slope = xsimd::fma(V(terms[j].edge_step), inner, slope);
+                        slope = xsimd::fnma(V(terms[j].stiffness), s[j], slope);
+                        s[j] += slope;
+                        total = j == 0 ? s[j] : total + s[j];
+                    }
+                    if (top + i < first) continue;
+                    T* to = out.data + (top + i - first) * out.pitch + x;
+                    store(to, first_term == 0 ? total : total + load(to));
+                }
+                NLDIFF_UNROLL
+                for (int j = 0; j < 2 * group; ++j) store(kept + j * n, s[j]);
+            }
+        }
+    }
+
+    Index radius_;
+    std::vector<T> weights_;  // from the centre on
+    std::vector<Term> terms_;
+    double cycles_;
+    double error_ = 0;
+};
+
+}  // namespace nldiff::detail

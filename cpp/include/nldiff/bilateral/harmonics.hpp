@@ -1,0 +1,158 @@
+// The expansion for a guide of one channel: K is a few cosines on the tile's range, and
+// cos(w (b - a)) = cos(w a) cos(w b) + sin(w a) sin(w b).
+#pragma once
+
+#include "nldiff/bilateral/feature_sums.hpp"
+
+namespace nldiff::detail {
+
+// The shortest series for a guide that spans `width`, such that cells whose norms are 1 / `margin`
+// of the total weight are within the allowed error. Nothing if that takes over `most` terms.
+inline std::optional<CosineSeries> shortest_series(const FilterJob& job, double width,
+                                                   double margin, double most) {
+    const double reach = width / job.sigma_range();
+    // With fewer terms the highest frequency is below 2, and the error above a tenth.
+    for (double terms = std::floor(reach / CosineSeries::pi) + 1; terms <= most; ++terms) {
+        const CosineSeries series(reach, static_cast<Index>(terms));
+        const CosineSeries::Error error = series.error();
+        if (job.guides_itself() ? error.slope * job.sigma_range() * margin <= job.allowed_error(0)
+                                : error.value * margin <= job.tol())
+            return series;
+    }
+    return std::nullopt;
+}
+
+// The blurs that one term takes.
+inline double blurs_per_harmonic(const FilterJob& job) {
+    return job.guides_itself() ? 2 : 2 * static_cast<double>(1 + job.values());
+}
+
+template <class T>
+class Harmonics {
+  public:
+    Harmonics(FilterTile<T>& tile, const CosineSeries& series)
+        : tile_(&tile),
+          series_(series),
+          round_off_(roundings_per_term * static_cast<double>(series.terms()) *
+                     std::numeric_limits<T>::epsilon()) {
+        Index number = FeatureSums<T>::first_free_plane(tile.job().values());
+        for (T** plane : {&cos_, &sin_, &step_cos_, &step_sin_})
+            *plane = tile.source_plane(number++);
+    }
+
+    // Sets the tile's changes and bounds.
+    void run() {
+        start();
+        if (tile_->job().guides_itself()) return run_on_itself();
+        FeatureSums<T> sums(*tile_);
+        for (Index j = 0; j < series_.terms(); ++j) {
+            if (j > 0) advance();
+            for (const T* plane : {cos_, sin_})
+                sums.add(plane, static_cast<T>(series_.coefficient(j)));
+        }
+        sums.set_changes(series_.error().value + round_off_);
+        sums.divide_bounds(series_.error().value + round_off_, nullptr);
+    }
+
+  private:
+    using V = Vec<T>;
+    using Curve = Polynomial<T, std::is_same_v<T, double> ? 10 : 6>;
+    static constexpr double roundings_per_term = 4;
+
+    // The first harmonic, and the second, which leads from each odd one to the next.
+    void start() {
+        // These take 4 x^2 - 1/2 for the angle pi x, which is within a quarter turn.
+        const auto angle = [](long double u) { return std::acos(-1.0L) * std::sqrt(u + 0.5L) / 2; };
+        static const Curve shared_cos([&](long double u) { return std::cos(angle(u)); });
+        static const Curve shared_sinc(
+            [&](long double u) { return std::sin(angle(u)) / std::sqrt(u + 0.5L); });
+        const Curve cosine = shared_cos;
+        const Curve sinc = shared_sinc;
+        const Interval& range = tile_->range(0);
+        const V middle(static_cast<T>(range.lo + range.width() / 2));
+        const V scale(static_cast<T>(2 / (series_.half_period() * tile_->job().sigma_range())));
+        const auto [c, s, step_c, step_s] = std::array{cos_, sin_, step_cos_, step_sin_};
+        const T* guide = tile_->plane(0);
+        const T* present = tile_->present();
+        for (Index i = 0, size = tile_->shape().source_size; i < size; i += lanes<T>) {
+            const V twice = (load(guide + i) - middle) * scale;
+            const V u = xsimd::fms(twice, twice, V(0.5));
+            const V x = cosine(u) * load(present + i);
+            const V y = sinc(u) * (twice * load(present + i));
+            store(c + i, x);
+            store(s + i, y);
+            store(step_c + i, xsimd::fms(x, x, y * y));
+            store(step_s + i, (x + x) * y);
+        }
+    }
+
+    void advance() {
+        const auto [c, s, step_c, step_s] = std::array{cos_, sin_, step_cos_, step_sin_};
+        for (Index i = 0, size = tile_->shape().source_size; i < size; i += lanes<T>) {
+            const V x = load(c + i);
+            const V y = load(s + i);
+            const V a = load(step_c + i);
+            const V b = load(step_s + i);
+            store(c + i, xsimd::fms(x, a, y * b));
+            store(s + i, xsimd::fma(x, b, y * a));
+        }
+    }
+
+    // K(d) d is a multiple of K's derivative, so the same two blurs give the numerator as well.
+    void run_on_itself() {
+        FilterTile<T>& tile = *tile_;
+        const FilterJob& job = tile.job();
+        const double sigma = job.sigma_range();
+        T* const cos_sums = tile.target_plane(1);
+        T* const sin_sums = tile.target_plane(2);
+        T* const changes = tile.changes(0);
+        T* const norms = tile.bounds();
+        for (Index j = 0; j < series_.terms(); ++j) {
+            if (j > 0) advance();
+            tile.blur(cos_, cos_sums);
+            tile.blur(sin_, sin_sums);
+            const V even(static_cast<T>(series_.coefficient(j)));
+            const V odd(static_cast<T>(series_.coefficient(j) * series_.frequency(j) * sigma));
+            tile.shape().for_each_vector([=, cos = cos_, sin = sin_](Index t, Index s) {
+                const V x = load(cos + s);
+                const V y = load(sin + s);
+                const V a = load(cos_sums + t);
+                const V b = load(sin_sums + t);
+                store(norms + t,
+                      xsimd::fma(even, xsimd::fma(x, a, y * b), j > 0 ? load(norms + t) : V(0)));
+                store(changes + t,
+                      xsimd::fma(odd, xsimd::fms(x, b, y * a), j > 0 ? load(changes + t) : V(0)));
+            });
+        }
+        // With both sums off by these, a result is off by (sum + norm * |change|) / the true norm.
+        const CosineSeries::Error error = series_.error();
+        const double round_off = round_off_ + tile.blur_round_off();
+        const double weight = job.total_weight();
+        const V norm_error(static_cast<T>(weight * (error.value + round_off + tile.blur_error())));
+        const V sum_error(static_cast<T>(
+            weight * sigma * (error.slope + round_off + bell_peak * tile.blur_error())));
+        const V strictness(static_cast<T>(tile.strictness(0)));
+        const V lo(static_cast<T>(tile.range(0).lo));
+        const V hi(static_cast<T>(tile.range(0).hi));
+        tile.shape().for_each_vector([=, values = tile.value(0)](Index t, Index s) {
+            const V norm = load(norms + t);
+            const V change = load(changes + t) / norm;
+            const V value = load(values + s);
+            // Where the norm is 0, the bound is no number, and fails.
+            store(norms + t, strictness * xsimd::fma(norm_error, xsimd::abs(change), sum_error) /
+                                 xsimd::max(norm - norm_error, V(1)));
+            store(changes + t,
+                  xsimd::select(norm == V(0), norm, xsimd::clip(change, lo - value, hi - value)));
+        });
+    }
+
+    FilterTile<T>* tile_;
+    CosineSeries series_;
+    double round_off_;
+    T* cos_ = nullptr;
+    T* sin_ = nullptr;
+    T* step_cos_ = nullptr;
+    T* step_sin_ = nullptr;
+};
+
+}  // namespace nldiff::detail

@@ -1,0 +1,266 @@
+// The expansion for a guide of any channels: a Cholesky factor of K among the tile's colours, with
+// some of them, the landmarks, as its pivots.
+//
+// What is left of K is positive semi-definite, so it is at most r(a) r(b), where r^2 is its
+// diagonal. That gives each cell its own bound, which is large only for rare colours.
+#pragma once
+
+#include "nldiff/bilateral/feature_sums.hpp"
+
+namespace nldiff::detail {
+
+template <class T>
+class Landmarks {
+  public:
+    static constexpr Index block = 4;  // landmarks whose features are made together
+
+    // What the landmarks numbered from `first` to `last` take in a tile.
+    static double cycles(const FilterJob& job, const TileShape<T>& shape, double blur, double first,
+                         double last) {
+        const double feature = cost::bilateral::per_feature +
+                               cost::bilateral::per_earlier_feature * (first + last) / 2;
+        return (last - first) * (static_cast<double>(1 + job.values()) * blur +
+                                 feature * static_cast<double>(shape.source_size) / n);
+    }
+
+    explicit Landmarks(FilterTile<T>& tile)
+        : tile_(&tile),
+          sums_(tile),
+          bell_(tile.job().sigma_range()),
+          first_plane_(FeatureSums<T>::first_free_plane(tile.job().values())),
+          residual_(tile.source_plane(first_plane_)) {
+        std::copy_n(tile.present(), tile.shape().source_size, residual_);
+    }
+
+    Index rank() const { return ssize(features_); }
+    double mean_residual() const { return mean_residual_; }  // of r^2
+
+    // Adds up to `count` landmarks, a whole number of blocks. Returns whether any was left to add.
+    bool extend(Index count) {
+        const Index first = rank();
+        choose(count);
+        if (ssize(places_) == first) return false;
+        // A landmark with no factors fills a block, and its feature is 0.
+        while (ssize(places_) % block != 0) {
+            places_.push_back(0);
+            factors_.emplace_back(places_.size(), T(0));
+        }
+        while (rank() < ssize(places_))
+            features_.push_back(tile_->source_plane(first_plane_ + work_planes + rank()));
+        make_features(first);
+        for (Index k = first; k < rank(); ++k)
+            if (factors_[k][k] != 0) sums_.add(features_[k], 1);
+        return true;
+    }
+
+    // Sets the tile's changes and bounds. By Cauchy and Schwarz, a numerator about the result m is
+    // off by at most r(a) sqrt(sum of w r(b)) sqrt(sum of w r(b) (v - m)^2).
+    void bound() {
+        FilterTile<T>& tile = *tile_;
+        const TileShape<T>& shape = tile.shape();
+        const Index size = shape.source_size;
+        T* const r = tile.source_plane(first_plane_ + 1);
+        T* const product = tile.source_plane(first_plane_ + 2);
+        T* const mass = tile.target_plane(first_plane_ + 3);
+        T* const moment = tile.target_plane(first_plane_ + 4);
+        T* const square = tile.target_plane(first_plane_ + 5);
+        T* const largest = tile.target_plane(first_plane_ + 6);
+        map(
+            r, size,
+            [](V left, V present) {
+                return present * xsimd::sqrt(xsimd::max(left, V(0)) + nugget);
+            },
+            residual_, tile.present());
+        tile.blur(r, mass);
+        // The blurs here are inexact as well, and the features meet the weights that they imply.
+        const V slack(static_cast<T>((tile.blur_error() + tile.blur_round_off()) * 2 *
+                                     tile.job().total_weight() * survey(r, size).range.hi));
+        sums_.set_changes(0);
+        std::fill_n(largest, shape.target_size, T(0));
+        for (Index c = 0; c < tile.job().values(); ++c) {
+            const double width = tile.value_range(c).width();
+            if (!(width > 0)) continue;
+            const V scale(static_cast<T>(1 / width));
+            const auto times_value = [=](V f, V value) { return f * value * scale; };
+            map(product, size, times_value, r, tile.value(c));
+            tile.blur(product, moment);
+            map(product, size, times_value, product, tile.value(c));
+            tile.blur(product, square);
+            const V weight(static_cast<T>(std::pow(width * tile.strictness(c), 2)));
+            shape.for_each_vector(
+                [=, values = tile.value(c), changes = tile.changes(c)](Index t, Index s) {
+                    const V m = (load(values + s) + load(changes + t)) * scale;
+                    const V spread =
+                        load(square + t) + m * (m * load(mass + t) - T(2) * load(moment + t));
+                    store(largest + t, xsimd::max(load(largest + t), weight * (spread + slack)));
+                });
+        }
+        shape.for_each_vector([=, bounds = tile.bounds()](Index t, Index s) {
+            const V total = load(mass + t) + slack;
+            store(bounds + t,
+                  load(bounds + t) + load(r + s) * xsimd::sqrt(total * load(largest + t)));
+            store(mass + t, load(r + s) * total);
+        });
+        sums_.divide_bounds(0, mass);
+    }
+
+  private:
+    using V = Vec<T>;
+    static constexpr Index n = lanes<T>;
+    static constexpr Index work_planes = 7;
+    // Added to the diagonal, this keeps the residual semi-definite in spite of round-off.
+    static constexpr T nugget = 100 * std::numeric_limits<T>::epsilon();
+    static constexpr Index candidates_per_landmark = 6;
+
+    // Cells at equal steps through the running sum of r^2, so that each is drawn in proportion.
+    std::vector<Index> draw(Index count) const {
+        const Index size = tile_->shape().source_size;
+        const Index pitch = tile_->shape().source_pitch;
+        std::vector<double> rows;
+        for (Index i = 0; i < size; i += pitch)
+            rows.push_back(dot(residual_ + i, tile_->present() + i, pitch));
+        const double step = sum(rows) / static_cast<double>(count);
+        std::vector<Index> places;
+        double ahead = step / 2;
+        for (Index row = 0; row < ssize(rows) && step > 0; ++row) {
+            if (rows[row] < ahead) {
+                ahead -= rows[row];
+                continue;
+            }
+            for (Index i = row * pitch; i < (row + 1) * pitch; ++i) {
+                ahead -= residual_[i];
+                for (; ahead < 0 && residual_[i] > 0; ahead += step)
+                    if (residual_[i] > nugget && ssize(places) < count) places.push_back(i);
+            }
+        }
+        return places;
+    }
+
+    // Among some drawn cells, picks in turn the one that takes most off the sum of r^2.
+    void choose(Index count) {
+        const std::vector<Index> drawn = draw(candidates_per_landmark * count);
+        const Index m = ssize(drawn);
+        std::vector<std::vector<T>> rows(m);  // of the factor
+        std::vector<T> left(m * m);           // of K
+        std::vector<T> importance(m);
+        std::vector<T> scaled(m);
+        for (Index i = 0; i < m; ++i) {
+            for (const T* feature : features_) rows[i].push_back(feature[drawn[i]]);
+            importance[i] = 1 / residual_[drawn[i]];
+            for (Index j = 0; j <= i; ++j) {
+                double squares = 0;
+                for (Index p = 0; p < tile_->job().guides(); ++p) {
+                    const double d = tile_->plane(p)[drawn[i]] - tile_->plane(p)[drawn[j]];
+                    squares += std::pow(d / tile_->job().sigma_range(), 2);
+                }
+                left[i * m + j] = left[j * m + i] = static_cast<T>(std::exp(-squares / 2)) -
+                                                    dot(rows[i].data(), rows[j].data(), rank());
+            }
+        }
+        for (Index k = 0; k < count; ++k) {
+            Index best = -1;
+            T most = 0;
+            for (Index i = 0; i < m; ++i) {
+                const T* row = &left[i * m];
+                if (!(row[i] > nugget)) continue;
+                map(scaled.data(), m, std::multiplies<>(), row, importance.data());
+                const T gain = dot(scaled.data(), row, m) / row[i];
+                if (gain > most) std::tie(best, most) = std::pair{i, gain};
+            }
+            if (best < 0) return;
+            const T inverse = 1 / std::sqrt(left[best * m + best] + nugget);
+            places_.push_back(drawn[best]);
+            factors_.push_back(rows[best]);
+            factors_.back().push_back(inverse);
+            for (Index i = 0; i < m; ++i)
+                rows[i].push_back(scaled[i] = left[best * m + i] * inverse);
+            for (Index i = 0; i < m; ++i) add_scaled(&left[i * m], -scaled[i], scaled.data(), m);
+        }
+    }
+
+    // Forward substitution, a few rows at a time so that earlier features are read from the cache.
+    void make_features(Index first) {
+        constexpr Index chunk = 32 * n;
+        const Index size = tile_->shape().source_size;
+        std::vector<std::vector<T>> packed;  // each block's factors, side by side
+        for (Index k = first; k < rank(); k += block) {
+            packed.emplace_back();
+            for (Index j = 0; j < k; ++j) {
+                for (Index b = 0; b < block; ++b) packed.back().push_back(factors_[k + b][j]);
+            }
+        }
+        double left = 0;
+        double cells = 0;
+        for (Index start = 0; start < size; start += chunk) {
+            const Index end = std::min(start + chunk, size);
+            for (Index k = first; k < rank(); k += block) {
+                const T* factors = packed[(k - first) / block].data();
+                // A last odd vector takes the zeros beyond the plane for its partner.
+                for (Index i = start; i < end; i += 2 * n) make_block(k, factors, i);
+            }
+            left += dot(residual_ + start, tile_->present() + start, end - start);
+            cells += dot(tile_->present() + start, tile_->present() + start, end - start);
+            if (start % (64 * chunk) == 0) tile_->checkpoint();
+        }
+        mean_residual_ = left / cells;
+    }
+
+    // The features of the landmarks from k on, at two vectors of cells from i on.
+    void make_block(Index k, const T* factors, Index i) {
+        std::array<std::array<V, 2>, block> f;
+        NLDIFF_UNROLL
+        for (auto& pair : f) pair = {V(0), V(0)};
+        for (Index p = 0; p < tile_->job().guides(); ++p) {
+            const T* guide = tile_->plane(p);
+            NLDIFF_UNROLL
+            for (Index b = 0; b < block; ++b) {
+                const V landmark(guide[places_[k + b]]);
+                NLDIFF_UNROLL
+                for (Index v = 0; v < 2; ++v)
+                    f[b][v] = bell_.narrowed(f[b][v], load(guide + i + v * n) - landmark);
+            }
+        }
+        NLDIFF_UNROLL
+        for (auto& pair : f) {
+            NLDIFF_UNROLL
+            for (Index v = 0; v < 2; ++v)
+                pair[v] = bell_(pair[v]) * load(tile_->present() + i + v * n);
+        }
+        for (Index j = 0; j < k; ++j, factors += block) {
+            const std::array<V, 2> earlier{load(features_[j] + i), load(features_[j] + i + n)};
+            NLDIFF_UNROLL
+            for (Index b = 0; b < block; ++b) {
+                NLDIFF_UNROLL
+                for (Index v = 0; v < 2; ++v)
+                    f[b][v] = xsimd::fnma(V(factors[b]), earlier[v], f[b][v]);
+            }
+        }
+        NLDIFF_UNROLL
+        for (Index v = 0; v < 2; ++v) {
+            V left = load(residual_ + i + v * n);
+            NLDIFF_UNROLL
+            for (Index b = 0; b < block; ++b) {
+                const T* own = &factors_[k + b][k];
+                NLDIFF_UNROLL
+                for (Index j = 0; j < b; ++j) f[b][v] = xsimd::fnma(V(own[j]), f[j][v], f[b][v]);
+                f[b][v] *= own[b];
+                left = xsimd::fnma(f[b][v], f[b][v], left);
+                store(features_[k + b] + i + v * n, f[b][v]);
+            }
+            store(residual_ + i + v * n, left);
+        }
+    }
+
+    FilterTile<T>* tile_;
+    FeatureSums<T> sums_;
+    ExactBell<T> bell_;
+    Index first_plane_;
+    T* residual_;  // r^2 over the source
+    double mean_residual_ = 1;
+    std::vector<Index> places_;  // of the landmarks in the source
+    // A landmark's earlier features, and then one over its pivot.
+    std::vector<std::vector<T>> factors_;
+    std::vector<T*> features_;
+};
+
+}  // namespace nldiff::detail
