@@ -121,15 +121,41 @@ def combine(
 ) -> None: ...
 def inner(a: Field, b: Field, /) -> float: ...
 def largest(u: Field, /) -> float: ...
-def chebyshev_series(
-    v: Field,
-    diagonal: Float64,
-    offsets: Sequence[int],
-    weights: Sequence[float],
-    ghosts: NDArray[np.int64],
-    coefficients: Float64,
-    sums: Field,
+def mix(
+    out: Field, factors: Sequence[float], terms: Sequence[Field], mask: Mask | None
 ) -> None: ...
+def phi(z: NDArray[np.inexact], out: NDArray[np.inexact]) -> None: ...
+def invert_cells(matrix: Field, factor: float, diagonal: Sequence[float], out: Field) -> None: ...
+def multiply_cells(matrix: Field, v: Field, out: Field) -> None: ...
+
+class RealTransform:
+    width: int
+    def __init__(
+        self, shape: Sequence[int], lengths: Sequence[int], bases: Sequence[int], /
+    ) -> None: ...
+    def forward(self, field: Field, threads: int, /) -> Field: ...
+    def backward(
+        self, terms: Sequence[tuple[Field, Field]], out: Field, threads: int, /
+    ) -> None: ...
+    def filter(self, field: Field, table: Field, out: Field, threads: int, /) -> None: ...
+
+class DoubleSeries:
+    def __init__(
+        self,
+        diagonal: Float64,
+        rows: Sequence[int],
+        length: int,
+        ghosts: NDArray[np.int64],
+        offsets: Sequence[int],
+        weights: Sequence[float],
+        /,
+    ) -> None: ...
+    def apply(
+        self, v: Field, unit: float, sums: Sequence[tuple[Float64, Field, bool]], /
+    ) -> None: ...
+
+SingleSeries = DoubleSeries
+
 def lowest(u: Field, /) -> float: ...
 def survey_step(
     u: Field, after: Field, error: Field, centre: float, mask: Mask | None

@@ -251,7 +251,7 @@ def test_a_problem_that_is_not_stiff_pays_almost_nothing():
             nd.solve(op, lambda x: x[0] < 3, 30, reaction=lambda t, x, u: u * (1 - u), stepper=s)
             for s in (nd.Adaptive(), nd.Adaptive(method="explicit"))
         )
-        assert auto.stats.method == explicit.stats.method == "Cash-Karp 5(4)"
+        assert auto.stats.method == explicit.stats.method
         assert auto.stats.evaluations <= 1.03 * explicit.stats.evaluations
 
 

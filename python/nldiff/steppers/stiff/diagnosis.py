@@ -28,7 +28,7 @@ TAIL_SHARE = 0.01
 SEED_SHARE = 1e-3
 # The differences of a nonlocal reaction have row sums of this share of its coupling by round-off.
 ROW_SUM_NOISE = 1e-6
-# A mean rate of loss joins the linear part once a step spans this many of its e-folds.
+# A mean rate of loss beside growth joins the linear part once a step spans this many e-folds.
 SHIFT_EFOLDS = 0.5
 BALANCE_SHARE = 0.25
 
@@ -44,7 +44,8 @@ class Diagnosis:
     def settle(self) -> None:
         """Make the findings that a stiff method needs, and let go of the state."""
         _ = self.reaction_radius, self.nonlinear_radii, self.coupling, self.invariants
-        _ = self.is_balanced, [self.has_tails(index) for index in range(len(self.parts))]
+        _ = self.is_balanced, self._only_loses
+        _ = [self.has_tails(index) for index in range(len(self.parts))]
         self.__dict__.pop("_derivatives", None)
         del self._point
 
@@ -113,8 +114,10 @@ class Diagnosis:
         growths = []
         for _ in range(POWER_ITERATIONS):
             v = product(v)
-            v[~np.isfinite(v)] = 0
-            growths.append(largest(self.system.team, v))
+            if not math.isfinite(growth := largest(self.system.team, v)):
+                v[~np.isfinite(v)] = 0
+                growth = largest(self.system.team, v)
+            growths.append(growth)
             if growths[-1] == 0:
                 return 0.0
             v /= growths[-1]
@@ -157,6 +160,15 @@ class Diagnosis:
         return [-round_up(max(-mean, 0.0)) for mean in means]
 
     @cached_property
+    def _only_loses(self) -> list[bool]:
+        """Whether each species' ∂f/∂u is nowhere positive."""
+        if self.system.reaction is None:
+            return [False] * len(self.parts)
+        inside = [species.inside for species in self.system.species]
+        grows = ((row > 0) & cells for row, cells in zip(self._derivatives, inside, strict=True))
+        return [not self.system.team.any(cells.any()) for cells in grows]
+
+    @cached_property
     def is_balanced(self) -> list[bool]:
         """Whether each species changes far more slowly than its loss alone would make it."""
         system, point, found = self.system, self._point, []
@@ -174,7 +186,9 @@ class Diagnosis:
         loss = self._losses[index]
         part = self.exponential_part(index)
         is_smoothed = part is not None and part.radius > -loss
-        return loss if is_smoothed and -loss * dt > SHIFT_EFOLDS else 0.0
+        # Where some cells grow, a shift makes that growth look faster to the explicit part.
+        helps = self._only_loses[index] or -loss * dt > SHIFT_EFOLDS
+        return loss if is_smoothed and helps else 0.0
 
     def has_tails(self, index: int) -> bool:
         """Whether part of a species is at rest, and could grow from an error that reached it."""

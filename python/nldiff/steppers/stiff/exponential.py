@@ -12,11 +12,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support.native import core
 from ..._support.types import Field
 from ...operator import Operator
-from ..method import Method, Stages, combine
+from ..method import Method, Stages
 from .diagnosis import Diagnosis
-from .propagators import TAIL_ACCURACY, Polynomial, Propagator, Rational, Scalar, Spectral, Sum
+from .krylov import mix
+from .propagators import (
+    TAIL_ACCURACY,
+    Polynomial,
+    Propagator,
+    Rational,
+    Scalar,
+    Spectral,
+    Sum,
+    Terms,
+)
 
 # Each series may err by this share of the step's tolerance, or by the second if it is alone.
 SERIES_SHARE = 0.1
@@ -36,11 +47,11 @@ EXPLICIT_LIMIT = 2.7
 # terms of the core's sparse series, several evaluations of a plain sum, and two of a wide stencil.
 POLYNOMIAL_LIMIT = {"sparse": 5e4, "plain": 4e3, "wide": 300.0}
 WIDE_SIZE = 2000
+# L magnifies what a series leaves out, and the next step's series must cancel that again. Beyond
+# this radius · dt it could not for long, so there each is summed to round-off.
+VAST_SPAN = 1e10
 # Steps that differ by the round-off of the time share their tables.
 SAME_STEP = 1e-12
-# Below this |z|, the recurrence for φ_k(z) would cancel, and this many terms of its series do.
-SERIES_RADIUS = 0.25
-SERIES_TERMS = 10
 
 
 class Row(IntEnum):
@@ -57,20 +68,11 @@ class Row(IntEnum):
     FOURTH_TO_END = 8
 
 
-def phi(z: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+def phi(z: NDArray[Any]) -> NDArray[Any]:
     """φ₁, φ₂ and φ₃, where φ₀(z) = exp(z) and φ_(k+1)(z) = (φ_k(z) − 1/k!) / z."""
-    small = np.abs(z) < SERIES_RADIUS
-    inverse = 1 / np.where(small, 1, z)
-    first = (np.exp(z) - 1) * inverse
-    second = (first - 1) * inverse
-    third = (second - 1 / 2) * inverse
-    if small.any():
-        near = z[small]
-        series = np.polyval([1 / math.factorial(k + 3) for k in range(SERIES_TERMS)][::-1], near)
-        third[small] = series
-        second[small] = series = 1 / 2 + near * series
-        first[small] = 1 + near * series
-    return first, second, third
+    values = np.empty((3, *z.shape), z.dtype)
+    core.phi(z, values)
+    return values
 
 
 def _weights(z: NDArray[Any], dt: float) -> list[NDArray[Any]]:
@@ -95,7 +97,6 @@ class Exponential(Method):
     name = "exponential Runge-Kutta 4(3)"
     error_order = 4
     growth_error = (1 / 120, 4)
-    steadiness = 1.2
 
     def __init__(self, diagnosis: Diagnosis) -> None:
         self._diagnosis, self._system = diagnosis, diagnosis.system
@@ -113,14 +114,14 @@ class Exponential(Method):
         series = [p for p in self._propagators if isinstance(p, Polynomial | Rational)]
         return max((propagator.product_work for propagator in series), default=0.5)
 
-    def _prepare(self, dt: float, dtype: Any) -> None:
+    def _prepare(self, dt: float) -> None:
         if not math.isclose(dt, self._dt, rel_tol=SAME_STEP):
             self._propagators = []  # The old tables go before the new ones are made.
             self._shifts = [self._diagnosis.shift(i, dt) for i in range(len(self._system.species))]
-            self._propagators = [self._propagator(i, dt, dtype) for i in range(len(self._shifts))]
+            self._propagators = [self._propagator(i, dt) for i in range(len(self._shifts))]
             self._dt = dt
 
-    def _propagator(self, index: int, dt: float, dtype: Any) -> Propagator:
+    def _propagator(self, index: int, dt: float) -> Propagator:
         diagnosis, shift = self._diagnosis, self._shifts[index]
         part = diagnosis.exponential_part(index)
 
@@ -136,28 +137,28 @@ class Exponential(Method):
             polynomial.relative_accuracy = TAIL_ACCURACY
             return polynomial
         if part.exact_symbol is not None:
-            return Spectral(functions, part.exact_symbol, dtype)
+            return Spectral(functions, part.exact_symbol)
         stencils = (term._evaluator.stencil for term in part.terms)
         is_wide = any(stencil is not None and stencil.size > WIDE_SIZE for stencil in stencils)
         limit = POLYNOMIAL_LIMIT[
             "wide" if is_wide else "plain" if part.sparse is None else "sparse"
         ]
-        return (Polynomial if part.radius * dt < limit else Rational)(part, functions, dt)
+        series = (Polynomial if part.radius * dt < limit else Rational)(part, functions, dt)
+        if part.radius * dt > VAST_SPAN:
+            series.relative_accuracy = 0.0
+        return series
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
-        self._prepare(dt, stages.start.u.dtype)
+        self._prepare(dt)
         step = _Step(stages, dt, self._propagators, self._shifts, self._diagnosis)
-        change, estimate = step.levelling() if self._levels_out else step.forced()
+        u, estimate = step.levelling() if self._levels_out else step.forced()
         for species, propagator, row in zip(
             self._system.species, self._propagators, estimate, strict=True
         ):
             if propagator.excess:
                 np.add(np.abs(row), propagator.excess, out=row, where=species.inside)
                 propagator.excess = 0.0
-        if invariants := self._diagnosis.invariants:
-            invariants.restore(change, step.gains)
-        change += stages.start.u
-        return change, estimate
+        return u, estimate
 
 
 class _Step:
@@ -189,9 +190,9 @@ class _Step:
                 if species.has_moving_exterior:
                     self._inflows[index] = part.terms, self._system.sum_of(part.terms, t, 0 * u)
         # The mass that the reaction makes, by Simpson's rule.
-        self.gains: Any = 0.0
+        self._gains: Any = 0.0
         if self._invariants and self._start.reaction is not None:
-            self.gains = dt / 6 * self._invariants.masses(self._start.reaction)
+            self._gains = dt / 6 * self._invariants.masses(self._start.reaction)
         self._allow(SERIES_SHARE)
 
     def _allow(self, share: float) -> None:
@@ -213,7 +214,14 @@ class _Step:
             self._allow(FAINT_SHARE)
             del change
             change = self._levelling_change()
-        return change, np.zeros_like(change)
+        return self._end(change), np.zeros_like(change)
+
+    def _end(self, change: Field) -> Field:
+        """The state after this change, once it has the right masses."""
+        if self._invariants:
+            self._invariants.restore(change, self._gains)
+        change += self._start.u
+        return change
 
     def _levelling_change(self) -> Field:
         system, sums = self._system, []
@@ -222,83 +230,103 @@ class _Step:
             offsets = u
             if level:
                 offsets = np.subtract(u, level, out=np.zeros_like(u), where=species.inside)
-            sums += self._propagators[index].add(offsets, [0], [None], self._allowed[index])
+            propagator, allowed = self._propagators[index], self._allowed[index]
+            propagator.choose_precision(offsets, allowed)
+            sums += propagator.add(offsets, [0], [None], allowed)
         return self._fields(sums)
 
     def forced(self) -> tuple[Field, Field]:
+        start = self._start
+        for propagator, rhs, allowed in zip(
+            self._propagators, start.rhs, self._allowed, strict=True
+        ):
+            propagator.choose_precision(rhs, allowed)
         rows = [Row.START_TO_QUARTER, Row.START_TO_HALF, Row.START_TO_END]
-        quarter, half, fourth = self._add(self._start.rhs, rows, [None] * 3)
+        quarter, half, fourth = self._add(list(start.rhs), rows, [None] * 3)
         end = [total.copy() for total in fourth]
         rows = [Row.MIDDLE_TO_QUARTER, Row.MIDDLE_TO_END]
 
-        forcing = self._change_of_forcing(1 / 2, half, weight=1 / 3)
-        self._add(forcing, [*rows, Row.SECOND_TO_THIRD], [quarter, end, half])
-        second = forcing
-        forcing = self._change_of_forcing(1 / 2, half, weight=1 / 3)
+        second = self._mixed(self._change_of_forcing(1 / 2, half, weight=1 / 3))
+        self._add(second, [*rows, Row.SECOND_TO_THIRD], [quarter, end, half])
+        third = self._mixed(self._change_of_forcing(1 / 2, half, weight=1 / 3))
         del half
-        self._add(forcing, [*rows, Row.THIRD_TO_FOURTH], [quarter, end, fourth])
-        third = forcing
-        forcing = self._change_of_forcing(1, fourth, weight=1 / 6)
+        self._add(third, [*rows, Row.THIRD_TO_FOURTH], [quarter, end, fourth])
+        last = self._mixed(self._change_of_forcing(1, fourth, weight=1 / 6))
         del fourth
-        self._add(forcing, [Row.FOURTH_TO_QUARTER, Row.FOURTH_TO_END], [quarter, end])
+        self._add(last, [Row.FOURTH_TO_QUARTER, Row.FOURTH_TO_END], [quarter, end])
 
-        misfit = self._change_of_forcing(1 / 4, quarter, weight=0)
-        for index, shift in enumerate(self._shifts):
-            share = EXPLICIT_MISFIT_SHARE if index in self.explicit else MISFIT_SHARE
-            if shift and self._diagnosis.is_balanced[index]:
-                share = BALANCED_MISFIT_SHARE
-            factors = [share * factor for factor in (1, -3 / 8, -3 / 8, 1 / 8)]
-            terms = [each[index] for each in (misfit, second, third, forcing)]
-            combine(None, factors, terms, out=misfit[index])
-        del quarter, second, third, forcing, terms
-        change = self._fields(end)
+        misfits = self._change_of_forcing(1 / 4, quarter, weight=0)
+        del quarter
+        for index, terms in enumerate(misfits):
+            terms += [(-3 / 8, second[index]), (-3 / 8, third[index]), (1 / 8, last[index])]
+            share = self._misfit_share(index)
+            terms[:] = [(share * factor, v) for factor, v in terms]
+        misfit = self._mixed(misfits)
+        del second, third, last, misfits, terms
+        u = self._end(self._fields(end)) if self._invariants else self._fields(end, start.u)
+        del end
         (estimate,) = self._add(misfit, [Row.START_TO_END], [None])
-        return change, self._fields(estimate)
+        return u, self._fields(estimate)
 
-    def _add(self, v: Field, rows: Sequence[int], sums: Sequence[Any]) -> list[list[Sum]]:
-        """Add the rows' functions of L, times v, onto lists of sums, or onto None for new ones."""
-        lists = [[None] * len(v) if totals is None else totals for totals in sums]
+    def _misfit_share(self, index: int) -> float:
+        if self._shifts[index] and self._diagnosis.is_balanced[index]:
+            return BALANCED_MISFIT_SHARE
+        return EXPLICIT_MISFIT_SHARE if index in self.explicit else MISFIT_SHARE
+
+    def _add(
+        self, fields: Sequence[Field], rows: Sequence[int], sums: Sequence[Any]
+    ) -> list[list[Sum]]:
+        """Add the rows' functions of L, times the fields, onto lists of sums. None starts one."""
+        lists = [[None] * len(fields) if totals is None else totals for totals in sums]
         for index, propagator in enumerate(self._propagators):
             old = [totals[index] for totals in lists]
-            new = propagator.add(v[index], rows, old, self._allowed[index])
+            new = propagator.add(fields[index], rows, old, self._allowed[index])
             for totals, total in zip(lists, new, strict=True):
                 totals[index] = total
         return lists
 
     def _fields(self, sums: Sequence[Sum], base: Field | None = None) -> Field:
         state = np.empty_like(self._start.u)
-        for index, propagator in enumerate(self._propagators):
-            propagator.write(sums[index], None if base is None else base[index], state[index])
+        for index, species in enumerate(self._system.species):
+            first = None if base is None else base[index]
+            self._propagators[index].write(sums[index], first, state[index], species.mask)
         return state
 
-    def _change_of_forcing(self, node: float, sums: Sequence[Sum], weight: float) -> Field:
+    def _mixed(self, forcings: Sequence[Terms]) -> list[Field]:
+        """Each species' sum of terms, in the precision of its propagator."""
+        parts = zip(self._propagators, forcings, self._system.species, strict=True)
+        return [
+            mix(propagator.precision, [c for c, _ in terms], [v for _, v in terms], species.mask)
+            for propagator, terms, species in parts
+        ]
+
+    def _change_of_forcing(self, node: float, sums: Sequence[Sum], weight: float) -> list[Terms]:
         """N at a stage, less N at the start. `weight` is the stage's in Simpson's rule."""
         system, start = self._system, self._start
         t, state = start.t + node * self._dt, self._fields(sums, start.u)
         system.evaluations += 1
-        forcing = np.empty_like(state)
         growth = [] if start.reaction is None else self._stages.react(t, state)
         if self._invariants and growth and weight:
             masses = self._invariants.masses(system.stack(growth, state))
-            self.gains = self.gains + weight * self._dt * masses
-        for index, species in enumerate(system.species):
-            terms: list[tuple[float, Field]] = []
+            self._gains = self._gains + weight * self._dt * masses
+        forcings = []
+        for index in range(len(state)):
+            terms: Terms = []
             if growth:
                 terms.append((1.0, np.ascontiguousarray(growth[index], state.dtype)))
             if index in self.explicit:
-                exchange = system.exchange_of(index, self._stages.time(t), state[index])
-                terms += [(1.0, exchange), (-1.0, start.rhs[index])]
+                if system.species[index].terms:
+                    exchange = system.exchange_of(index, self._stages.time(t), state[index])
+                    terms.append((1.0, exchange))
+                terms.append((-1.0, start.rhs[index]))
             elif start.reaction is not None:
                 terms.append((-1.0, start.reaction[index]))
             if shift := self._shifts[index]:
-                terms += [(-shift, state[index] - start.u[index])]
+                terms += [(-shift, state[index]), (shift, start.u[index])]
             for parts, factor in ((self._remainders, 1), (self._inflows, 0)):
                 if index in parts:
                     operators, first = parts[index]
                     now = system.sum_of(operators, self._stages.time(t), factor * state[index])
                     terms += [(1.0, now), (-1.0, first)]
-            combine(
-                None, [factor for factor, _ in terms], [v for _, v in terms], out=forcing[index]
-            )
-            species.zero_outside(forcing[index])
-        return forcing
+            forcings.append(terms or [(0.0, state[index])])
+        return forcings

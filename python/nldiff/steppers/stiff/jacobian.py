@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._support.native import core
 from ..._support.types import Field
 from ..differences import local_derivatives, probe_sizes
 from ..method import Point, combine
@@ -138,23 +139,14 @@ class ShiftedJacobian:
         return (self._nonlinear_exchange(index, u + v / step) - self._differenced[index]) * step
 
     def _invert_locally(self, rates: list[float]) -> Any:
-        """In each cell the inverse of 1 + τ (rate − ∂f/∂u), by Gauss and Jordan's elimination."""
-        count, dtype = len(rates), self._point.u.dtype
+        """In each cell the inverse of 1 + τ (rate − ∂f/∂u)."""
+        diagonal, shape = [1 + self._tau * rate for rate in rates], self._system.shape
         if self._derivatives is None:
-            matrix = np.zeros((count, count) + (1,) * len(self._system.shape), dtype)
-        else:
-            matrix = self._derivatives * -self._tau
-        for index, rate in enumerate(rates):
-            matrix[index, index] += 1 + self._tau * rate
-        for k in range(count):
-            pivot = 1 / matrix[k, k]
-            matrix[k, k] = 1
-            matrix[k] *= pivot
-            for row in (*matrix[:k], *matrix[k + 1 :]):
-                factor = row[k].copy()
-                row[k] = 0
-                row -= factor * matrix[k]
-        return matrix
+            inverse = np.diag(np.reciprocal(diagonal)).astype(self._point.u.dtype)
+            return inverse.reshape(inverse.shape + (1,) * len(shape))
+        inverse = np.empty_like(self._derivatives)
+        core.invert_cells(self._derivatives, -self._tau, diagonal, inverse)
+        return inverse
 
     def _precondition(self, residual: Field) -> Field:
         """The inverse of the reaction's local part, and then of what couples the cells."""
@@ -189,7 +181,7 @@ class ShiftedJacobian:
         if is_known and part.has_real_spectrum and self._diagnosis.has_tails(index):
             series = Polynomial(part, lambda z: [1 / (1 - tau * z)], RESOLVENT_DURATION * tau)
             series.relative_accuracy = math.sqrt(TAIL_ACCURACY)
-            return lambda v: series.add(v, [0], [None], math.inf)[0]
+            return lambda v: series.add(v, [0], [None], math.inf)[0].astype(v.dtype, copy=False)
         symbol = part.symbol if index in self._implicit else 0.0
         if not is_known:
             symbol = symbol + self._probed_symbol(index)
@@ -222,6 +214,10 @@ class ShiftedJacobian:
 
 def times(matrix: Field, v: Field) -> Field:
     """In each cell, a matrix over the species times their vector."""
+    if matrix.shape[1:] == v.shape and matrix.dtype == v.dtype and v.dtype.kind == "f":
+        product = np.empty(v.shape, v.dtype)
+        core.multiply_cells(matrix, v, product)
+        return product
     result: Field = matrix[:, 0] * v[0]
     for column in range(1, len(v)):
         result += matrix[:, column] * v[column]

@@ -1,14 +1,14 @@
 """Krylov solvers whose sums go through the team, so that they work on the slabs of MPI."""
 
 import math
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..._support.native import core
 from ..._support.team import Team
-from ..._support.types import Field
+from ..._support.types import Field, Mask
 from ..method import combine
 from ..system import NotFiniteError
 
@@ -22,6 +22,15 @@ STAGNATION = 0.98
 
 class NoConvergenceError(NotFiniteError):
     """A linear solve has failed. As after an overflow, a shorter step may do better."""
+
+
+def mix(
+    dtype: Any, factors: Sequence[float], terms: Sequence[Field], mask: Mask | None = None
+) -> Field:
+    """Σ factor · term for terms of either precision, as a new array that is 0 outside `mask`."""
+    result = np.empty(terms[0].shape, dtype)
+    core.mix(result, factors, terms, mask)
+    return result
 
 
 def inner(team: Team, a: Field, b: Field) -> float:

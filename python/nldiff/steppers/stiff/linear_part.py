@@ -2,30 +2,34 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ... import ranges
-from ..._support.native import core
-from ..._support.types import Field
+from ..._support.native import core, thread_count
+from ..._support.types import Field, Float64, Mask
 from ...boundary import Dirichlet, Side
 from ...kernels import Exponential, Gaussian
 from ...operator import Operator
 from ...schemes import Auto
 from ..species import is_linear
 from ..system import System
-from .krylov import Linear, conjugate_gradients
+from .circulant import Circulant
+from .krylov import Linear, conjugate_gradients, mix
+from .modes import Diagonal, has_small_factors, modes_of
 from .sparse import SparseMatrix
-from .symbol import Basis, Diagonal, Transform
+from .symbol import Basis, Transform
 
 # A symbol counts as exact if it gives the sum to this share of its size.
 EXACT_SYMBOL = 1e-10
 # A preconditioner runs in single precision if its eigenvalues span no more than this.
 SINGLE_PRECISION_CONDITION = 1e6
 MOST_ITERATIONS = 500
+# The least number that has a finite inverse.
+TINY = float(np.finfo(float).tiny)
 # A narrow stencil has at most this many weights, zeros included.
 NARROW_SIZE = 125
 
@@ -89,6 +93,17 @@ class LinearPart:
     def _product(self, v: Field) -> Field:
         return self.system.sum_of(self.homogeneous, 0.0, v)
 
+    def rough_product(self, v: Field) -> Field:
+        """L v, by the `circulant` if there is one and v is in single precision."""
+        if v.dtype != np.float32 or self.circulant is None:
+            return self(v)
+        self.system.evaluations += 1
+        return self.circulant(v)
+
+    @cached_property
+    def _threads(self) -> int:
+        return min((thread_count(term._settings.threads) for term in self.species.terms), default=1)
+
     def _bases(self, exact: bool) -> list[Basis]:
         def basis(side: Side) -> Basis:
             if isinstance(side, Dirichlet):
@@ -119,7 +134,7 @@ class LinearPart:
         bases = self._bases(exact=True)
         if not (all(basis == "fourier" for basis in bases) or self.is_narrow):
             return None
-        transform = Transform(system.shape, bases, padded=False)
+        transform = Transform(system.shape, bases, False, self._threads)
         symbol = self.symbol_in(transform)
         # The conditions for that are many, so the symbol must prove itself on a rough field.
         probe = np.random.default_rng(0).random(system.shape) - 0.5
@@ -129,30 +144,49 @@ class LinearPart:
         is_exact = np.abs(misfit).max() <= EXACT_SYMBOL * self.radius
         return Diagonal(transform, symbol) if is_exact else None
 
-    @property
+    @cached_property
     def is_narrow(self) -> bool:
         """Whether the stencils are so small that an evaluation costs far less than a transform."""
         stencils = [term._evaluator.stencil for term in self.terms]
         return all(stencil is not None and stencil.size <= NARROW_SIZE for stencil in stencils)
 
+    def _matrix(self) -> tuple[Float64, tuple[bool, ...], Mask] | None:
+        """The terms' summed weights, the axes that wrap and the domain, if those describe L."""
+        wraps = {tuple(side == "periodic" for side in term.boundary) for term in self.terms}
+        stencils = [(term.rate, term._evaluator.stencil) for term in self.terms]
+        if self.system.team.size > 1 or len(wraps) != 1 or any(s is None for _, s in stencils):
+            return None
+        weights = reduce(
+            _centred_sum, (rate * core.dense_weights(s) for rate, s in stencils if s is not None)
+        )
+        inside = np.ascontiguousarray(np.broadcast_to(self.species.inside, self.system.shape))
+        return weights, wraps.pop(), inside
+
     @cached_property
     def sparse(self) -> SparseMatrix | None:
         """The matrix of a Chebyshev series in L, where the core can sum that by itself."""
-        wraps = {tuple(side == "periodic" for side in term.boundary) for term in self.terms}
-        if self.system.team.size > 1 or not self.is_narrow or len(wraps) > 1:
+        if not self.is_narrow or (matrix := self._matrix()) is None:
             return None
-        stencils = [(term.rate, term._evaluator.stencil) for term in self.terms]
-        parts = [rate * core.dense_weights(each) for rate, each in stencils if each is not None]
-        shape = np.max([part.shape for part in parts], axis=0)
-        weights = np.sum([np.pad(w, (shape - w.shape)[:, None] // 2) for w in parts], axis=0)
-        inside = np.broadcast_to(self.species.inside, self.system.shape)
-        return SparseMatrix(weights, wraps.pop(), inside, self._product, self.radius)
+        return SparseMatrix(*matrix, self._product, self.radius)
+
+    @cached_property
+    def circulant(self) -> Circulant | None:
+        """L by the core's transforms, for a wide stencil that is even along each axis."""
+        if self.is_narrow or len(self.system.shape) == 1 or (matrix := self._matrix()) is None:
+            return None
+        weights, periodic, inside = matrix
+        if not all(has_small_factors(n) for n, p in zip(inside.shape, periodic, strict=True) if p):
+            return None
+        if not all(np.array_equal(weights, np.flip(weights, a)) for a in range(weights.ndim)):
+            return None
+        is_open = all(map(_all_jumps_happen, self.terms))
+        return Circulant(*matrix, None if is_open else self._product, self._threads)
 
     @cached_property
     def transform(self) -> Transform:
         """The transform in which L is nearly diagonal."""
         padded = self.species.mask is not None
-        return Transform(self.system.shape, self._bases(exact=False), padded)
+        return Transform(self.system.shape, self._bases(exact=False), padded, self._threads)
 
     @cached_property
     def symbol(self) -> Any:
@@ -168,19 +202,15 @@ class LinearPart:
         gains = gains.astype(
             np.result_type(dtype, np.complex64) if np.iscomplexobj(gains) else dtype
         )
-        transform, species = self.transform, self.species
+        transform, mask = self.transform, self.species.mask if masked else None
+        modes = modes_of(transform, dtype, transform.is_mirrored(eigenvalues))
+        gains = modes.arrange(gains)
 
         def precondition(residual: Field) -> Field:
-            unit = core.largest(residual) or 1.0
-            modes = transform.forward(
-                np.divide(residual, unit, out=np.empty(residual.shape, dtype))
-            )
-            modes *= gains
-            modes = transform.backward(modes)
-            result = np.multiply(modes, unit / float(least), dtype=residual.dtype)
-            if masked:
-                species.zero_outside(result)
-            return result
+            residual = np.ascontiguousarray(residual)
+            unit = max(core.largest(residual), TINY)
+            image = modes.filter(mix(dtype, [1 / unit], [residual]), gains)
+            return mix(residual.dtype, [unit / float(least)], [image], mask)
 
         return precondition
 
@@ -190,7 +220,7 @@ class LinearPart:
         precondition = self.preconditioner(eigenvalues)
 
         def product(v: Field) -> Field:
-            image = self(v)
+            image = self.rough_product(v)
             core.combine(image, v, [-tau], [image])
             return image
 
@@ -198,6 +228,20 @@ class LinearPart:
         most = MOST_ITERATIONS + int(10 * math.sqrt(tau * self.radius / eigenvalues.size))
         team = self.system.team
         return lambda b, rtol: conjugate_gradients(team, product, precondition, b, rtol, most)
+
+
+def _centred_sum(first: Float64, second: Float64) -> Float64:
+    shape = np.maximum(first.shape, second.shape)
+    one, other = (np.pad(w, (shape - w.shape)[:, None] // 2) for w in (first, second))
+    total: Float64 = one + other
+    return total
+
+
+def _all_jumps_happen(term: Operator) -> bool:
+    """Whether neither a closed side nor a closed mask holds any back."""
+    if term.mask is not None:
+        return term._settings.held is not None
+    return all(isinstance(side, Dirichlet) or side == "periodic" for side in term.boundary)
 
 
 def _is_diffusion(term: Operator) -> bool:

@@ -7,24 +7,29 @@ which it keeps in a form of its own, and `write` turns such a sum into a field.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._support.native import core
-from ..._support.types import Field, Float64
+from ..._support.types import Field, Float64, Mask
 from ..method import combine
+from ..tolerance import round_up
 from .krylov import largest, norm
 from .linear_part import LinearPart
-from .sparse import SparseMatrix
-from .symbol import Diagonal
+from .modes import Diagonal
 
 # The values of each function at an array of eigenvalues.
 Functions: TypeAlias = Callable[[NDArray[Any]], Sequence[NDArray[Any]]]
 # A sum that nothing has been added to is None.
 Sum: TypeAlias = Any
+# Fields, each after its factor.
+Terms: TypeAlias = list[tuple[float, Field]]
 
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+EPSILON = {dtype: float(np.finfo(dtype).eps) for dtype in (SINGLE, DOUBLE)}
 # The series of exp(z) on [−r, 0] reaches round-off after about √(r · this) terms, and a few more.
 ROUND_OFF_EFOLDS = 40
 SPARE_TERMS = 24
@@ -51,21 +56,37 @@ class Propagator(ABC):
     product_work = 0.5
     # What round-off has added to the sums beyond the errors allowed. It grows with the step.
     excess = 0.0
+    # The precision of the sums. None stands for that of the fields that are added.
+    precision: Any = None
+
+    def choose_precision(self, v: Field, allowed: float) -> None:
+        """Set `precision` for sums of fields like v, which may have a mean error of `allowed`."""
+        self.precision = v.dtype
 
     @abstractmethod
     def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
         """Each of `sums` plus its row's function of L times v, to a mean error of `allowed`.
 
-        It may overwrite the sums.
+        It may overwrite the sums, and v must not change while they are in use.
         """
 
-    def write(self, total: Sum, base: Field | None, out: Field) -> None:
+    def terms(self, total: Sum) -> Terms:
+        """The factors and the fields that make up a sum."""
+        return [(1.0, total)]
+
+    def write(self, total: Sum, base: Field | None, out: Field, mask: Mask | None) -> None:
         """Put a sum, plus `base` if there is one, into a field."""
-        combine(base, [1.0], [total], out=out)
+        terms = self.terms(total) + ([] if base is None else [(1.0, base)])
+        core.mix(out, [factor for factor, _ in terms], [v for _, v in terms], mask)
+
+
+def _fits_single(*sizes: float) -> bool:
+    low, high = SINGLE_PRECISION_RANGE
+    return all(low < size < high for size in sizes)
 
 
 class Scalar(Propagator):
-    """For L = 0. A sum is the list of its factors and fields, so those must not change."""
+    """For L = 0. A sum is the list of its factors and fields."""
 
     def __init__(self, functions: Functions) -> None:
         self._values = [float(values[0]) for values in functions(np.zeros(1))]
@@ -74,66 +95,59 @@ class Scalar(Propagator):
         pairs = zip(rows, sums, strict=True)
         return [[*(total or []), (self._values[row], v)] for row, total in pairs]
 
-    def write(self, total: Sum, base: Field | None, out: Field) -> None:
-        combine(base, [factor for factor, _ in total], [v for _, v in total], out=out)
+    def terms(self, total: Sum) -> Terms:
+        return list(total)
 
 
 class Spectral(Propagator):
-    """For an exact symbol. The sums are modes."""
+    """For an exact symbol. A sum is the list of its tables and modes."""
 
-    def __init__(self, functions: Functions, matrix: Diagonal, dtype: Any) -> None:
-        self._matrix, self._dtype = matrix, dtype
-        self._values = functions(matrix.eigenvalues)
-        self._largest = max(float(np.abs(values).max()) for values in self._values)
-        # That of the sums, which the first field that is added to them decides.
-        self._precision: Any = dtype
-        self._tables: dict[tuple[int, Any], NDArray[Any]] = {}
+    def __init__(self, functions: Functions, matrix: Diagonal) -> None:
+        self._matrix = matrix
+        self._values = np.array(functions(matrix.eigenvalues))
+        self._largest = float(np.abs(self._values).max())
+        self._tables: dict[Any, NDArray[Any]] = {}
+
+    def choose_precision(self, v: Field, allowed: float) -> None:
+        size = core.largest(v)
+        is_single = self._noise(size, SINGLE) < allowed and _fits_single(size, self._largest)
+        self.precision = SINGLE if is_single else v.dtype
+        self._modes, places = self._matrix.layout(self.precision)
+        if self.precision not in self._tables:
+            kind = np.complex64 if np.iscomplexobj(self._values) else SINGLE
+            values = self._values.astype(np.result_type(self.precision, kind))
+            self._tables = {self.precision: values.take(places, axis=1)}
+
+    def _noise(self, size: float, dtype: Any) -> float:
+        return TRANSFORM_ULPS * size * self._largest * EPSILON[dtype]
 
     def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
-        if all(total is None for total in sums):
-            self._choose_precision(core.largest(v), allowed)
-        modes, results = self._matrix.transform.forward(v.astype(self._precision, copy=False)), []
-        for row, total in zip(rows, sums, strict=True):
-            term = modes * self._table(row)
-            results.append(term if total is None else np.add(total, term, out=total))
-        return results
+        v, tables = v.astype(self.precision, copy=False), self._tables[self.precision]
+        if (noise := self._noise(core.largest(v), v.dtype)) > allowed:
+            self.excess = max(self.excess, noise)
+        modes = self._modes.forward(v)
+        pairs = zip(rows, sums, strict=True)
+        return [[*(total or []), (tables[row], modes)] for row, total in pairs]
 
-    def _choose_precision(self, size: float, allowed: float) -> None:
-        low, high = SINGLE_PRECISION_RANGE
-        unit = TRANSFORM_ULPS * size * self._largest
-        is_single = unit * float(np.finfo(np.float32).eps) < allowed
-        is_single &= low < size < high and low < self._largest < high
-        self._precision = np.float32 if is_single else self._dtype
-        noise = unit * float(np.finfo(self._precision).eps)
-        self.excess += noise if noise > allowed else 0.0
-
-    def _table(self, row: int) -> NDArray[Any]:
-        if (key := (row, self._precision)) not in self._tables:
-            values = self._values[row]
-            kind = np.result_type(
-                self._precision, np.complex64 if np.iscomplexobj(values) else "f4"
-            )
-            self._tables[key] = self._matrix.on_modes(values.astype(kind))
-        return self._tables[key]
-
-    def write(self, total: Sum, base: Field | None, out: Field) -> None:
-        out[...] = self._matrix.transform.backward(total)
-        if base is not None:
-            out += base
+    def terms(self, total: Sum) -> Terms:
+        return [(1.0, self._modes.backward(total))]
 
 
 class _Series(Propagator):
     """A Chebyshev series in a matrix X. Its eigenvalues lie in [−1, 1], with 1 for L's 0."""
 
-    def __init__(self, part: LinearPart, functions: Functions, nodes: int) -> None:
+    def __init__(self, part: LinearPart, functions: Functions, duration: float, nodes: int) -> None:
         import scipy.fft
 
-        self._part = part
+        self._part, self._duration = part, duration
         x = np.cos((np.arange(nodes) + 0.5) * math.pi / nodes)
-        self._coefficients: Float64 = scipy.fft.dct(functions(self._eigenvalue(x)), axis=1) / nodes
-        self._coefficients[:, 0] /= 2
-        # Entry n bounds the error of the first n terms.
-        self._tails = np.cumsum(np.abs(self._coefficients[:, ::-1]), axis=1)[:, ::-1]
+        series: Float64 = scipy.fft.dct(functions(self._eigenvalue(x)), axis=1) / nodes
+        series[:, 0] /= 2
+        self._coefficients = series
+        # Entry n is the sum of the coefficients from n on, and the bound on what those terms add.
+        self._rests = np.cumsum(series[:, ::-1], axis=1)[:, ::-1]
+        self._tails = np.cumsum(np.abs(series[:, ::-1]), axis=1)[:, ::-1]
+        self._sizes: list[float] = self._tails[:, 0].tolist()
         self.relative_accuracy = LEAST_ACCURACY
 
     @abstractmethod
@@ -141,45 +155,83 @@ class _Series(Propagator):
         """That of L, for one of X."""
 
     @abstractmethod
-    def _sum(self, v: Field, coefficients: Float64, sums: Sequence[Sum], rtol: float) -> list[Sum]:
-        """Each of `sums` plus the series with its row of coefficients, applied to v."""
+    def _sum(
+        self, v: Field, unit: float, series: Sequence[Float64], sums: Sequence[Sum], rtol: float
+    ) -> list[Sum]:
+        """Each of `sums` plus its series, applied to a field v whose largest size is `unit`."""
+
+    @cached_property
+    def _single_noise(self) -> float:
+        """The error that single precision makes in a sum, for each unit of the field."""
+        part = self._part
+        if self.relative_accuracy < LEAST_ACCURACY or part.circulant is None:
+            return math.inf
+        # The transforms' errors are random, so little of them lies in the modes that last.
+        span = part.radius * self._duration
+        ulps = TRANSFORM_ULPS + math.sqrt(span) + span / math.sqrt(part.species.cells)
+        return ulps * EPSILON[SINGLE] * max(self._sizes)
+
+    def _measure(self, v: Field) -> tuple[float, float]:
+        """The largest size of a field, and its root mean square."""
+        team = self._part.system.team
+        unit = largest(team, v)
+        if not 0 < unit < math.inf:
+            return unit, unit
+        # Squares of the values themselves might overflow.
+        size = norm(team, v) if _fits_single(unit) else unit * norm(team, v / unit)
+        return unit, size / math.sqrt(self._part.species.cells)
+
+    def choose_precision(self, v: Field, allowed: float) -> None:
+        unit, size = self._measure(v)
+        is_single = _fits_single(unit, max(self._sizes)) and self._single_noise * size < allowed
+        self.precision = SINGLE if is_single else self._full_precision(v)
+
+    def _full_precision(self, v: Field) -> Any:
+        return v.dtype
 
     def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
-        team, tails = self._part.system.team, self._tails[list(rows)].max(axis=0)
-        unit = largest(team, v)
+        v = v.astype(
+            self._full_precision(v) if self.precision is None else self.precision, copy=False
+        )
+        unit, size = self._measure(v)
         if not 0 < unit < math.inf:  # Zeros add nothing, and NaN must show in the sums.
             return [combine(total, [1.0], [v], out=total) for total in sums]
-        v = v / unit  # Its squares cannot overflow, and it fits single precision.
-        size = unit * norm(team, v) / math.sqrt(self._part.species.cells) * tails[0]
-        rtol = max(
-            min(allowed / size, self.relative_accuracy), len(tails) * float(np.finfo(float).eps)
-        )
-        if rtol * size > allowed:
-            self.excess += rtol * size
-        terms = max(int(np.count_nonzero(tails > rtol * tails[0])), 1)
-        coefficients = self._coefficients[list(rows), :terms]
-        # With the dropped terms added to the last, constants and mass are kept exactly.
-        coefficients[:, -1] += self._coefficients[list(rows), terms:].sum(axis=1)
-        return self._sum(v, unit * coefficients, sums, rtol)
+        scale, most = 1.0, max(self._sizes[row] for row in rows)
+        if not _fits_single(unit):
+            v, scale, unit = v / unit, unit, 1.0
+        round_off = self._coefficients.shape[1] * EPSILON[DOUBLE] * most
+        noise = self._single_noise if v.dtype == SINGLE and self._single_noise < math.inf else 0.0
+        if (error := max(round_off, noise) * size) > allowed:
+            self.excess += error
+        series = []
+        for row in rows:
+            limit = max(min(allowed / size, self.relative_accuracy * self._sizes[row]), round_off)
+            terms = max(int(np.count_nonzero(self._tails[row] > limit)), 1)
+            series.append(scale * self._coefficients[row, :terms])
+            # With the dropped terms added to the last, constants and mass are kept exactly.
+            series[-1][-1] = scale * self._rests[row, terms - 1]
+        rtol = max(min(allowed / size / most, self.relative_accuracy), round_off / most)
+        return self._sum(v, unit, series, sums, rtol)
 
 
 def _three_term_sums(
     v: Field,
-    coefficients: Float64,
+    series: Sequence[Float64],
     sums: Sequence[Sum],
     recur: Callable[[Field, Field | None], Field],
 ) -> list[Sum]:
     """The series, given recur(T_k, T_(k−1)) = 2 X T_k − T_(k−1) and recur(v, None) = X v."""
-    totals, older, newer = list(sums), None, v
-    for k in range(0, coefficients.shape[1], 2):
+    totals, older, newer, count = list(sums), None, v, max(map(len, series))
+    for k in range(0, count, 2):
         if k:
             older, newer = newer, recur(newer, older)
         terms = [newer]
-        if k + 1 < coefficients.shape[1]:  # Two terms are added in one pass over the sums.
+        if k + 1 < count:  # Two terms are added in one pass over the sums.
             older, newer = newer, recur(newer, older)
             terms.append(newer)
-        factors = coefficients[:, k : k + 2].tolist()
-        totals = [combine(t, row, terms, out=t) for t, row in zip(totals, factors, strict=True)]
+        for i, coefficients in enumerate(series):
+            if factors := coefficients[k : k + 2].tolist():
+                totals[i] = combine(totals[i], factors, terms[: len(factors)], out=totals[i])
         del terms
     return totals
 
@@ -192,46 +244,43 @@ class Polynomial(_Series):
     """
 
     def __init__(self, part: LinearPart, functions: Functions, duration: float) -> None:
-        self._radius, self._duration = part.radius, duration
+        self._radius = part.radius
         if part.sparse is not None:
             self.product_work = SPARSE_PRODUCT_WORK
         terms = math.sqrt(ROUND_OFF_EFOLDS * part.radius * duration) + SPARE_TERMS
-        super().__init__(part, functions, 2 ** math.ceil(math.log2(terms)))
+        super().__init__(part, functions, duration, 2 ** math.ceil(math.log2(terms)))
 
     def _eigenvalue(self, x: Float64) -> Float64:
         return (x - 1) * (self._radius / 2)
 
-    def _sum(self, v: Field, coefficients: Float64, sums: Sequence[Sum], rtol: float) -> list[Sum]:
-        if (sparse := self._part.sparse) is not None:
-            return self._sparse_sum(sparse, v, coefficients, sums, rtol)
+    @cached_property
+    def _single_noise(self) -> float:
+        if self._part.sparse is None or self.relative_accuracy < LEAST_ACCURACY:
+            return super()._single_noise
+        # Rounding X moves its eigenvalues by a unit of the last place, and T_k has a slope of k².
+        slopes = np.abs(self._coefficients) @ (np.arange(self._coefficients.shape[1]) ** 2 + 2.0)
+        return EPSILON[SINGLE] * round_up(float(slopes.max()))
+
+    def _full_precision(self, v: Field) -> Any:
+        return v.dtype if self._part.sparse is None else DOUBLE
+
+    def _sum(
+        self, v: Field, unit: float, series: Sequence[Float64], sums: Sequence[Sum], rtol: float
+    ) -> list[Sum]:
+        part = self._part
+        if part.sparse is not None:
+            part.system.evaluations += max(map(len, series)) - 1
+            return part.sparse.add_series(v, unit, series, sums)
+        # The circulant would spread its round-off ahead of a front.
+        product = part if self.relative_accuracy < LEAST_ACCURACY else part.rough_product
 
         def recur(newer: Field, older: Field | None) -> Field:
-            image = self._part(newer)
+            image = product(newer)
             if older is None:
                 return combine(newer, [2 / self._radius], [image], out=image)
             return combine(None, [4 / self._radius, 2.0, -1.0], [image, newer, older], out=image)
 
-        return _three_term_sums(v, coefficients, sums, recur)
-
-    def _sparse_sum(
-        self,
-        sparse: SparseMatrix,
-        v: Field,
-        coefficients: Float64,
-        sums: Sequence[Sum],
-        rtol: float,
-    ) -> list[Sum]:
-        self._part.system.evaluations += coefficients.shape[1] - 1
-        # Rounding X moves each eigenvalue of L by up to this share of the radius.
-        is_single = float(np.finfo(np.float32).eps) * self._radius * self._duration < rtol
-        is_single &= self.relative_accuracy == LEAST_ACCURACY
-        weight = float(np.abs(coefficients).max()) or 1.0  # Single precision has little range.
-        terms = sparse.series(v, coefficients / weight, np.float32 if is_single else np.float64)
-        results = []
-        for total, term in zip(sums, terms, strict=True):
-            scaled = np.multiply(term, weight, dtype=v.dtype)
-            results.append(scaled if total is None else np.add(total, scaled, out=total))
-        return results
+        return _three_term_sums(v, series, sums, recur)
 
 
 class Rational(_Series):
@@ -241,17 +290,21 @@ class Rational(_Series):
 
     def __init__(self, part: LinearPart, functions: Functions, duration: float) -> None:
         self._tau = POLE_SHARE * duration
-        super().__init__(part, functions, RESOLVENT_NODES)
+        super().__init__(part, functions, duration, RESOLVENT_NODES)
         self._solve = part.resolvent(self._tau)
 
     def _eigenvalue(self, x: Float64) -> Float64:
         return (1 - 2 / (x + 1)) / self._tau
 
-    def _sum(self, v: Field, coefficients: Float64, sums: Sequence[Sum], rtol: float) -> list[Sum]:
+    def _sum(
+        self, v: Field, unit: float, series: Sequence[Float64], sums: Sequence[Sum], rtol: float
+    ) -> list[Sum]:
         # Later terms weigh less, so their solves may be rougher.
-        weights = np.abs(coefficients).max(axis=0)
+        weights = np.zeros(max(map(len, series)))
+        for each in series:
+            weights[: len(each)] = np.maximum(weights[: len(each)], np.abs(each))
         still_to_come = iter(np.cumsum(weights[::-1])[::-1][1:] / weights.sum())
-        floor = max(SOLVE_RTOLS[0], 10 * float(np.finfo(v.dtype).eps))
+        floor = max(SOLVE_RTOLS[0], 10 * EPSILON[v.dtype])
 
         def recur(newer: Field, older: Field | None) -> Field:
             solve_rtol = SOLVE_SHARE * rtol / max(next(still_to_come), rtol)
@@ -260,4 +313,4 @@ class Rational(_Series):
                 return combine(None, [2.0, -1.0], [image, newer], out=image)
             return combine(None, [4.0, -2.0, -1.0], [image, newer, older], out=image)
 
-        return _three_term_sums(v, coefficients, sums, recur)
+        return _three_term_sums(v, series, sums, recur)

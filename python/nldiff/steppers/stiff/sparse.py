@@ -8,6 +8,8 @@ import numpy as np
 from ..._support.native import core
 from ..._support.types import Field, Float64, Mask
 
+ROW_MULTIPLE = 16
+
 
 class SparseMatrix:
     """X = 1 + 2 L / radius, on arrays that are padded as far as the weights reach.
@@ -32,12 +34,15 @@ class SparseMatrix:
                 if wraps
                 else np.pad(cells, widths, constant_values=-1)
             )
-        self._shape = cells.shape
-        self._own = tuple(slice(r, r + n) for r, n in zip(reach, inside.shape, strict=True))
+        # With rows of whole cache lines, the neighbours in other rows are aligned.
+        spare = [(0, 0)] * (inside.ndim - 1) + [(0, -cells.shape[-1] % ROW_MULTIPLE)]
+        cells = np.pad(cells, spare, constant_values=-1)
+        own = tuple(slice(r, r + n) for r, n in zip(reach, inside.shape, strict=True))
         places = np.arange(cells.size).reshape(cells.shape)
         is_ghost = cells >= 0
-        is_ghost[self._own] = False
-        self._ghosts = np.stack([places[is_ghost], places[self._own].ravel()[cells[is_ghost]]], 1)
+        is_ghost[own] = False
+        self._ghosts = np.stack([places[is_ghost], places[own].ravel()[cells[is_ghost]]], 1)
+        self._rows, self._length = places[own][..., 0].ravel().tolist(), inside.shape[-1]
 
         taps = [index for index in np.argwhere(weights) if list(index) != reach]
         strides = np.array(places.strides) // places.itemsize
@@ -47,15 +52,20 @@ class SparseMatrix:
         for index, weight in zip(taps, self._weights, strict=True):
             window = tuple(slice(i, i + n) for i, n in zip(index, inside.shape, strict=True))
             diagonal -= weight * (cells[window] >= 0)
-        self._diagonal = np.full(self._shape, np.nan)
-        self._diagonal[self._own] = np.where(inside, diagonal, np.nan)
+        self._diagonal = np.full(cells.shape, np.nan)
+        self._diagonal[own] = np.where(inside, diagonal, np.nan)
+        self._series: dict[Any, core.DoubleSeries] = {}
 
-    def series(self, v: Field, coefficients: Float64, dtype: Any) -> list[Field]:
-        """Σ c_k T_k(X) v for each row c of the coefficients, summed in `dtype`."""
-        padded = np.zeros(self._shape, dtype)
-        padded[self._own] = v
-        sums = np.empty((len(coefficients), *self._shape), dtype)
-        core.chebyshev_series(
-            padded, self._diagonal, self._offsets, self._weights, self._ghosts, coefficients, sums
-        )
-        return [total[self._own] for total in sums]
+    def add_series(
+        self, v: Field, unit: float, coefficients: Sequence[Float64], sums: Sequence[Field | None]
+    ) -> list[Field]:
+        """Add Σ c_k T_k(X) v onto each sum, in the precision of v, whose size is `unit`."""
+        if v.dtype not in self._series:
+            self._series.clear()  # Each holds several arrays.
+            make = core.SingleSeries if v.dtype == np.float32 else core.DoubleSeries
+            layout = self._rows, self._length, self._ghosts
+            self._series[v.dtype] = make(self._diagonal, *layout, self._offsets, self._weights)
+        totals = [np.empty_like(v) if total is None else total for total in sums]
+        adds = [total is not None for total in sums]
+        self._series[v.dtype].apply(v, unit, list(zip(coefficients, totals, adds, strict=True)))
+        return totals

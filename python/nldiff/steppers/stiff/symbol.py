@@ -14,19 +14,21 @@ from ..._support.types import Field, Float64
 
 # "sine" vanishes at the domain's edge, and "sine beyond" at the centres of the cells outside it.
 Basis: TypeAlias = Literal["fourier", "cosine", "sine", "sine beyond"]
-# Eigenvalues that agree to this many digits of the largest differ by round-off alone.
-_DISTINCT_DIGITS = 15
+# A symbol's values at k and −k count as equal if they differ by this share of the largest.
+_MIRROR_SHARE = 1e-14
 _REAL_TRANSFORMS = {"cosine": ("dct", 2), "sine": ("dst", 2), "sine beyond": ("dst", 1)}
 
 
 class Transform:
     """The transform of fields of `shape`. With `padded`, they are extended to fast lengths."""
 
-    def __init__(self, shape: tuple[int, ...], bases: Sequence[Basis], padded: bool) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], bases: Sequence[Basis], padded: bool, threads: int = 1
+    ) -> None:
         import scipy.fft
 
         self._fft = scipy.fft
-        self.shape, self.bases = shape, tuple(bases)
+        self.shape, self.bases, self.threads = shape, tuple(bases), threads
         self.lengths = [
             scipy.fft.next_fast_len(n, real=True) if padded and basis != "fourier" else n
             for n, basis in zip(shape, bases, strict=True)
@@ -50,6 +52,16 @@ class Transform:
             u = getattr(self._fft, "i" + name)(u, kind, axis=axis)
         return np.ascontiguousarray(u[tuple(map(slice, self.shape))])
 
+    def is_mirrored(self, symbol: NDArray[Any]) -> bool:
+        """Whether a symbol is real, and the same for k and −k along each axis by itself."""
+        if np.iscomplexobj(symbol) or symbol.ndim < len(self.shape):
+            return False
+        rests = (np.moveaxis(symbol, axis, 0)[1:] for axis in self._periodic[:-1])
+        return all(
+            np.abs(rest - rest[::-1]).max(initial=0) <= _MIRROR_SHARE * np.abs(symbol).max()
+            for rest in rests
+        )
+
     def symbol(self, weights: Float64) -> NDArray[Any]:
         """The eigenvalues of u ↦ Σ w(x − y) (u(y) − u(x)), laid out as `forward` gives modes.
 
@@ -69,9 +81,7 @@ class Transform:
             values = np.moveaxis(cosine_sums[first : first + n], 0, axis)
         for axis in self._periodic:
             values = np.moveaxis(values, axis, 0)
-            folded = np.zeros((self.shape[axis], *values.shape[1:]))
-            np.add.at(folded, (np.arange(len(values)) - len(values) // 2) % len(folded), values)
-            values = np.moveaxis(folded, 0, axis)
+            values = np.moveaxis(folded(values, self.shape[axis]), 0, axis)
         if self._periodic:
             values = self._fft.rfftn(values, axes=self._periodic)
             if np.array_equal(weights, np.flip(weights)):
@@ -82,22 +92,15 @@ class Transform:
         return symbol
 
 
-class Diagonal:
-    """A matrix that is diagonal in a transform."""
-
-    def __init__(self, transform: Transform, symbol: NDArray[Any]) -> None:
-        self.transform = transform
-        # A stencil's symmetries repeat its eigenvalues, and functions of those are dear.
-        unit = float(np.abs(symbol).max()) or 1.0
-        _, first, places = np.unique(
-            np.round(symbol / unit, _DISTINCT_DIGITS), return_index=True, return_inverse=True
-        )
-        self.eigenvalues = symbol.ravel()[first]
-        self._places = places.reshape(symbol.shape)
-
-    def on_modes(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Values at `eigenvalues`, laid out as the modes are."""
-        return values.take(self._places)
+def folded(weights: Float64, period: int) -> Float64:
+    """Centred weights along axis 0, at their offsets modulo the period."""
+    cycle = np.zeros((period, *weights.shape[1:]))
+    place = -(len(weights) // 2) % period
+    while len(weights):
+        piece, weights = weights[: period - place], weights[period - place :]
+        cycle[place : place + len(piece)] += piece
+        place = 0
+    return cycle
 
 
 def _central(weights: Float64, axis: int, radius: int) -> Float64:

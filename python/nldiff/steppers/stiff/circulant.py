@@ -1,0 +1,65 @@
+"""A linear part of many weights, applied by padded transforms in single precision."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._support.native import core
+from ..._support.types import Field, Float64, Mask
+from .modes import CoreModes
+from .symbol import Transform, folded
+
+
+class Circulant:
+    """L as a periodic exchange on a larger box, and a diagonal for the jumps that do not happen.
+
+    The weights must be even along each axis. `product` is L itself, or None if all jumps happen.
+    """
+
+    def __init__(
+        self,
+        weights: Float64,
+        periodic: Sequence[bool],
+        inside: Mask,
+        product: Callable[[Field], Field] | None,
+        threads: int,
+    ) -> None:
+        lengths, symbol = _half_symbol(weights, periodic, inside.shape)
+        box = Transform(lengths, ["fourier"] * len(lengths), False, threads)
+        self._modes = CoreModes(box, inside.shape)
+        # Single precision has little range, so the table holds numbers near 1.
+        self._unit = float(np.abs(symbol).max()) or 1.0
+        self._table = self._modes.arrange((symbol / self._unit).astype(np.float32))
+        self._mask = None if inside.all() else inside
+        self._diagonal = None
+        if product is not None:
+            self._diagonal = (product(inside.astype(np.float64)) / self._unit).astype(np.float32)
+            self._diagonal -= self._modes.filter(inside.astype(np.float32), self._table)
+
+    def __call__(self, v: Field) -> Field:
+        """L v, for a field in single precision."""
+        image = self._modes.filter(v, self._table)
+        terms = [image] if self._diagonal is None else [image, self._diagonal * v]
+        core.mix(image, [self._unit] * len(terms), terms, self._mask)
+        return image
+
+
+def _half_symbol(
+    weights: Float64, periodic: Sequence[bool], shape: tuple[int, ...]
+) -> tuple[tuple[int, ...], Float64]:
+    """A box on which no jump wraps unless it should, and the symbol at its frequencies k ≥ 0."""
+    import scipy.fft
+
+    total, lengths = weights.sum(), list(shape)
+    bounded = [axis for axis, wraps in enumerate(periodic) if not wraps]
+    for axis in bounded:
+        centre = weights.shape[axis] // 2
+        weights = weights[(slice(None),) * axis + (slice(centre, centre + shape[axis]),)]
+    for axis, n in enumerate(shape):
+        if axis in bounded:
+            half = scipy.fft.next_fast_len((n + weights.shape[axis]) // 2, real=True)
+            weights, lengths[axis] = scipy.fft.dct(weights, 1, half + 1, axis), 2 * half
+        else:
+            lines = folded(np.moveaxis(weights, axis, 0), n)
+            weights = np.moveaxis(scipy.fft.rfft(lines, axis=0).real, 0, axis)
+    return tuple(lengths), weights - total

@@ -1,0 +1,125 @@
+"""Multiplies the modes of fields by tables.
+
+The core does that in single precision, for a mirrored symbol in 2-D and 3-D. SciPy does the rest.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.native import core
+from ..._support.types import Field
+from .symbol import Basis, Transform
+
+# A table, and the modes that it multiplies.
+Term: TypeAlias = tuple[NDArray[Any], NDArray[Any]]
+
+# Eigenvalues that agree to this many digits of the largest differ by round-off alone.
+_DISTINCT_DIGITS = 15
+# Each prime factor p of a length costs the core p operations a value. Beyond this, SciPy is faster.
+_LARGEST_FACTOR = 100
+
+
+class Modes:
+    """Fields and tables must have the precision for which this was made."""
+
+    def __init__(self, transform: Transform) -> None:
+        self._transform = transform
+
+    def arrange(self, table: NDArray[Any]) -> NDArray[Any]:
+        """A table that is laid out as a symbol, in the order of these modes."""
+        return table
+
+    def forward(self, v: Field) -> NDArray[Any]:
+        return self._transform.forward(v)
+
+    def backward(self, terms: Sequence[Term]) -> Field:
+        """The field whose modes are the sum of the terms."""
+        total = terms[0][0] * terms[0][1]
+        for table, modes in terms[1:]:
+            total += table * modes
+        return self._transform.backward(total)
+
+    def filter(self, v: Field, table: NDArray[Any]) -> Field:
+        """The field whose modes are those of v times the table."""
+        modes = self.forward(v)
+        modes *= table
+        return self._transform.backward(modes)
+
+
+class CoreModes(Modes):
+    """With a `shape`, it takes smaller fields than the transform, and pads them with zeros."""
+
+    def __init__(self, transform: Transform, shape: tuple[int, ...] | None = None) -> None:
+        super().__init__(transform)
+        self._shape, self._threads = shape or transform.shape, transform.threads
+        absent = 3 - len(self._shape)
+        kinds = [0] * absent + [get_args(Basis).index(basis) for basis in transform.bases]
+        self._core = core.RealTransform(
+            [1] * absent + list(self._shape), [1] * absent + transform.lengths, kinds
+        )
+
+    def arrange(self, table: NDArray[Any]) -> NDArray[Any]:
+        transform, width = self._transform, core.RealTransform.width
+        for axis, (basis, n) in enumerate(zip(transform.bases, transform.lengths, strict=True)):
+            if basis == "fourier":  # A frequency's cosine and sine lie side by side.
+                table = table.take((np.arange(n) + 1) // 2, axis)
+        rows = table.reshape(-1, table.shape[-1])
+        if spare := -rows.shape[1] % width:
+            rows = np.pad(rows, [(0, 0), (0, spare)])
+        return np.ascontiguousarray(rows.reshape(len(rows), -1, width).swapaxes(0, 1))
+
+    def forward(self, v: Field) -> NDArray[Any]:
+        return self._core.forward(v, self._threads)
+
+    def backward(self, terms: Sequence[Term]) -> Field:
+        result = np.empty(self._shape, np.float32)
+        self._core.backward(terms, result, self._threads)
+        return result
+
+    def filter(self, v: Field, table: NDArray[Any]) -> Field:
+        result = np.empty(self._shape, np.float32)
+        self._core.filter(v, table, result, self._threads)
+        return result
+
+
+def modes_of(transform: Transform, dtype: Any, is_mirrored: bool) -> Modes:
+    """The fastest for a symbol that `is_mirrored`, or is not."""
+    # The core transforms several rows at once, and a line has only one.
+    in_core = is_mirrored and dtype == np.float32 and len(transform.shape) > 1
+    for basis, n in zip(transform.bases, transform.lengths, strict=True):
+        in_core &= has_small_factors(n + 1 if basis == "sine beyond" else n)
+    return (CoreModes if in_core else Modes)(transform)
+
+
+def has_small_factors(length: int) -> bool:
+    """Whether the core is fast at transforms of this length."""
+    for factor in range(2, _LARGEST_FACTOR + 1):
+        while length % factor == 0:
+            length //= factor
+    return length == 1
+
+
+class Diagonal:
+    """A matrix that is diagonal in a transform."""
+
+    def __init__(self, transform: Transform, symbol: NDArray[Any]) -> None:
+        self.transform = transform
+        # A stencil's symmetries repeat its eigenvalues, and functions of those are dear.
+        unit = float(np.abs(symbol).max()) or 1.0
+        _, first, places = np.unique(
+            np.round(symbol / unit, _DISTINCT_DIGITS), return_index=True, return_inverse=True
+        )
+        self.eigenvalues = symbol.ravel()[first]
+        self._places = places.reshape(symbol.shape)
+        self._is_mirrored = transform.is_mirrored(symbol)
+        self._layouts: dict[Any, tuple[Modes, NDArray[np.intp]]] = {}
+
+    def layout(self, dtype: Any) -> tuple[Modes, NDArray[np.intp]]:
+        """The modes in this precision, and for each the place of its eigenvalue."""
+        if dtype not in self._layouts:
+            modes = modes_of(self.transform, dtype, self._is_mirrored)
+            self._layouts[dtype] = modes, modes.arrange(self._places)
+        return self._layouts[dtype]
