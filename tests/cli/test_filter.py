@@ -125,3 +125,64 @@ def test_nothing_is_overwritten_unasked():
     assert np.array_equal(np.load("a.npy"), noise(9))
     run("a.npy", "a.npy", "--overwrite")
     close(np.load("a.npy"), defining_sum(noise(9)))
+
+
+@pytest.mark.parametrize("channels", [3, 4])
+def test_joint_weighs_all_colours_alike_and_leaves_alpha_out(channels):
+    pixels = noise((6, 7, channels))
+    Image.fromarray(pixels).save("a.png")
+    run("a.png", "b.png", "--joint")
+    result = np.asarray(Image.open("b.png"))
+    for k in range(3):
+        close(result[..., k], defining_sum(pixels[..., k], guide=pixels[..., :3]))
+    assert np.array_equal(result[..., 3:], pixels[..., 3:])
+
+
+def test_joint_goes_frame_by_frame_through_four_channels():
+    film = noise((2, 4, 5, 6), "f4")
+    tifffile.imwrite("a.tif", film, imagej=True, metadata={"axes": "TCYX"})
+    run("a.tif", "b.tif", "--joint", "--each-frame")
+    for t, c in np.ndindex(2, 4):
+        expected = defining_sum(film[t, c], guide=np.moveaxis(film[t], 0, -1))
+        close(tifffile.imread("b.tif")[t, c], expected)
+
+
+@pytest.mark.parametrize("guide", ["guide.png", "guide.tif", "guide.npy"])
+@pytest.mark.parametrize("shape", [(6, 7), (6, 7, 2)])
+def test_a_guide_may_have_colours_with_joint(guide, shape):
+    image, colours = noise(shape, "f4"), noise((6, 7, 4))
+    Image.fromarray(colours).save("guide.png")
+    planes = np.moveaxis(colours[..., :3], -1, 0)
+    tifffile.imwrite("guide.tif", planes, imagej=True, metadata={"axes": "CYX"})
+    np.save("guide.npy", colours[..., :3])
+    np.save("a.npy", image)
+    flags = ["--guide", guide, "--channel-axis", "last" if len(shape) == 3 else "none"]
+    with pytest.raises(ValueError, match="--joint"):
+        run("a.npy", "b.npy", *flags)
+    run("a.npy", "b.npy", "--joint", *flags)
+    expected = defining_sum(np.atleast_3d(image)[..., -1], guide=colours[..., :3])
+    close(np.atleast_3d(np.load("b.npy"))[..., -1], expected)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_joint_keeps_each_bands_gaps(guided):
+    bands, guide = noise((2, 2, 5, 6), "f4")
+    bands[0, 1, 2] = bands[1, 3, 4] = np.nan
+    np.save("a.npy", bands)
+    np.save("guide.npy", guide)
+    flags = ["--guide", "guide.npy"] if guided else []
+    run("a.npy", "b.npy", "--joint", "--channel-axis", "first", *flags)
+    complete = ~np.isnan(bands).any(axis=0)
+    for band, result in zip(bands, np.load("b.npy"), strict=True):
+        if guided:
+            expected = defining_sum(band, guide=np.moveaxis(guide, 0, -1), known=~np.isnan(band))
+        else:
+            together = defining_sum(band, guide=np.moveaxis(bands, 0, -1), known=complete)
+            expected = np.where(complete, together, defining_sum(band, known=~np.isnan(band)))
+        close(result, expected)
+
+
+def test_joint_without_channels_is_noticed():
+    np.save("a.npy", noise((4, 5, 3)))
+    with pytest.warns(UserWarning, match="--channel-axis"):
+        run("a.npy", "b.npy", "--joint")

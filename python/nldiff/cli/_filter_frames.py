@@ -89,6 +89,11 @@ def _companion(path: Path, plan: Plan, may_have_channels: bool) -> NDArray[Any]:
         raise ValueError(
             f"{path} has shape {other.upright().shape}, but the image has shape "
             + ", and a frame of it ".join(str(tuple(shape[a] for a in f)) for f in fitting.values())
+            + (
+                "; a guide may have channels with --joint"
+                if len(other.pixels.shape) > len(whole)
+                else ""
+            )
         )
     _warn_if_elsewhere(other, plan, path)
     planes = planes.reshape(len(planes), *(shape[a] if a in axes else 1 for a in whole))
@@ -144,6 +149,13 @@ def filter_in_place(plan: Plan, arguments: argparse.Namespace) -> None:
     if picture.packing is not None and guides is None:
         # The filter commutes with a slope and an intercept, so it runs on the stored values.
         sigma_range /= abs(picture.packing[0])
+    is_volume = picture.channel_axis is None and len(plan.space) == 3
+    if arguments.joint and is_volume and guides is None:
+        checks.warn(
+            f"{arguments.input} has no channels for --joint, and is filtered as a volume; "
+            "if one of its axes holds colours, name it with --channel-axis",
+            UserWarning,
+        )
     unguided = 0
     for frame in np.ndindex(pixels.shape[: len(plan.frames)]):
         planes = pixels[frame][chosen]
@@ -167,6 +179,7 @@ def filter_in_place(plan: Plan, arguments: argparse.Namespace) -> None:
             tol=arguments.tol,
             threads=arguments.threads,
             alpha=False,
+            joint=arguments.joint,
         )
         result = _smoothed(smooth, planes, known, arguments.joint and guide is None)
         if picture.no_data is not None:

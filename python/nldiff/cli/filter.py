@@ -63,7 +63,13 @@ def register(subparsers: Any) -> None:
         help="the size of a pixel: one value, or one per axis as in planes, rows, columns (1)",
     )
     add("--each-frame", action="store_true", help="filter each frame of a time series by itself")
-    add("--guide", type=Path, metavar="FILE", help="a grey image whose edges are the ones to keep")
+    add("--joint", action="store_true", help="one weight for all channels, from their colour")
+    add(
+        "--guide",
+        type=Path,
+        metavar="FILE",
+        help="an image whose edges are the ones to keep; grey, or with --joint of any channels",
+    )
     add("--mask", type=Path, metavar="FILE", help="pixels where it is 0 are left as they are")
     add(
         "--channel-axis",
@@ -74,7 +80,7 @@ def register(subparsers: Any) -> None:
     add("--tol", type=float, default=1e-3, help="error allowed, as a share of the range (0.001)")
     add("--threads", type=int, metavar="N", help="the most threads to use (all cores)")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
-    parser.set_defaults(run=_run, joint=False)
+    parser.set_defaults(run=_run)
 
 
 def _check_filterable(picture: Picture, path: Path) -> None:

@@ -177,9 +177,11 @@ def write_nifti(path: Path, picture: Picture) -> None:
     if dtype.names:
         pixels, dtype = np.moveaxis(pixels, -1, 0), pixels.dtype
     data = pixels.astype(dtype, order="F", copy=False).ravel(order="F").view(np.uint8)
-    with path.open("wb") as plain:
-        # With no name and no time in the gzip header, equal data give equal files.
-        with gzip.GzipFile("", "wb", _GZIP_LEVEL, plain, mtime=0) if compress else plain as file:
-            file.write(picture.native["preamble"])
-            for at in range(0, data.size, _PIECE_BYTES):
-                file.write(data[at : at + _PIECE_BYTES].data)
+    # With no name and no time in the gzip header, equal data give equal files.
+    with (
+        path.open("wb") as plain,
+        gzip.GzipFile("", "wb", _GZIP_LEVEL, plain, mtime=0) if compress else plain as file,
+    ):
+        file.write(picture.native["preamble"])
+        for at in range(0, data.size, _PIECE_BYTES):
+            file.write(data[at : at + _PIECE_BYTES].data)
