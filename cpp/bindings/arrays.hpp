@@ -26,6 +26,10 @@ Array<T> readable(py::handle array) {
     });
 }
 
+inline py::array empty_like(const py::array& array) {
+    return {array.dtype(), std::vector<py::ssize_t>(array.shape(), array.shape() + array.ndim())};
+}
+
 // The values of an array that receives `size` results.
 template <class T>
 T* writable(const char* name, py::handle array, Index size) {

@@ -15,10 +15,8 @@ struct StepEnd {
     StepEnd from(Index first) const { return {u + first, rhs + first, reaction + first}; }
 };
 
-// The reaction's share of du/dt in the cells that count as growing. At the leading edge of a pulled
-// front it is at least a half; further ahead it is less, and those cells are overtaken before they
-// matter. A far greater share means that du/dt is the small difference of large terms.
-inline constexpr double least_reaction_share = 0.45;
+// The reaction's share of du/dt in the cells that grow in place. A far greater share means that
+// du/dt is the small difference of large terms. A leading edge has from `least_share` up to this.
 inline constexpr double in_place_reaction_share = 0.85;
 inline constexpr double most_reaction_share = 10;
 // A change must be this many units of the last place, or its rate would be that of round-off.
@@ -32,7 +30,7 @@ inline constexpr double most_efolds = 1000;
 // then the same for those at a leading edge. Only rates are used, so an offset changes nothing.
 template <class T>
 std::array<double, 4> growth_in_step(const StepEnd<T>& before, const StepEnd<T>& after, double step,
-                                     Index size) {
+                                     double least_share, Index size) {
     const auto dt = static_cast<T>(step);
     const auto constant = [](double value) { return Vec<T>(static_cast<T>(value)); };
     const Vec<T> zero(0);
@@ -48,7 +46,7 @@ std::array<double, 4> growth_in_step(const StepEnd<T>& before, const StepEnd<T>&
                              constant(std::numeric_limits<T>::min());
         auto grows = rhs_before > zero && rhs > rhs_before &&
                      sign * change > noise * constant(least_growth_ulps) &&
-                     reaction >= rhs * constant(least_reaction_share) &&
+                     reaction >= rhs * constant(least_share) &&
                      reaction <= rhs * constant(most_reaction_share);
         if (!xsimd::any(grows)) return;
         // The slopes at both ends, as multiples of the step's mean slope.
@@ -83,7 +81,7 @@ inline constexpr double hidden_rate_agreement = 0.2;
 template <class T>
 std::array<double, 4> hidden_growth(const StepEnd<T>& before, const StepEnd<T>& after,
                                     const T* slopes, double coupling, double scale, double dt,
-                                    Index size) {
+                                    double least_share, Index size) {
     std::array<double, 4> sums{};
     for (Index i = 0; i < size; ++i) {
         const double slope = slopes[i];
@@ -95,7 +93,7 @@ std::array<double, 4> hidden_growth(const StepEnd<T>& before, const StepEnd<T>& 
         const double efolds = std::log(last / first);
         // The reaction's mean over the step, as a share of the mean du/dt.
         const double share = rate * dt / efolds;
-        if (!(share > least_reaction_share && share < most_reaction_share)) continue;
+        if (!(share > least_share && share < most_reaction_share)) continue;
         const std::size_t kind = share > in_place_reaction_share ? 0 : 2;
         sums[kind] += efolds;
         sums[kind + 1] += 1;

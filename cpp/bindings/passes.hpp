@@ -14,9 +14,9 @@
 namespace nldiff::bindings {
 
 // The terms step * weight * field whose weights are not 0, and `start` unless that is None.
-template <class T>
+template <class T, class Fields>
 std::vector<Term<T>> terms_of(Inputs<T>& read, py::handle start, double step,
-                              const std::vector<double>& weights, const py::sequence& fields,
+                              const std::vector<double>& weights, const Fields& fields,
                               Index size) {
     std::vector<Term<T>> terms;
     terms.reserve(weights.size() + 1);
@@ -53,25 +53,25 @@ class Passes {
     }
 
     // `add` to the last of the slopes, unless `reaction` is None, and in the same pass the new
-    // state start + dt * sum of weight * slope. Gives that, and the species with a negative value.
-    py::tuple advance(py::handle start, double dt, const std::vector<double>& weights,
-                      const py::sequence& slopes, py::handle reaction, py::handle kept) const {
+    // state start + dt * sum of weight * slope. Gives that, and whether it has a negative value.
+    std::pair<py::array, bool> advance(py::handle start, double dt,
+                                       const std::vector<double>& weights, const py::list& slopes,
+                                       py::handle reaction, py::handle kept) const {
         const py::object newest = slopes[slopes.size() - 1];
-        return with_precision_of(newest, [&](auto zero) -> py::tuple {
+        return with_precision_of(newest, [&](auto zero) {
             using T = decltype(zero);
             Inputs<T> read;
-            const Array<T> like = readable<T>(newest);
-            Array<T> out(std::vector<py::ssize_t>(like.shape(), like.shape() + like.ndim()));
+            const py::array out = empty_like(readable<T>(newest));
             T* results = writable<T>("each slope", out, size());
             const auto terms = terms_of(read, start, dt, weights, slopes, size());
-            py::list negative;
+            bool negative = false;
             for (Index s = 0; s < species(); ++s) {
                 const auto pending = reaction.is_none()
                                          ? PendingReaction<T>()
                                          : pending_reaction(read, s, newest, reaction, kept);
-                if (combine_species(s, results, terms, pending)) negative.append(s);
+                negative = combine_species(s, results, terms, pending) || negative;
             }
-            return py::make_tuple(out, negative);
+            return std::pair(out, negative);
         });
     }
 
@@ -95,7 +95,8 @@ class Passes {
     // See `growth_in_step`, or with `slopes` see `hidden_growth`. `ends` has the states u, du/dt
     // and the reaction before the step, and then after it.
     std::array<double, 4> growth(Index s, const std::array<py::handle, 6>& ends, double dt,
-                                 py::handle slopes, double coupling, double scale) const {
+                                 double least_share, py::handle slopes, double coupling,
+                                 double scale) const {
         return with_precision_of(ends[0], [&](auto zero) {
             using T = decltype(zero);
             Inputs<T> read;
@@ -105,9 +106,9 @@ class Passes {
             const T* slope = slopes.is_none() ? nullptr : field(read, s, slopes);
             const auto part = [&](Index i, Index count) {
                 if (slope == nullptr)
-                    return growth_in_step(before.from(i), after.from(i), dt, count);
+                    return growth_in_step(before.from(i), after.from(i), dt, least_share, count);
                 return hidden_growth(before.from(i), after.from(i), slope + i, coupling, scale, dt,
-                                     count);
+                                     least_share, count);
             };
             return reduce(10, part, [](auto total, const auto& more) {
                 for (std::size_t k = 0; k < total.size(); ++k) total[k] += more[k];

@@ -1,5 +1,5 @@
 // What would slow a stepper in Python: the passes over whole fields, and the tolerance's rules.
-#include "passes.hpp"
+#include "runge_kutta.hpp"
 #include "tolerance.hpp"
 
 namespace nldiff::bindings {
@@ -62,7 +62,15 @@ void bind_array_passes(py::module_& module) {
         .def("advance", &Passes::advance)
         .def("survey", &Passes::survey)
         .def("growth", &Passes::growth);
-    module.attr("least_reaction_share") = least_reaction_share;
+    using Row = std::vector<double>;
+    py::class_<Tableau>(module, "Tableau")
+        .def(py::init<Row, std::vector<Row>, Row, Row>())
+        .def("step", [](const Tableau& tableau, const Passes& passes, handle exchange, handle react,
+                        handle guarded_react, handle direct, double t, handle u, handle rhs,
+                        double dt, double earliest, double latest) {
+            const StageEquation equation{exchange, react, guarded_react, direct};
+            return tableau.step(passes, equation, t, u, rhs, dt, earliest, latest);
+        });
 }
 
 void bind_tolerance(py::module_& module) {

@@ -147,3 +147,15 @@ def test_a_flat_field_is_not_held_to_each_steps_movement():
     # These are Hairer and Wanner's values.
     np.testing.assert_allclose([sol["a"].u[0], sol["b"].u[0]], [1.7865921e-2, 7.2747515e-8], 1e-3)
     assert sol.stats.steps < 400
+
+
+@pytest.mark.parametrize(
+    ("kernel", "rate", "growth", "t_end"),
+    [(nd.Stencil([0, 0, 1.0]), 2, 1, 45), (nd.Gaussian(0.5, shift=3), 1, 1, 20)],
+)
+def test_a_front_in_a_strong_wind(kernel, rate, growth, t_end):
+    grid = nd.Grid(240, length=180.0)
+    op, u0 = nd.Operator(grid, kernel, rate=rate), 1.0 * (grid.coords[0] < 3)
+    sol = nd.solve(op, u0, t_end, reaction=lambda t, x, u: growth * u * (1 - u))
+    exact = classical_steps(lambda u: op(u) + growth * u * (1 - u), u0, t_end, 40 * t_end)
+    assert nd.relative_error(sol.u, exact) < 1e-3

@@ -28,6 +28,9 @@ WINDY = nd.Operator(GRID, nd.Stencil([0.3, 0, 1]), boundary="periodic")
 # The order of each method, how to make it from a diagnosis, and the operator to try it on.
 METHODS = {
     "cash-karp": (5, lambda diagnosis: runge_kutta.CASH_KARP, LINEAR),
+    "dormand-prince": (5, lambda diagnosis: runge_kutta.DORMAND_PRINCE, LINEAR),
+    "ralston2": (2, lambda diagnosis: runge_kutta.RALSTON_SECOND_ORDER, LINEAR),
+    "ralston3": (3, lambda diagnosis: runge_kutta.RALSTON_THIRD_ORDER, LINEAR),
     "ssp2": (2, lambda diagnosis: runge_kutta.SSP_SECOND_ORDER, LINEAR),
     "ssp3": (3, lambda diagnosis: runge_kutta.SSP_THIRD_ORDER, LINEAR),
     "exponential by symbol": (4, Exponential, LINEAR),

@@ -9,10 +9,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._support.native import core
 from .._support.types import Field
 from .differences import own_derivatives
 from .method import Method, Point
+from .runge_kutta import DORMAND_PRINCE
+from .species import Species
 from .system import System
 from .tolerance import round_up
 
@@ -20,6 +21,12 @@ from .tolerance import round_up
 # over all its e-folds. At a leading edge, it becomes only the relative error of the front's speed.
 IN_PLACE_TOLERANCE = 0.2
 LEADING_EDGE_TOLERANCE = 3.0
+# The measure overstates the rate that sets a front's speed by about a sixth. That matters most for
+# Dormand and Prince's pair, whose error rises steeply with the step.
+STEEP_EDGE_TOLERANCE = 8.0
+# At the leading edge of a pulled front, the reaction makes at least half of du/dt. Further ahead it
+# makes less, and those cells are overtaken before they matter. A wind adds to du/dt everywhere.
+EDGE_SHARE, EDGE_SHARE_IN_WIND = 0.45, 0.2
 # Growth in place is no faster than this many times the reaction's own ∂f/∂u.
 OWN_RATE_MARGIN = 1.25
 # Under a stiff exchange, growth counts if it is seen in this share of the cells.
@@ -52,13 +59,14 @@ class Growth:
         dt, growth = new.t - old.t, system.passes.growth
         ends = old.u, old.rhs, old.reaction, new.u, new.rhs, new.reaction
         if stiff is None or not stiff.in_reaction:  # Its values would be mostly error.
-            for index in range(len(system.species)):
-                self._include(system.totals(growth(index, ends, dt, None, 0.0, 0.0)), dt)
+            for index, species in enumerate(system.species):
+                found = growth(index, ends, dt, _edge_share(species), None, 0.0, 0.0)
+                self._include(system.totals(found), dt)
         if stiff is not None:
             slopes = own_derivatives(system, t, new)
             for index, species in enumerate(system.species):
-                found = growth(index, ends, dt, slopes, stiff.coupling, stiff.sizes[index])
-                sums = system.totals(found)
+                share, size = _edge_share(species), stiff.sizes[index]
+                sums = system.totals(growth(index, ends, dt, share, slopes, stiff.coupling, size))
                 if sums[1] + sums[3] > REGION_SHARE * species.cells:
                     self._include(sums, dt)
         if self.in_place > OWN_RATE_MARGIN * self.own_rate:
@@ -81,10 +89,10 @@ class Growth:
         if self.in_place <= OWN_RATE_MARGIN * self.own_rate:
             return
         if len(derivatives) == 1:
-            arrival = min(self.in_place, self.own_rate / core.least_reaction_share)
+            arrival = min(self.in_place, self.own_rate / EDGE_SHARE)
             self.in_place, self.leading_edge = 0.0, max(self.leading_edge, arrival)
         elif self.leading_edge:
-            self.in_place = min(self.own_rate, self.leading_edge * core.least_reaction_share)
+            self.in_place = min(self.own_rate, self.leading_edge * EDGE_SHARE)
 
     def longest_step(self, method: Method, rtol: float) -> float:
         """The longest step in which a method gets these rates right."""
@@ -92,5 +100,10 @@ class Growth:
         if self.in_place > 0:
             in_place = method.growth_reach(IN_PLACE_TOLERANCE * rtol) / self.in_place
         if self.leading_edge > 0:
-            at_edge = method.growth_reach(LEADING_EDGE_TOLERANCE * rtol) / self.leading_edge
+            share = STEEP_EDGE_TOLERANCE if method is DORMAND_PRINCE else LEADING_EDGE_TOLERANCE
+            at_edge = method.growth_reach(share * rtol) / self.leading_edge
         return in_place if in_place < at_edge else at_edge
+
+
+def _edge_share(species: Species) -> float:
+    return EDGE_SHARE if species.is_even else EDGE_SHARE_IN_WIND

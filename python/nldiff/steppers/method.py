@@ -58,10 +58,10 @@ class Stages:
         self.truncation: dict[int, float] = {}
         # A method that has evaluated du/dt at its result leaves that here, for the next step.
         self.end: Point | None = None
-        self._earliest, self._latest = earliest, earliest if latest < earliest else latest
+        self.earliest, self.latest = earliest, earliest if latest < earliest else latest
 
     def time(self, t: float) -> float:
-        return self._earliest if t < self._earliest else self._latest if t > self._latest else t
+        return self.earliest if t < self.earliest else self.latest if t > self.latest else t
 
     def react(self, t: float, u: Field) -> Sequence[NDArray[Any]]:
         return self.guard.react(self.time(t), u)

@@ -87,39 +87,39 @@ class Planner:
         """The method for a step from `start`. `review` forces a new look at the system."""
         controller, explicit = self.controller, self.explicit
         method = explicit.at_front if self.growth.leading_edge else explicit.usual
+        may_switch = self._mode != "explicit"
         if self._smooths:
-            method = explicit.adams
-        if self.is_stiff or self._may_be_stiff(method, start.t, steps):
+            steps_left = (self._span.t_end - start.t) / controller.dt
+            is_long = steps >= LEAST_STEPS_TAKEN and steps_left > LEAST_STEPS_LEFT
+            method, may_switch = explicit.adams, self.is_stiff or (may_switch and is_long)
+        elif self._mode == "auto" and not self.is_stiff:
+            by_growth, dt = self._limits(method)
+            if by_growth <= GROWTH_MARGIN * dt:
+                controller.dt = dt  # No other method gets a rate of growth right in longer steps.
+                return method
+        if may_switch:
             method = self._consult_selector(method, start, steps, target, review)
         if method is explicit.adams:
-            left, method.wanted_at = (target - start.t) / (target - self._frame_time), target
-            if self._span.may_stop:  # A callback may make any state the result.
-                left, method.wanted_at = smoothing.STEADY_SHARE_LEFT, start.t
-            method.looseness = smoothing.looseness(self._tolerances[0], method.order, left)
+            self._loosen(start.t, target)
         else:
-            limit = self._stable_step(method, controller.dt)
-            limit = clamp(self.growth.longest_step(method, self._rtol), 0.0, limit)
-            controller.dt = clamp(controller.dt, 0.0, limit)
+            controller.dt = self._limits(method)[1]
         return method
 
-    def _stable_step(self, method: Method, planned: float) -> float:
-        step = self.selector.stable_step(planned)
-        return (
-            step if self.is_stiff or method is self.explicit.usual else step / FRONT_STEPS_IN_PAIR
-        )
+    def _limits(self, method: Method) -> tuple[float, float]:
+        """The longest step that growth allows, and the planned one within that and stability."""
+        dt, by_growth = self.controller.dt, self.growth.longest_step(method, self._rtol)
+        stable = self.selector.stable_step(dt)
+        if not (self.is_stiff or method is self.explicit.usual):
+            stable /= FRONT_STEPS_IN_PAIR
+        return by_growth, clamp(clamp(dt, 0.0, stable), 0.0, by_growth)
 
-    def _may_be_stiff(self, method: Method, t: float, steps: int) -> bool:
-        """Whether it may be stability that keeps the steps of this explicit method short."""
-        if self._mode != "auto":
-            return self._mode == "stiff"
-        dt = self.controller.dt
-        if method is self.explicit.adams:
-            return steps >= LEAST_STEPS_TAKEN and self._span.t_end - t > LEAST_STEPS_LEFT * dt
-        # No other method gets a rate of growth right in longer steps.
-        by_growth = self.growth.longest_step(method, self._rtol)
-        return by_growth > GROWTH_MARGIN * dt or by_growth > GROWTH_MARGIN * self._stable_step(
-            method, dt
-        )
+    def _loosen(self, t: float, target: float) -> None:
+        """Tell Adams' method how little its errors will count at `target`."""
+        adams, species = self.explicit.adams, self._system.species[0]
+        left, adams.wanted_at = (target - t) / (target - self._frame_time), target
+        if self._span.may_stop:  # A callback may make any state the result.
+            left, adams.wanted_at = smoothing.STEADY_SHARE_LEFT, t
+        adams.looseness = smoothing.looseness(self._tolerances[0], species.p, left)
 
     def _consult_selector(
         self, explicit: Method, start: Point, steps: int, target: float, review: bool

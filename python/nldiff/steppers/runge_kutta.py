@@ -2,10 +2,11 @@
 
 import math
 
-import numpy as np
-
+from .._support.native import core
 from .._support.types import Field
+from ..operator.base import reaction_host
 from .method import Method, Point, Stages
+from .system import NotFiniteError
 
 # The e-folds of growth in a step are searched between these two, in steps of this factor.
 SEARCH_START, SEARCH_END, SEARCH_FACTOR = 0.3, 10.0, 1.02
@@ -30,32 +31,46 @@ class RungeKutta(Method):
     ) -> None:
         self.name, self.error_order, self.growth_error = name, error_order, growth_error
         self.matrix, self.weights = matrix, weights
-        self._stages = [(sum(row), row) for row in matrix]
         self._evaluates_end = len(embedded_weights) > len(weights)
-        if self._evaluates_end:
-            self._stages.append((1.0, weights))
+        nodes = [sum(row) for row in matrix]
         pairs = zip((*weights, 0.0), embedded_weights, strict=False)
-        self._differences = tuple(share * (weight - embedded) for weight, embedded in pairs)
+        differences = [share * (weight - embedded) for weight, embedded in pairs]
+        if self._evaluates_end:
+            nodes, matrix, weights = [*nodes, 1.0], (*matrix, weights), ()
+        self._tableau, self._count = core.Tableau(nodes, matrix, weights, differences), len(nodes)
         self._reaches: dict[float, float] = {}
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
         system, start = stages.system, stages.start
-        advance, reacts = system.passes.advance, system.reaction is not None
-        t, u, slopes = start.t, start.u, [start.rhs]
-        # The newest slope gets its reaction in the pass that makes the next state.
-        reaction = None
-        for node, row in self._stages:
-            state, negative = advance(u, dt, row, slopes, reaction, None)
-            time, reaction = stages.time(t + node * dt), None
-            slopes.append(system.exchange(time, state))
-            if reacts:
-                reaction = (stages.guard if negative else system).react(time, state)
-        if not self._evaluates_end:
-            state = advance(u, dt, self.weights, slopes, reaction, None)[0]
-            return state, advance(None, dt, self._differences, slopes, None, None)[0]
-        kept = np.empty_like(u) if reacts else None
-        stages.end = Point(time, state, slopes[-1], kept)
-        return state, advance(None, dt, self._differences, slopes, reaction, kept)[0]
+        react = None if system.reaction is None else system.react
+        direct, token = system.direct_calls(), None
+        if direct is not None:  # Then this does what `exchange` and `react` do around each call.
+            system.evaluations += self._count
+            token = reaction_host.set(system)
+        try:
+            u, estimate, t, rhs, reaction = self._tableau.step(
+                system.passes,
+                system.exchange,
+                react,
+                stages.guard.react,
+                direct,
+                start.t,
+                start.u,
+                start.rhs,
+                dt,
+                stages.earliest,
+                stages.latest,
+            )
+        except (core.NonFiniteField, OverflowError, FloatingPointError):
+            if direct is None:
+                raise
+            raise NotFiniteError from None
+        finally:
+            if token is not None:
+                reaction_host.reset(token)
+        if self._evaluates_end:
+            stages.end = Point(t, u, rhs, reaction)
+        return u, estimate
 
     def growth_reach(self, error: float) -> float:
         """From the method's own factor of growth, in which errors of two signs may cancel."""

@@ -5,6 +5,8 @@ boundaries keep the mean. So no error grows, and the field's norm never falls be
 estimate of an Adams step is then a multiple of the error of the whole run, and not of one step.
 """
 
+import math
+
 import numpy as np
 
 from ..operator import Operator
@@ -20,14 +22,13 @@ LEAST_SMOOTH_RTOL = 3e-5
 LEAST_MEAN = 0.5
 # The scale of the error is at most this many mean deviations.
 MOST_DEVIATIONS = 2.0
-# For each order, the estimate may be this many rtol of that scale.
-LOOSENESS = {2: 6.0, 3: 14.0}
-# Chatter fades, so at a cusp the estimate goes as this power of the share of the way that is left
-# to the frame, down to the least share.
-FADING = 0.5
-LEAST_SHARE_LEFT = 0.02
-# The same error comes from steps that all count as if this share were left.
-STEADY_SHARE_LEFT = 0.25
+# The estimate may be this many rtol of that scale. At a cusp the factor goes from the first of its
+# values to the second between these two p, since nearer p = 1 more of the chatter stays as a bias.
+SMOOTH_LOOSENESS = 14.0
+CUSP_LOOSENESS, CUSP_POWERS = (3.0, 7.0), (1.2, 1.5)
+# At p = 1 the error is mostly the latest chatter. So the factor also goes as the root of the share
+# of the way that is left to the frame. It is 1 at the first share, and stays put below the second.
+STEADY_SHARE_LEFT, LEAST_SHARE_LEFT = 0.25, 0.02
 # A range kernel is checked at this many differences.
 SAMPLES = 256
 
@@ -37,9 +38,9 @@ def could_smooth(system: System, rtol: float) -> bool:
     species, *others = system.species
     if others or system.is_driven or species.is_linear:
         return False
-    is_dear = species.cells * sum(term._evaluator.neighbours for term in species.terms)
+    terms = species.cells * sum(term._evaluator.neighbours for term in species.terms)
     is_loose = species.has_cusp or rtol >= LEAST_SMOOTH_RTOL
-    return species.is_closed and species.levels_out and is_dear >= LEAST_TERMS and is_loose
+    return species.is_closed and species.levels_out and terms >= LEAST_TERMS and is_loose
 
 
 def smooths(system: System, tolerance: Tolerance) -> bool:
@@ -58,7 +59,7 @@ def _is_monotone(term: Operator, spread: float) -> bool:
     return bool((np.diff(values, prepend=0.0) >= 0).all())
 
 
-def looseness(tolerance: Tolerance, order: int, share_left: float) -> float:
+def looseness(tolerance: Tolerance, p: float, share_left: float) -> float:
     """By how much the estimate of the next Adams step may exceed the tolerance."""
     field = tolerance.field
     size = max(field.size, tolerance.least_scale())
@@ -71,7 +72,7 @@ def looseness(tolerance: Tolerance, order: int, share_left: float) -> float:
         abs(field.mean),
         MOST_DEVIATIONS * field.deviation,
     )
-    factor = LOOSENESS[order] * scale / size
-    if order == 2:
-        factor *= max(share_left, LEAST_SHARE_LEFT) ** FADING
-    return round_up(max(factor, 1.0))
+    factor = SMOOTH_LOOSENESS if p >= 2 else float(np.interp(p, CUSP_POWERS, CUSP_LOOSENESS))
+    if p == 1:
+        factor *= math.sqrt(max(share_left, LEAST_SHARE_LEFT) / STEADY_SHARE_LEFT)
+    return round_up(max(factor * scale / size, 1.0))

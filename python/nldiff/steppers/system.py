@@ -214,6 +214,16 @@ class System:
             return [np.broadcast_to(math.nan, self.shape)] * len(state)
         finally:
             reaction_host.reset(token)
+        return self._checked_terms(result)
+
+    def direct_calls(self) -> tuple[Any, ...] | None:
+        """For a single field, what the core may call in place of `exchange` and `react`."""
+        sums = self._direct_sums
+        if sums is None or self.names:
+            return None
+        return sums[0].apply, self.reaction, self.x, self._checked_terms
+
+    def _checked_terms(self, result: Any) -> Sequence[NDArray[Any]]:
         what = "the result of reaction(t, x, u)"
         if not self.names:
             return (self._reaction_term(what, result),)
