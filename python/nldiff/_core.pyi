@@ -157,10 +157,6 @@ class DoubleSeries:
 SingleSeries = DoubleSeries
 
 def lowest(u: Field, /) -> float: ...
-def survey_step(
-    u: Field, after: Field, error: Field, centre: float, mask: Mask | None
-) -> list[float]: ...
-def growth_in_step(u: Field, others: Sequence[Field], dt: float) -> list[float]: ...
 def falls_below_zero(u: Field, rate: Field, /) -> bool: ...
 def difference_quotient(
     out: Field, after: Field, before: Field, moved: Field, u: Field, /
@@ -168,7 +164,6 @@ def difference_quotient(
 def round_up(value: float, /) -> float: ...
 
 largest_remembered: float
-least_reaction_share: float
 
 class Passes:
     def __init__(self, masks: Sequence[Mask | None], cells: int, threads: int, /) -> None: ...
@@ -178,11 +173,11 @@ class Passes:
         start: Field | None,
         dt: float,
         weights: Sequence[float],
-        slopes: Sequence[Field],
+        slopes: list[Field],
         reaction: Sequence[Field] | None,
         kept: Field | None,
         /,
-    ) -> tuple[Field, list[int]]: ...
+    ) -> tuple[Field, bool]: ...
     def survey(
         self, species: int, u: Field, after: Field, error: Field, centre: float, /
     ) -> list[float]: ...
@@ -191,11 +186,37 @@ class Passes:
         species: int,
         ends: Sequence[Field],
         dt: float,
+        least_share: float,
         slopes: Field | None,
         coupling: float,
         scale: float,
         /,
     ) -> list[float]: ...
+
+class Tableau:
+    def __init__(
+        self,
+        nodes: Sequence[float],
+        rows: Sequence[Sequence[float]],
+        weights: Sequence[float],
+        differences: Sequence[float],
+        /,
+    ) -> None: ...
+    def step(
+        self,
+        passes: Passes,
+        exchange: Callable[[float, Field], Field],
+        react: Callable[[float, Field], Sequence[Field]] | None,
+        guarded_react: Callable[[float, Field], Sequence[Field]],
+        direct: tuple[object, ...] | None,
+        t: float,
+        u: Field,
+        rhs: Field,
+        dt: float,
+        earliest: float,
+        latest: float,
+        /,
+    ) -> tuple[Field, Field, float, Field, Field | None]: ...
 
 class Survey:
     low: Final[float]
