@@ -79,6 +79,15 @@ def keep_frames(count):
         file.write(count.to_bytes(4, "big"))
 
 
+def test_a_reaction_in_blocks_has_the_same_bits(run, monkeypatch):
+    case = CASE.replace("35 - u)", "35 - u) + sin(x + y + t) / 9")
+    run(case)
+    whole = nd.load("out.nc").frames
+    monkeypatch.setattr("nldiff.case.reaction._BLOCK_CELLS", 10)
+    run(case)
+    assert_array_equal(nd.load("out.nc").frames, whole)
+
+
 def test_a_case_like_a_map_is_the_run_in_python(run):
     assert run(CASE) == ""
     habitat, grid = nd.read_map("map.tif")

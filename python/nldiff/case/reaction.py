@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from .species import SpeciesSection
 from .table import CaseError, Table
 
 _KEYS = ("expression", "kernels", "operators", "boundary")
+# A local reaction is evaluated in blocks of this many cells. Its partial results then stay in the
+# cache, and take no memory to speak of.
+_BLOCK_CELLS = 2**15
 
 
 class ReactionSection:
@@ -67,7 +71,16 @@ class ReactionSection:
         def reaction(t: float, fields: Mapping[str, Field]) -> Float64:
             shape = fields[label].shape
             functions = {name: functools.partial(_call, f, shape, t) for name, f in called.items()}
-            return expression({**values, **functions, **fields, "t": t})
+            known = {**values, **functions, **fields, "t": t}
+            blocks = list(row_blocks(shape, _BLOCK_CELLS))
+            if called or len(blocks) == 1:
+                return expression(known)
+            result = np.empty(shape)
+            for block in blocks:
+                result[block] = expression(
+                    {name: _rows_of(known[name], block) for name in expression.names}
+                )
+            return result
 
         return reaction
 
@@ -111,6 +124,11 @@ class ReactionSection:
         if len(masks) < len(domains):
             return None
         return lambda rows: functools.reduce(np.logical_or, (mask(rows) for mask in masks))
+
+
+def _rows_of(value: Any, rows: slice) -> Any:
+    """Some rows of a field. A number, or a coordinate along another axis, is the same for all."""
+    return value[rows] if np.ndim(value) and len(value) > 1 else value
 
 
 def _call(called: Operator | Convolution, shape: tuple[int, ...], t: float, values: Field) -> Field:

@@ -310,7 +310,10 @@ class ResultFile:
             np.atleast_1d(self.attribute(name)).tolist() for name in ("spacing", "origin")
         )
         if is_map:
-            grid = on_map.map_grid(self._data, spacing, origin, u.shape[:0:-1])
+            try:
+                grid = on_map.map_grid(self._data, spacing, origin, u.shape[:0:-1])
+            except ValueError as error:
+                raise self._damaged(error) from None
         else:
             grid = Grid(u.shape[1:], spacing=spacing, origin=origin)
         for axis, centres, h in zip(AXES, grid.coords, grid.spacing, strict=False):

@@ -28,9 +28,9 @@ from .on_map import MAP_AXES, as_stored
 _BLOCK_CELLS = 2**18
 
 
-def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
+def row_blocks(shape: tuple[int, ...], cells: int = _BLOCK_CELLS) -> Iterator[slice]:
     """Ranges along axis 0 that cover it, each so small that a copy of it costs little memory."""
-    step = max(_BLOCK_CELLS // math.prod(shape[1:]), 1)
+    step = max(cells // math.prod(shape[1:]), 1)
     return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
 
 
