@@ -21,7 +21,6 @@ from .io.results.names import Contents
 from .io.results.netcdf import AXES, ResultFile, StoredField, result_contents, result_layout
 from .io.results.on_map import as_stored
 from .io.results.store import Store
-from .io.results.time_units import checked_time_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -209,7 +208,8 @@ class _Result(ABC):
         dtype = checks.field_dtype(np.result_type(*(field.u for field in fields.values())))
         masked = {name: field.mask is not None for name, field in fields.items()}
         contents = result_contents(self.grid, masked, last)
-        units = self.time_units and checked_time_units("time_units", self.time_units)
+        if not isinstance(units := self.time_units, str | None):
+            raise TypeError(f'time_units must be text, such as "days", got {units!r}')
         return contents, result_layout(self.grid, dtype, attributes, contents, time_units=units)
 
     def _arrays(self, contents: Contents, *parts: str) -> dict[str, Any]:

@@ -183,7 +183,8 @@ class ResultFile:
     @property
     def times_to_last(self) -> Float64:
         """`times`, and the time at which the run stopped if that has no frame."""
-        return np.append(self.times, self.attributes.get("t_last", []))
+        has_last = "last" in self.fields[0]._parts
+        return np.append(self.times, self.attribute("t_last")) if has_last else self.times
 
     def field(self, species: str | None = None) -> StoredField:
         """The field of a species. Where there is only one field, it needs no name."""
