@@ -98,6 +98,14 @@ def test_a_cusp(kernel, u0, t_end, most):
     assert nd.relative_error(sol.u, exact) < 1e-3
 
 
+@pytest.mark.parametrize(("p", "t_end"), [(1.1, 0.1), (1.3, 0.5), (1.5, 2)])
+def test_mass_crosses_a_flat_area_under_a_narrow_kernel(p, t_end):
+    grid = nd.Grid(48, spacing=1.0)
+    op = nd.Operator(grid, nd.Gaussian(1.0, truncate=3), nd.PLaplacian(p), scheme=nd.Ptw())
+    u0 = 1.0 * (np.abs(grid.coords[0] - 12) < 4)
+    assert nd.relative_error(nd.solve(op, u0, t_end).u, by_euler(op, u0, t_end, 20_000)) < 1e-3
+
+
 def test_a_variable_exponent():
     op = nd.Operator(nd.Grid(60), nd.Gaussian(0.03), VARIABLE, scheme=nd.Ptw())
     u0 = op.grid.sample(lambda x: 9 * np.exp(-((8 * x[0] - 3) ** 2)))

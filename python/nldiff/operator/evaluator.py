@@ -23,6 +23,7 @@ from .surroundings import Surroundings, constant_values
 
 # The most float64 arrays of the extended shape that an evaluation holds, its result included.
 _WORKING_COPIES = 6
+_FEW_WEIGHTS = 1e6
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -250,6 +251,23 @@ class Evaluator:
     def neighbours(self) -> float:
         """About how many other cells the sum at one cell takes in."""
         return 2.0 * len(self._offsets) if self.stencil is None else self.stencil.size
+
+    @cached_property
+    def relative_width(self) -> float:
+        """The root mean square jump over the grid's extent, on the axis where that is least."""
+        shape = self.settings.grid.shape
+        if self.stencil is None:
+            squares = np.mean(np.square(self._offsets), axis=0)
+        elif self.stencil.size > max(self.settings.grid.size, _FEW_WEIGHTS):
+            return 1.0  # It is as wide as the grid, and its weights would take much memory.
+        else:
+            weights = np.abs(core.dense_weights(self.stencil))
+            offsets = np.ix_(*(np.arange(n) - n // 2 for n in weights.shape))
+            moments = [(weights * k**2).sum() for k in offsets]
+            squares = np.divide(moments, weights.sum() or 1.0)
+        return min(
+            (math.sqrt(s) / n for s, n in zip(squares, shape, strict=True) if s), default=1.0
+        )
 
     @cached_property
     def neighbour_mass(self) -> float:

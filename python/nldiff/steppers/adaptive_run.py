@@ -10,7 +10,7 @@ import numpy as np
 from .._support.native import core
 from .._support.types import Field
 from .base import Run, Span, StepError
-from .controller import Controller, clamp, landing
+from .controller import MAX_FACTOR, MAX_STIFF_FACTOR, Controller, clamp, landing
 from .cusp import exchange_governs, flatten, renew_scales
 from .explicit import Habits
 from .forcing import SAMPLES_IN_RUN, Lookout, Seasons
@@ -219,7 +219,8 @@ class AdaptiveRun(Run):
                 if method is planner.explicit.adams:
                     controller.follow(dt, error, method.error_order)
                 else:
-                    controller.accept(dt, error, method.error_order, rejections > 0)
+                    most = MAX_STIFF_FACTOR if planner.is_stiff else MAX_FACTOR
+                    controller.accept(dt, error, method.error_order, 1.0 if rejections else most)
                 controller.dt = clamp(controller.dt, 0.0, self.span.t_end)
                 self._accept(method, trial, goal, target, evaluations)
                 return

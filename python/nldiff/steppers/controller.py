@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 SAFETY = 0.9
 MAX_FACTOR = 5.0
+# After a fast transient, the steps of a stiff method have many decades to grow by.
+MAX_STIFF_FACTOR = 20.0
 MIN_FACTOR = 0.2
 # A rejected step shrinks at least this much, so that the next try is not a near miss too.
 MAX_FACTOR_AFTER_REJECTION = 0.85
@@ -33,7 +35,7 @@ class Controller:
     last_dt: float = 0.0
     last_error: float = 0.0
 
-    def accept(self, dt: float, error: float, order: int, after_rejection: bool) -> None:
+    def accept(self, dt: float, error: float, order: int, most_factor: float) -> None:
         """Plan the next step after one of length `dt`, whose error goes as dt**order."""
         factor = _factor(error, order)
         if self.last_error > LEAST_TELLING_ERROR and error > LEAST_TELLING_ERROR:
@@ -41,7 +43,7 @@ class Controller:
             trend = dt / self.last_dt * (self.last_error / error) ** (1 / order)
             factor *= math.sqrt(clamp(trend, 1 / MAX_TREND, MAX_TREND))
         planned = self.dt
-        longest = dt if after_rejection else clamp(planned, MAX_FACTOR * dt, math.inf)
+        longest = clamp(planned, most_factor * dt, math.inf) if most_factor > 1 else dt
         self.dt = clamp(dt * factor, 0.0, longest)
         if dt < planned / 2:  # A step that a target cut short says little about the next.
             self.dt = max(self.dt, planned)

@@ -63,22 +63,25 @@ def local_derivatives(system: System, t: float, point: Point, uniform: bool) -> 
     return derivatives
 
 
-def own_derivatives(system: System, t: float, point: Point, uniform: bool = True) -> Field:
-    """∂f/∂u of each species by itself, as a state."""
+def own_derivatives(
+    system: System, t: float, point: Point, uniform: bool = True, only: Sequence[int] | None = None
+) -> Field:
+    """∂f/∂u of each species by itself, as a state. `only` these species are filled in."""
     assert point.reaction is not None
     state, derivatives = point.u, np.empty_like(point.u)
-    for i, moved, terms in _perturbed_reactions(system, t, state, uniform):
+    for i, moved, terms in _perturbed_reactions(system, t, state, uniform, only):
         core.difference_quotient(derivatives[i], terms[i], point.reaction[i], moved, state[i])
     return derivatives
 
 
 def _perturbed_reactions(
-    system: System, t: float, state: Field, uniform: bool
+    system: System, t: float, state: Field, uniform: bool, only: Sequence[int] | None = None
 ) -> Iterator[tuple[int, Field, Sequence[NDArray[Any]]]]:
     """For each species, its index, its perturbed field, and the reaction with that."""
     share = math.sqrt(np.finfo(state.dtype).eps)
-    for index, magnitude in enumerate(magnitudes(system, state)):
+    for index in range(len(state)) if only is None else only:
         moved, u = state.copy(), state[index]
+        magnitude = system.largest(u) or 1.0
         # Upwards, since many reactions are not defined below zero.
         size = magnitude if uniform else np.maximum(np.abs(u), LEAST_RELATIVE_VALUE * magnitude)
         moved[index] += share * size

@@ -6,6 +6,7 @@ and the step is kept short enough for the method to get that rate right.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +40,7 @@ class Stiff(NamedTuple):
     sizes: list[float]
     coupling: float
     in_reaction: bool  # whether the reaction itself is stiff
+    held: Collection[int] = ()  # the species that a source holds against a loss, and cannot grow
 
 
 @dataclass
@@ -58,15 +60,18 @@ class Growth:
             return
         dt, growth = new.t - old.t, system.passes.growth
         ends = old.u, old.rhs, old.reaction, new.u, new.rhs, new.reaction
+        held = () if stiff is None else stiff.held
+        free = [index for index in range(len(system.species)) if index not in held]
         if stiff is None or not stiff.in_reaction:  # Its values would be mostly error.
-            for index, species in enumerate(system.species):
-                found = growth(index, ends, dt, _edge_share(species), None, 0.0, 0.0)
+            for index in free:
+                found = growth(index, ends, dt, _edge_share(system.species[index]), None, 0.0, 0.0)
                 self._include(system.totals(found), dt)
         if stiff is not None:
-            slopes = own_derivatives(system, t, new)
-            for index, species in enumerate(system.species):
-                share, size = _edge_share(species), stiff.sizes[index]
-                sums = system.totals(growth(index, ends, dt, share, slopes, stiff.coupling, size))
+            slopes = own_derivatives(system, t, new, only=free)
+            for index in free:
+                species, size = system.species[index], stiff.sizes[index]
+                found = growth(index, ends, dt, _edge_share(species), slopes, stiff.coupling, size)
+                sums = system.totals(found)
                 if sums[1] + sums[3] > REGION_SHARE * species.cells:
                     self._include(sums, dt)
         if self.in_place > OWN_RATE_MARGIN * self.own_rate:

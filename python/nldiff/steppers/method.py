@@ -84,8 +84,6 @@ class Method(ABC):
     # For u' = λu, the growth rate is off by the share growth_error[0] (λ dt)^growth_error[1].
     growth_error: tuple[float, int]
     longest_step = math.inf
-    # A method with tables for each length of step keeps that length until it can grow this much.
-    steadiness = 1.0
 
     @abstractmethod
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:

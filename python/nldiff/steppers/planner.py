@@ -51,6 +51,7 @@ class Planner:
         self._could_smooth = (
             atol is None and mode != "stiff" and smoothing.could_smooth(system, rtol)
         )
+        self._looseness = smoothing.usual_looseness(system.species[0]) if self._could_smooth else 1
 
     def restart(self, t: float) -> None:
         """Go on from a frame at time `t`, with only what its checkpoint holds."""
@@ -119,7 +120,7 @@ class Planner:
         left, adams.wanted_at = (target - t) / (target - self._frame_time), target
         if self._span.may_stop:  # A callback may make any state the result.
             left, adams.wanted_at = smoothing.STEADY_SHARE_LEFT, t
-        adams.looseness = smoothing.looseness(self._tolerances[0], species.p, left)
+        adams.looseness = smoothing.looseness(self._tolerances[0], self._looseness, species.p, left)
 
     def _consult_selector(
         self, explicit: Method, start: Point, steps: int, target: float, review: bool
@@ -138,12 +139,8 @@ class Planner:
         if method.name != before.name:
             controller.last_error = 0.0  # Another method's error shows no trend of this one's.
             self.explicit.adams.forget()
-        if not self.is_stiff:
-            controller.dt = dt / ratio
-            return explicit
-        is_steady = controller.last_dt < dt < method.steadiness * controller.last_dt
-        controller.dt = controller.last_dt if is_steady else dt
-        return method
+        controller.dt = dt if self.is_stiff else dt / ratio
+        return method if self.is_stiff else explicit
 
     def short_pairs(self, t: float, steps: int, target: float) -> list[Method]:
         """The cheap pairs to try first, if the step goes from a frame straight to `target`."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..operator import Operator
 from ..ranges import Linear, PLaplacian
+from .species import Species
 from .system import System
 from .tolerance import Tolerance, round_up
 
@@ -22,10 +23,15 @@ LEAST_SMOOTH_RTOL = 3e-5
 LEAST_MEAN = 0.5
 # The scale of the error is at most this many mean deviations.
 MOST_DEVIATIONS = 2.0
-# The estimate may be this many rtol of that scale. At a cusp the factor goes from the first of its
-# values to the second between these two p, since nearer p = 1 more of the chatter stays as a bias.
+# For a smooth A, the estimate may be this many rtol of that scale.
 SMOOTH_LOOSENESS = 14.0
-CUSP_LOOSENESS, CUSP_POWERS = (3.0, 7.0), (1.2, 1.5)
+# At a cusp the factor is interpolated in p between these, which were measured on discs, peaks and
+# photographs. A flat area should pass mass on at once, but its chatter does so a kernel's width at
+# a time. So the factor falls with that width, below these shares of the grid, to a least share.
+CUSP_POWERS = (1.0, 1.03, 1.3, 1.5, 1.8)
+CUSP_LOOSENESS = (3.0, 3.0, 4.0, 7.0, 7.0)
+FULL_WIDTHS = (1 / 34, 1 / 12, 1 / 18, 1 / 22, 1 / 64)
+LEAST_WIDTH_SHARE = 0.2
 # At p = 1 the error is mostly the latest chatter. So the factor also goes as the root of the share
 # of the way that is left to the frame. It is 1 at the first share, and stays put below the second.
 STEADY_SHARE_LEFT, LEAST_SHARE_LEFT = 0.25, 0.02
@@ -59,7 +65,17 @@ def _is_monotone(term: Operator, spread: float) -> bool:
     return bool((np.diff(values, prepend=0.0) >= 0).all())
 
 
-def looseness(tolerance: Tolerance, p: float, share_left: float) -> float:
+def usual_looseness(species: Species) -> float:
+    """How many rtol of the field's scale the estimate of an Adams step may be."""
+    if not species.has_cusp:
+        return SMOOTH_LOOSENESS
+    width = min(term._evaluator.relative_width for term in species.terms)
+    share = width / np.interp(species.p, CUSP_POWERS, FULL_WIDTHS)
+    factor = np.interp(species.p, CUSP_POWERS, CUSP_LOOSENESS)
+    return float(factor * np.clip(share, LEAST_WIDTH_SHARE, 1))
+
+
+def looseness(tolerance: Tolerance, usual: float, p: float, share_left: float) -> float:
     """By how much the estimate of the next Adams step may exceed the tolerance."""
     field = tolerance.field
     size = max(field.size, tolerance.least_scale())
@@ -72,7 +88,7 @@ def looseness(tolerance: Tolerance, p: float, share_left: float) -> float:
         abs(field.mean),
         MOST_DEVIATIONS * field.deviation,
     )
-    factor = SMOOTH_LOOSENESS if p >= 2 else float(np.interp(p, CUSP_POWERS, CUSP_LOOSENESS))
     if p == 1:
-        factor *= math.sqrt(max(share_left, LEAST_SHARE_LEFT) / STEADY_SHARE_LEFT)
-    return round_up(max(factor * scale / size, 1.0))
+        usual *= math.sqrt(max(share_left, LEAST_SHARE_LEFT) / STEADY_SHARE_LEFT)
+    # A field that is too small to follow keeps the tolerance that tells when it is flat.
+    return round_up(max(usual * scale / size, min(usual * LEAST_MEAN, 1.0)))
