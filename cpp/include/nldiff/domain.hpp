@@ -7,6 +7,7 @@
 #include <mutex>
 #include <utility>
 
+#include "nldiff/detail/parallel.hpp"
 #include "nldiff/geometry.hpp"
 
 namespace nldiff {
@@ -115,7 +116,8 @@ class Domain : public Geometry {
 
     // The field for the schemes. It points into `u` or into `storage`.
     template <class T>
-    Field prepare(const T* u, const double* exterior, Buffer<double>& storage) const {
+    Field prepare(const T* u, const double* exterior, Buffer<double>& storage,
+                  const Executor& executor = Executor()) const {
         if (is_constant_ && exterior != nullptr) {
             throw std::invalid_argument(
                 "the operator was made with constant exterior values, so a call takes none");
@@ -134,10 +136,11 @@ class Domain : public Geometry {
             if (!omits_exterior()) copy_exterior(exterior, storage.data());
             field.values = storage.data();
         }
-        const Survey found = survey(field.values, extended().size());
+        const Survey found = survey_all(field.values, executor);
         const bool has_infinity = found.range.lo == -infinity || found.range.hi == infinity;
         if (field.has_absent ? has_infinity : !found.finite) throw NonFiniteField();
-        field.range = field.agreed_range = found.range;
+        // Adding 0 turns -0 into 0; which of them a survey finds depends on how it was cut.
+        field.range = field.agreed_range = {found.range.lo + 0.0, found.range.hi + 0.0};
         for (const Outflow& outflow : outflows()) {
             field.agreed_range.include({outflow.value, outflow.value});
         }
@@ -167,6 +170,22 @@ class Domain : public Geometry {
         std::vector<Outflow> values;
     };
 
+    Survey survey_all(const double* values, const Executor& all_threads) const {
+        const Index size = extended().size();
+        const Executor executor = all_threads.for_pass(size);
+        if (executor.threads() == 1) return survey(values, size);
+        std::vector<Survey> parts(ceil_div(size, Executor::part_size));
+        executor.for_each_part(size, [&](Index first, Index count) {
+            parts[first / Executor::part_size] = survey(values + first, count);
+        });
+        Survey all;
+        for (const Survey& part : parts) {
+            all.range.include(part.range);
+            all.finite = all.finite && part.finite;
+        }
+        return all;
+    }
+
     Field blank_field() const {
         Field field;
         static_cast<Layout&>(field) = layout();
@@ -186,19 +205,22 @@ class Domain : public Geometry {
                 return;
             }
             const std::uint8_t* inside = &mask_[from];
-            // Both values are read for each cell, so that the loop vectorises.
-            const auto merge = [&](const auto& outside) {
-                for (Index i = 0; i < count; ++i) {
-                    // NaN would pass for an absent cell. As infinity it is refused.
-                    const double value = std::isnan(values[i]) ? infinity : values[i];
-                    const double other = outside(i);
-                    row[i] = inside[i] != 0 ? value : other;
-                }
+            // NaN would pass for an absent cell. As infinity it is refused.
+            const auto merge = [](const Vec<double>& value, const Vec<double>& other,
+                                  const Vec<double>::batch_bool_type& is_inside) NLDIFF_INLINE {
+                return xsimd::select(is_inside, lesser(value, Vec<double>(infinity)), other);
             };
+            if constexpr (!std::is_same_v<T, double>) std::copy_n(values, count, row);
+            const double* wide = row;
+            if constexpr (std::is_same_v<T, double>) wide = values;
             if (held_ && !is_constant_) {
-                merge([data = exterior + to](Index i) { return data[i]; });
+                map_masked(row, count, inside, merge, wide, exterior + to);
             } else {
-                merge([outside_mask](Index) { return outside_mask; });
+                const Vec<double> other(outside_mask);
+                map_masked(
+                    row, count, inside,
+                    [=](auto value, auto is_inside) { return merge(value, other, is_inside); },
+                    wide);
             }
         });
     }

@@ -216,7 +216,8 @@ class Operator {
         static_assert(std::is_same_v<T, double> || std::is_same_v<T, float>);
         const detail::FlushSubnormals mode;
         detail::Scratch<double>::Loan extended(problem_->field_scratch);
-        detail::Field field = domain_.prepare(u, call.exterior, extended.buffer());
+        const detail::Executor executor(threads_, call.poll);
+        detail::Field field = domain_.prepare(u, call.exterior, extended.buffer(), executor);
         if (call.value_range)
             field.agreed_range = {call.value_range->first, call.value_range->second};
         detail::Scratch<double>::Loan wide(problem_->sum_scratch);
@@ -226,16 +227,22 @@ class Operator {
         } else {
             sums = wide.buffer().reserve(size());
         }
-        Report report = sum(field, sums, detail::Executor(threads_, call.poll));
-        if (field.wanted != nullptr) {
-            std::transform(sums, sums + size(), field.wanted, out, [=](double s, auto is_inside) {
-                const auto result = static_cast<T>(scale * s);
-                return is_inside != 0 ? result : T(0);
-            });
-        } else if (field.single || scale != 1) {
-            std::transform(sums, sums + size(), out,
-                           [=](double s) { return static_cast<T>(scale * s); });
-        }
+        Report report = sum(field, sums, executor);
+        if (field.wanted == nullptr && !field.single && scale == 1) return report;
+        executor.for_pass(size()).for_each_part(size(), [&](Index first, Index count) {
+            const detail::Vec<double> factor(scale);
+            double* part = sums + first;
+            if (field.wanted == nullptr) {
+                std::transform(part, part + count, out + first,
+                               [by = scale](double s) { return static_cast<T>(by * s); });
+                return;
+            }
+            const auto scaled = [=](auto s, auto is_inside) {
+                return xsimd::select(is_inside, factor * s, detail::Vec<double>(0));
+            };
+            detail::map_masked(part, count, field.wanted + first, scaled, part);
+            if constexpr (!std::is_same_v<T, double>) std::copy_n(part, count, out + first);
+        });
         return report;
     }
 

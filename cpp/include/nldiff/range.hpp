@@ -4,7 +4,7 @@
 #include <functional>
 #include <memory>
 
-#include "nldiff/detail/range_functors.hpp"
+#include "nldiff/detail/short_power.hpp"
 
 namespace nldiff {
 
@@ -24,6 +24,10 @@ class RangeKernel {
         if (p == 1) return {Kind::sign, p};
         if (p == 3) return {Kind::signed_square, p};
         if (p == 4) return {Kind::cube, p};
+        // p = 2 is left to the general power, which the paper's Experiment 2 times.
+        if (p != 2 && p <= most_multiplied && 2 * p == std::floor(2 * p)) {
+            return {p == std::floor(p) ? Kind::whole_power : Kind::half_power, p};
+        }
         if (p - 1 > detail::PowerOf<double>::largest_exponent) {
             RangeKernel kernel = function([p](double* values, Index count) {
                 for (double* s = values; s < values + count; ++s) {
@@ -34,7 +38,8 @@ class RangeKernel {
             return kernel;
         }
         RangeKernel kernel(Kind::power, p);
-        kernel.powers_ = std::make_shared<const Powers>(p - 1, p - 1);
+        kernel.powers_ = std::make_shared<const Powers>(p - 1, p - 1, std::min(p - 1, 1.0),
+                                                        std::max(p - 1, 1.0));
         return kernel;
     }
 
@@ -53,6 +58,7 @@ class RangeKernel {
     bool is_linear() const { return is_power() && parameter_ == 2; }
     bool is_power() const { return kind_ != Kind::gaussian && parameter_ >= 1; }
     bool is_degenerate() const { return is_power() && parameter_ > 2; }
+    bool is_general_power() const { return kind_ == Kind::power; }
     bool is_smooth() const { return kind_ == Kind::gaussian; }
     bool is_vectorised() const { return kind_ != Kind::function; }
     // A power is |s|^exponent() with the sign of s. sigma() is that of a Gaussian.
@@ -81,17 +87,21 @@ class RangeKernel {
             case Kind::sign: return visitor(detail::SignOf<T>{});
             case Kind::signed_square: return visitor(detail::SignedSquareOf<T>{});
             case Kind::cube: return visitor(detail::CubeOf<T>{});
-            case Kind::power: return visitor(general_power<T>());
+            case Kind::whole_power:
+                return visitor(detail::WholePowerOf<T>{static_cast<int>(exponent()) - 4});
+            case Kind::half_power:
+                return visitor(detail::HalfPowerOf<T>{static_cast<int>(exponent())});
+            case Kind::power: return visitor(general_power<detail::PowerOf<T>>());
             case Kind::gaussian:
                 return visitor(detail::GaussianOf<T>{detail::BellOf<T>(parameter_)});
             case Kind::function: throw std::logic_error("a user's function has no vector form");
         }
     }
 
-    // A as a function of vectors, if it is a power with no simpler form.
-    template <class T>
-    const detail::PowerOf<T>& general_power() const {
-        return std::get<detail::PowerOf<T>>(*powers_);
+    // One of the forms of a power that has no simpler one. Only where is_general_power().
+    template <class Form>
+    const Form& general_power() const {
+        return std::get<Form>(*powers_);
     }
 
     // The cost of A for one pair of cells.
@@ -108,11 +118,17 @@ class RangeKernel {
         sign,
         signed_square,
         cube,
+        whole_power,
+        half_power,
         power,
         gaussian,
         function
     };
-    using Powers = std::pair<detail::PowerOf<float>, detail::PowerOf<double>>;
+    using Powers = std::tuple<detail::PowerOf<float>, detail::PowerOf<double>,
+                              detail::ShortPowerOf<true>, detail::ShortPowerOf<false>>;
+
+    // Up to this p, whole and half powers are taken by multiplications and a square root.
+    static constexpr double most_multiplied = 12;
 
     RangeKernel(Kind kind, double parameter) : kind_(kind), parameter_(parameter) {}
 

@@ -16,10 +16,9 @@ class AxisFilter {
     explicit AxisFilter(const std::vector<double>& factor) {
         const auto [least, greatest] = non_zero_offsets(factor);
         const auto centre = factor.rbegin() + ssize(factor) / 2;
-        const std::vector<double> weights(centre - greatest, centre - least + 1);
-        weights_.assign(weights.begin(), weights.end());
+        weights_.assign(centre - greatest, centre - least + 1);
         first_ = -greatest;
-        if (taps() >= narrowest_box) box_ = BoxProfile::of(weights);
+        if (taps() >= narrowest_box) box_ = BoxProfile::of({centre - greatest, centre - least + 1});
     }
 
     Index taps() const { return ssize(weights_); }

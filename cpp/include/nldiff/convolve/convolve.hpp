@@ -9,14 +9,6 @@
 
 namespace nldiff::detail {
 
-// What the convolutions with one stencil keep from one evaluation to the next.
-struct ConvolutionCache {
-    FourierCache fourier;
-    std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>>
-        taps;                        // by the axis of their runs
-    Cache<Index3, Windows> windows;  // by the shape of the target
-};
-
 struct ConvolutionPlan {
     enum class Method : std::uint8_t { direct, separable, box, fourier, coarse };
 
@@ -25,11 +17,37 @@ struct ConvolutionPlan {
     double error = 0;  // the sum of the errors of the weights, as a share of their sum
     Padding padding = Padding::fast;
 
+    std::size_t bytes() const { return sizeof(*this); }
+
     const char* name() const {
         constexpr std::array names{"direct sums", "separable passes", "box sums",
                                    "Fourier transforms", "a coarse grid"};
         return names[static_cast<std::size_t>(method)];
     }
+};
+
+// What the convolutions with one stencil keep from one evaluation to the next.
+struct ConvolutionCache {
+    // A layout and an error, in one array, which is quick to compare.
+    using Key = std::array<double, 13>;
+    static Key key(const Layout& layout, double error = 0) {
+        Key entries{error};
+        for (int a = 0; a < 3; ++a) {
+            entries[1 + 4 * a] = static_cast<double>(layout.shape[a]);
+            entries[2 + 4 * a] = static_cast<double>(layout.target.lo[a]);
+            entries[3 + 4 * a] = static_cast<double>(layout.target.hi[a]);
+            entries[4 + 4 * a] = layout.wraps[a] ? 1 : 0;
+        }
+        return entries;
+    }
+
+    FourierCache fourier;
+    std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>>
+        taps;                        // by the axis of their runs
+    Cache<Index3, Windows> windows;  // by the shape of the target
+    // For one channel of doubles. On a small grid, to set these up takes longer than the sums.
+    Cache<Key, ConvolutionPlan> plans;
+    Cache<Key, SeparableConvolution<double>> passes;
 };
 
 template <class T>
@@ -78,6 +96,13 @@ ConvolutionPlan plan_convolution(const Stencil& stencil, const Layout& stored, I
     return best;
 }
 
+// The same for one channel of doubles, remembered.
+inline ConvolutionPlan kept_plan(const Stencil& stencil, const Layout& layout,
+                                 ConvolutionCache& cache, double error = 0) {
+    return *cache.plans.get(ConvolutionCache::key(layout, error),
+                            [&] { return plan_convolution<double>(stencil, layout, 1, error); });
+}
+
 // Sums stencil * signal over the layout's cells, at those of its target.
 template <class T>
 void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout& layout,
@@ -98,6 +123,12 @@ void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout&
         }
         case Method::separable:
         case Method::box:
+            if constexpr (std::is_same_v<T, double>) {
+                const auto make = [&] { return SeparableConvolution<T>(stencil, layout, 1); };
+                if (channels == 1)
+                    return cache.passes.get(ConvolutionCache::key(layout), make)
+                        ->run(signal, executor);
+            }
             return SeparableConvolution<T>(stencil, layout, channels).run(signal, executor);
         case Method::fourier:
             return FourierConvolution<T>(stencil, layout, channels, plan.padding)

@@ -16,6 +16,11 @@ class SeparableConvolution {
           radius_{filters_[0].taps() / 2, filters_[1].taps() / 2, filters_[2].taps() / 2},
           channels_(channels) {}
 
+    std::size_t bytes() const {
+        return sizeof(*this) +
+               (filters_[0].taps() + filters_[1].taps() + filters_[2].taps()) * sizeof(T);
+    }
+
     bool has_box() const { return filters_[0].is_box() || filters_[2].is_box(); }
 
     double cycles() const {
@@ -64,7 +69,8 @@ class SeparableConvolution {
         // Cuts between whole blocks along z change no sum, so these may follow the threads.
         const Index tiles = Tiling(layout_.target, tile).size();
         const Index parts = tiles >= 4 * Index{threads} ? 1 : threads / std::gcd(tiles, threads);
-        tile[0] = std::min(round_up(ceil_div(extent[0], parts), filters_[0].block()), extent[0]);
+        const Index planes_each = std::max(ceil_div(extent[0], parts), radius_[0]);
+        tile[0] = std::min(round_up(planes_each, filters_[0].block()), extent[0]);
         return tile;
     }
 
@@ -150,9 +156,10 @@ class SeparableConvolution {
         const Index slots = std::min(ring_planes(), work.source.extent(0));
         const Index plane_size = padded_pitch<T>(tile.extent(1) * work.pitch);
         Buffer<T> ring(slots * plane_size);
-        const auto slot = [&](Index z) {
-            return &ring[(z - work.source.lo[0]) % slots * plane_size];
-        };
+        std::vector<T*> places(work.source.extent(0));  // of each plane of the source
+        for (Index z = 0; z < ssize(places); ++z)
+            places[z] = z < slots ? &ring[z * plane_size] : places[z - slots];
+        const auto slot = [&](Index z) { return places[z - work.source.lo[0]]; };
         const Index block = std::min(filters_[0].block(), tile.extent(0));
         Buffer<T> sums(block * work.pitch);
         Pacer pacer(executor);

@@ -1,23 +1,37 @@
 // The cost model by which Auto and the planner of convolutions choose a method.
 //
-// Costs are in processor cycles, fitted to one core with AVX-512. Only their ratios matter. A cost
-// "per vector" is for as many values as one SIMD register holds. After tuning a loop, update its
-// constants here and run bench/auto.py.
+// Costs are in processor cycles, fitted to one core with AVX-512 and one with AVX2. Only their
+// ratios matter. A cost "per vector" is for as many values as one SIMD register holds. After tuning
+// a loop, update its constants here and run bench/auto.py.
 #pragma once
 
 namespace nldiff::detail::cost {
 
-// Starting and joining one thread, with a margin: less work than this gets no thread of its own.
-inline constexpr double thread = 4e5;
+#if defined(__AVX512F__)
+inline constexpr bool widest_vectors = true;
+#else
+inline constexpr bool widest_vectors = false;
+#endif
+
+// Handing work to a thread, with a margin: less work than this gets no thread of its own.
+inline constexpr double thread = 4e4;
 
 // One vector of pairs in the tiled pair sum, A included, for each form of A.
 namespace range {
 inline constexpr double identity = 2.5;
-inline constexpr double sign = 4.5;
+inline constexpr double sign = widest_vectors ? 4.5 : 4;
 inline constexpr double signed_square = 3.5;
 inline constexpr double cube = 3.5;
-inline constexpr double power_double = 34;
-inline constexpr double power_single = 22;
+inline constexpr double sign_of_whole = 3.5;
+inline constexpr double whole_power = 5.5;
+inline constexpr double root_double = widest_vectors ? 26 : 9;
+inline constexpr double root_single = widest_vectors ? 16 : 7;
+inline constexpr double short_power = 15;
+inline constexpr double short_cusp = 19;
+inline constexpr double cubic_table = widest_vectors ? 45 : 18;
+inline constexpr double table_per_sample = 15;  // fitting that table, for each value of A
+inline constexpr double power_double = widest_vectors ? 34 : 26;
+inline constexpr double power_single = widest_vectors ? 22 : 20;
 inline constexpr double split_difference = 5;  // added to a power for values in three parts
 inline constexpr double gaussian_double = 19;
 inline constexpr double gaussian_single = 13;
@@ -29,10 +43,26 @@ inline constexpr double function_per_pair = 25;  // a guess at a user's function
 namespace pairs {
 inline constexpr double per_cell = 6;          // copying a cell into its tile, and its sum out
 inline constexpr double table_per_cell = 10;   // the same for a field of level numbers
-inline constexpr double single_per_cell = 30;  // the same with rounding, and the checks after it
+inline constexpr double reduced_per_cell = 2;  // clearing the result, and restoring its mass
+inline constexpr double norms_per_cell = 3;    // the norms that bound the rounding
+inline constexpr double rank_per_cell = 70;    // sorting the values,
+inline constexpr double rank_setup = 5e4;      // and the counters for that
 inline constexpr double batched_per_pair = 1;  // storing a difference and adding its flux
 inline constexpr double calls_per_pair = 2;    // a user's function is called for both cells
 }  // namespace pairs
+
+// The bounds by which a pair sum is pruned.
+namespace pruning {
+inline constexpr double setup = 3e4;         // allocating, and the report
+inline constexpr double per_cell = 1.5;      // the range of its block, and the choice of a cut
+inline constexpr double per_weight = 15;     // finding the blocks that it joins
+inline constexpr double per_block_pair = 4;  // bounding their flux in each ring, on top of A
+}  // namespace pruning
+
+// A light pass over a field, such as a copy. This only decides how many threads it gets.
+namespace pass {
+inline constexpr double per_cell = 1.5;
+}  // namespace pass
 
 // The exact sum at one cell.
 namespace cell_sum {
@@ -139,27 +169,15 @@ namespace choice {
 inline constexpr double low_rank_share = 0.9;
 // Single precision too may fail its check, so it must cost at most this share of an exact sum.
 inline constexpr double single_share = 0.8;
+// The pruned sum studies the field before the choice is made if that costs no more than this many
+// of its pairs for each cell, and than this share of its cost without pruning.
+inline constexpr double study_pairs_per_cell = 40;
+inline constexpr double study_share = 0.25;
 // Whoever asks for LowRank gets it until it costs this many exact sums, plus the allowance.
 inline constexpr double requested_low_rank_factor = 3;
 inline constexpr double requested_low_rank_allowance = 1e7;
 // The sampled check may cost this share of the sum that it checks.
 inline constexpr double check_share = 0.1;
 }  // namespace choice
-
-// The bilateral filter.
-namespace bilateral {
-inline constexpr double pair_extra = 3;       // a vector of pairs, on top of the Gaussian A
-inline constexpr double exact_per_cell = 10;  // copying a pixel in, and dividing its sums
-inline constexpr double setup_per_cell = 40;  // sorting a pixel into its piece, and its bound
-inline constexpr double pass_per_cell = 24;   // evaluating its cubics in one pass
-inline constexpr double finish_per_cell = 4;  // dividing its sums
-// The exact sum at a lone pixel costs this many times its share of the whole exact filter.
-inline constexpr double lone_pixel_factor = 3;
-// The rank is at least this for each sigma_range that the values cover, plus `least_rank`.
-inline constexpr double rank_per_sigma = 1.2;
-inline constexpr double least_rank = 2;
-// Low rank is given up once it has cost this many exact filters.
-inline constexpr double give_up_factor = 1.5;
-}  // namespace bilateral
 
 }  // namespace nldiff::detail::cost

@@ -62,6 +62,40 @@ NLDIFF_INLINE inline Vec<double> above_round_off(const Vec<double>& value, const
     return xsimd::select(xsimd::abs(value) <= floor, Vec<double>(0), value);
 }
 
+// The least and the greatest value in each lane, with NaN passed over.
+template <class T>
+struct LaneRanges {
+    Vec<T> lo{std::numeric_limits<T>::infinity()};
+    Vec<T> hi{-std::numeric_limits<T>::infinity()};
+
+    NLDIFF_INLINE void include(const Vec<T>& v) {
+        lo = lesser(v, lo);
+        hi = greater(v, hi);
+    }
+    Interval joined() const { return {xsimd::reduce_min(lo), xsimd::reduce_max(hi)}; }
+};
+
+// The range of the cells of a region that are not absent.
+NLDIFF_INLINE inline Interval range_of(const Field& field, const Region& cells) {
+    const Index count = cells.extent(2);
+    const Index pitch = field.shape[2];
+    LaneRanges<double> even;
+    LaneRanges<double> odd;
+    for (Index z = cells.lo[0]; z < cells.hi[0]; ++z) {
+        const double* row = field.at(z, cells.lo[1], cells.lo[2]);
+        for (Index y = cells.lo[1]; y < cells.hi[1]; ++y, row += pitch) {
+            Index x = 0;
+            for (; x + 2 * lanes<double> <= count; x += 2 * lanes<double>) {
+                even.include(load(row + x));
+                odd.include(load(row + x + lanes<double>));
+            }
+            for (; x < count; x += lanes<double>)
+                even.include(load_first(row + x, count - x, absent<double>));
+        }
+    }
+    return LaneRanges<double>{xsimd::min(even.lo, odd.lo), xsimd::max(even.hi, odd.hi)}.joined();
+}
+
 struct Survey {
     Interval range;  // of the values that are not NaN
     bool finite = true;
@@ -69,24 +103,26 @@ struct Survey {
 
 template <class T>
 Survey survey(const T* values, Index count) {
-    const Vec<T> top(std::numeric_limits<T>::infinity());
-    std::array<Vec<T>, 2> lo{top, top};
-    std::array<Vec<T>, 2> hi{-top, -top};
-    std::array<Vec<T>, 2> poison{Vec<T>(0), Vec<T>(0)};
+    constexpr int chains = 4;  // enough to hide the latency of each operation
+    std::array<LaneRanges<T>, chains> ranges;
+    std::array<Vec<T>, chains> poison{Vec<T>(0), Vec<T>(0), Vec<T>(0), Vec<T>(0)};
     const auto include = [&](int k, const Vec<T>& v) NLDIFF_INLINE {
-        lo[k] = xsimd::select(v < lo[k], v, lo[k]);
-        hi[k] = xsimd::select(v > hi[k], v, hi[k]);
+        ranges[k].include(v);
         poison[k] = xsimd::fma(v, Vec<T>(0), poison[k]);
     };
     Index i = 0;
-    for (; i + 2 * lanes<T> <= count; i += 2 * lanes<T>) {
-        include(0, load(values + i));
-        include(1, load(values + i + lanes<T>));
+    for (; i + chains * lanes<T> <= count; i += chains * lanes<T>) {
+        NLDIFF_UNROLL
+        for (int k = 0; k < chains; ++k) include(k, load(values + i + k * lanes<T>));
     }
     for (; i < count; i += lanes<T>) include(0, load_first(values + i, count - i, values[i]));
-    return {
-        {xsimd::reduce_min(xsimd::min(lo[0], lo[1])), xsimd::reduce_max(xsimd::max(hi[0], hi[1]))},
-        !xsimd::any(xsimd::isnan(poison[0] + poison[1]))};
+    NLDIFF_UNROLL
+    for (int k = 1; k < chains; ++k) {
+        ranges[0] = {xsimd::min(ranges[0].lo, ranges[k].lo),
+                     xsimd::max(ranges[0].hi, ranges[k].hi)};
+        poison[0] += poison[k];
+    }
+    return {ranges[0].joined(), !xsimd::any(xsimd::isnan(poison[0]))};
 }
 
 }  // namespace nldiff::detail

@@ -1,20 +1,19 @@
-// The parallel loop. Threads live only as long as a loop, which makes it safe across fork.
+// The parallel loop.
 #pragma once
 
 #include <atomic>
 #include <chrono>
-#include <condition_variable>
 #include <exception>
 #include <functional>
 #include <memory>
 #include <mutex>
 #include <optional>
-#include <system_error>
 #include <thread>
 #include <vector>
 
 #include "nldiff/detail/costs.hpp"
 #include "nldiff/detail/simd.hpp"
+#include "nldiff/detail/workers.hpp"
 
 namespace nldiff::detail {
 
@@ -34,6 +33,11 @@ class Executor {
         Executor fewer = *this;
         fewer.threads_ = static_cast<int>(std::clamp<double>(cycles / cost::thread, 1, threads_));
         return fewer;
+    }
+
+    // The same for a light pass over this many values.
+    Executor for_pass(Index size) const {
+        return for_cost(cost::pass::per_cell * static_cast<double>(size));
     }
 
     Executor serial() const { return for_cost(0); }
@@ -86,6 +90,16 @@ class Executor {
         });
     }
 
+    // task(first, count) for parts of [0, size) that do not depend on the number of threads.
+    // Part i starts at i * part_size.
+    static constexpr Index part_size = 1 << 13;
+    template <class Task>
+    void for_each_part(Index size, const Task& task) const {
+        if (size <= part_size) return task(Index{0}, size);
+        for_each(ceil_div(size, part_size),
+                 [&](Index i) { task(i * part_size, std::min(part_size, size - i * part_size)); });
+    }
+
     // task(z, y) for each row of a region.
     template <class Task>
     void for_each_row(const Region& region, const Task& task) const {
@@ -129,30 +143,21 @@ class Executor {
                 if (!shared_->failed.exchange(true)) error = std::current_exception();
             }
         };
-        std::mutex mutex;
-        std::condition_variable changed;
-        std::size_t finished = 0;
-        std::vector<std::thread> pool;
-        pool.reserve(helpers);
-        for (Index i = 0; i < helpers; ++i) {
-            try {
-                pool.emplace_back([&] {
-                    guarded(work);
-                    const std::scoped_lock lock(mutex);
-                    ++finished;
-                    changed.notify_one();
-                });
-            } catch (const std::system_error&) {
-                break;  // The threads that did start take all the tasks.
+        const std::function<void()> job = [&] { guarded(work); };
+        const Crew crew(helpers);
+        for (const auto& worker : crew) worker->offer(job);
+        job();
+        const auto deadline = Clock::now() + Worker::patience;
+        for (const auto& worker : crew) {
+            while (!worker->release()) {
+                if (Clock::now() < deadline) {
+                    std::this_thread::yield();
+                    continue;
+                }
+                if (!shared_->failed) guarded([&] { checkpoint(); });
+                std::this_thread::sleep_for(Worker::patience / 4);
             }
         }
-        guarded(work);
-        for (bool done = false; !done;) {
-            guarded([&] { checkpoint(); });
-            std::unique_lock lock(mutex);
-            done = changed.wait_for(lock, poll_interval, [&] { return finished == pool.size(); });
-        }
-        for (auto& thread : pool) thread.join();
         if (error) std::rethrow_exception(error);
     }
 

@@ -44,6 +44,29 @@ NLDIFF_INLINE inline Vec<T> look_up(const T* table, const Vec<Bits<T>>& index) {
     return std::apply([=](auto... i) NLDIFF_INLINE { return Vec<T>(table[i]...); }, at);
 }
 
+// Entry k of the result is table[4 * index + k], lane by lane.
+NLDIFF_INLINE inline std::array<Vec<double>, 4> look_up_four(const double* table,
+                                                             const Vec<std::int64_t>& index) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    alignas(32) std::array<std::int64_t, 4> at{};
+    (index << 2).store_aligned(at.data());
+    asm("" : "+m"(at));
+    std::array<Vec<double>, 4> entries;
+    NLDIFF_UNROLL
+    for (int k = 0; k < 4; k += 2) {
+        const __m256d even = _mm256_loadu2_m128d(table + at[2] + k, table + at[0] + k);
+        const __m256d odd = _mm256_loadu2_m128d(table + at[3] + k, table + at[1] + k);
+        entries[k] = _mm256_unpacklo_pd(even, odd);
+        entries[k + 1] = _mm256_unpackhi_pd(even, odd);
+    }
+    return entries;
+#else
+    const Vec<std::int64_t> at = index << 2;
+    return {look_up(table, at), look_up(table + 1, at), look_up(table + 2, at),
+            look_up(table + 3, at)};
+#endif
+}
+
 // The polynomial that interpolates a function at the Chebyshev points of [-1/2, 1/2].
 template <class T, int terms>
 class Polynomial {
@@ -119,6 +142,33 @@ template <class T>
 struct CubeOf {
     static constexpr double cycles = cost::range::cube;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * s * s; }
+};
+
+// sign(s) |s|^(4 + more)
+template <class T>
+struct WholePowerOf {
+    static constexpr double cycles = cost::range::whole_power;
+    int more;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
+        const Vec<T> size = xsimd::abs(s);
+        Vec<T> power = (s * s) * (s * size);
+        for (int i = 0; i < more; ++i) power *= size;
+        return power;
+    }
+};
+
+// sign(s) |s|^(1/2 + more)
+template <class T>
+struct HalfPowerOf {
+    static constexpr double cycles =
+        sizeof(T) == sizeof(double) ? cost::range::root_double : cost::range::root_single;
+    int more;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
+        const Vec<T> size = xsimd::abs(s);
+        Vec<T> power = xsimd::sqrt(size) | (s ^ size);
+        for (int i = 0; i < more; ++i) power *= size;
+        return power;
+    }
 };
 
 // sign(s) |s|^exponent for a fixed exponent, which needs neither log nor exp: with |s| = m 2^e,
@@ -201,8 +251,13 @@ class BellOf {
 
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         const Vec<T> scaled = s * scale_;
+        return halvings(scaled * scaled);
+    }
+
+    // 2^-count, for a count that is not negative.
+    NLDIFF_INLINE Vec<T> halvings(const Vec<T>& count) const {
         // At the bias the exponent field below is 0, and so is the result.
-        const Vec<T> power = xsimd::min(scaled * scaled, Vec<T>(exponent_bias<T>));
+        const Vec<T> power = xsimd::min(count, Vec<T>(exponent_bias<T>));
         const Vec<T> shift(rounding_shift<T> + exponent_bias<T>);
         const Vec<T> rounded = shift - power;
         const Vec<T> whole = xsimd::bitwise_cast<T>(bits_of(rounded) << mantissa_bits<T>);

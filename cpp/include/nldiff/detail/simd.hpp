@@ -14,6 +14,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstdint>
+#include <cstring>
 #include <limits>
 #include <memory>
 #include <new>
@@ -21,6 +23,10 @@
 
 #if defined(__linux__)
 #include <sys/mman.h>
+#endif
+
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
 #endif
 
 #include "nldiff/grid.hpp"
@@ -78,7 +84,40 @@ NLDIFF_INLINE inline void store(T* to, const Vec<T>& value) {
 
 template <class T>
 NLDIFF_INLINE inline Vec<T> zero_if_absent(const Vec<T>& value) {
+#if defined(__SSE2__) && !defined(__AVX512F__)
+    // A mask is cheaper than a blend. NaN alone differs from itself.
+    return value & Vec<T>((value == value).data);  // NOLINT(misc-redundant-expression)
+#else
     return xsimd::select(xsimd::isnan(value), Vec<T>(0), value);
+#endif
+}
+
+#if defined(__AVX512F__)
+#define NLDIFF_X86(operation) _mm512_##operation
+#elif defined(__AVX__)
+#define NLDIFF_X86(operation) _mm256_##operation
+#elif defined(__SSE2__)
+#define NLDIFF_X86(operation) _mm_##operation
+#endif
+
+// The lesser and the greater of two values, or the second if the first is NaN.
+#if defined(NLDIFF_X86)
+NLDIFF_INLINE inline Vec<double> lesser(const Vec<double>& a, const Vec<double>& b) {
+    return NLDIFF_X86(min_pd)(a, b);
+}
+NLDIFF_INLINE inline Vec<double> greater(const Vec<double>& a, const Vec<double>& b) {
+    return NLDIFF_X86(max_pd)(a, b);
+}
+#undef NLDIFF_X86
+#endif
+
+template <class T>
+NLDIFF_INLINE inline Vec<T> lesser(const Vec<T>& a, const Vec<T>& b) {
+    return xsimd::select(a < b, a, b);
+}
+template <class T>
+NLDIFF_INLINE inline Vec<T> greater(const Vec<T>& a, const Vec<T>& b) {
+    return xsimd::select(a > b, a, b);
 }
 
 // The first `count` values, or a vector of them if there are more; other lanes get `filler`.
@@ -117,6 +156,40 @@ NLDIFF_INLINE inline void map(T* to, Index count, const Function& function,
     Index i = 0;
     for (; i + lanes<T> <= count; i += lanes<T>) store(to + i, function(load(from + i)...));
     if (i < count) store_first(to + i, count - i, function(load_first(from + i, count - i)...));
+}
+
+// Which of the first `count` bytes, or of a vector of them, are not 0.
+NLDIFF_INLINE inline Vec<double>::batch_bool_type load_mask(const std::uint8_t* bytes,
+                                                            Index count) {
+    // Each lane gets all the bytes, and keeps its own.
+    using Bytes = std::array<std::uint8_t, sizeof(std::uint64_t)>;
+    alignas(64) static constexpr std::array<Bytes, 8> own{{{255},
+                                                           {0, 255},
+                                                           {0, 0, 255},
+                                                           {0, 0, 0, 255},
+                                                           {0, 0, 0, 0, 255},
+                                                           {0, 0, 0, 0, 0, 255},
+                                                           {0, 0, 0, 0, 0, 0, 255},
+                                                           {0, 0, 0, 0, 0, 0, 0, 255}}};
+    static_assert(lanes<double> <= 8);
+    std::uint64_t all = 0;
+    std::memcpy(&all, bytes, std::min(count, lanes<double>));
+    const auto kept =
+        Vec<std::uint64_t>(all) & load(reinterpret_cast<const std::uint64_t*>(own.data()));
+    return xsimd::batch_bool_cast<double>(kept != Vec<std::uint64_t>(0));
+}
+
+// to[i] = function(from[i]..., mask[i] != 0), a vector at a time.
+template <class Function, class... Sources>
+NLDIFF_INLINE inline void map_masked(double* to, Index count, const std::uint8_t* mask,
+                                     const Function& function, const Sources*... from) {
+    constexpr Index width = lanes<double>;
+    Index i = 0;
+    for (; i + width <= count; i += width)
+        store(to + i, function(load(from + i)..., load_mask(mask + i, width)));
+    if (const Index rest = count - i; rest > 0)
+        store_first(to + i, rest,
+                    function(load_first(from + i, rest)..., load_mask(mask + i, rest)));
 }
 
 template <class T>
@@ -171,22 +244,32 @@ class Buffer {
     void fill(const T& value) { std::fill_n(data(), size_, value); }
 
   private:
-    static constexpr std::align_val_t alignment{64};
+    static constexpr std::size_t alignment = 64;
 
     struct Release {
-        void operator()(T* data) const { ::operator delete(data, alignment); }
+        void* memory;
+        void operator()(T*) const { ::operator delete(memory); }
     };
 
-    static T* allocate(std::size_t bytes) {
-        void* memory = ::operator new(bytes, alignment);
+    // The allocator's own alignment bypasses its cache of small blocks, and takes far longer.
+    static std::unique_ptr<T, Release> allocate(std::size_t bytes) {
+        std::size_t room = bytes + alignment;
+        if (room < bytes) throw std::bad_alloc();
+        void* const memory = ::operator new(room);
+        void* start = memory;
+        std::align(alignment, bytes, start, room);
+#if defined(__SANITIZE_ADDRESS__)
+        ASAN_POISON_MEMORY_REGION(memory, static_cast<char*>(start) - static_cast<char*>(memory));
+        ASAN_POISON_MEMORY_REGION(static_cast<char*>(start) + bytes, room - bytes);
+#endif
 #if defined(MADV_HUGEPAGE)
         // Faulting in small pages would cost as much as a light pass over the array.
-        void* pages = memory;
+        void* pages = start;
         if (bytes >= (4U << 20U) && std::align(4096, 1, pages, bytes) != nullptr) {
             madvise(pages, bytes, MADV_HUGEPAGE);
         }
 #endif
-        return static_cast<T*>(memory);
+        return {static_cast<T*>(start), Release{memory}};
     }
 
     std::unique_ptr<T, Release> data_;

@@ -28,32 +28,39 @@ struct FluxPair {
 
 // Changes to the exact sum that make it cheaper.
 struct Rounding {
-    double offset = 0;      // subtracted from the values before they are rounded to T
-    double negligible = 0;  // weights up to this may be dropped
+    double offset = 0;                 // subtracted from the values before they are rounded to T
+    const Pruning* pruning = nullptr;  // null if no pair is left out
+    double scale = 1;                  // a power of two, which then multiplies the values
+    double sum_scale = 1;              // undoes that in the sums
 };
 
-// A PairRows::add that adds the first array of sums to `out`.
+// A PairRows::add that adds `scale` times the first array of sums to `out`, which it first clears.
 template <class T>
-auto add_rows_to(const Field& field, double* out) {
-    return [&field, out](const Segment& cells, const T* row, Index) {
+auto add_rows_to(const Field& field, double scale, double* out, const Executor& executor) {
+    const Index size = field.target.size();
+    executor.for_pass(size).for_each_part(
+        size, [=](Index first, Index count) { std::fill_n(out + first, count, 0.0); });
+    return [&field, scale, out](const Segment& cells, const T* row, Index) {
         double* sums = out + field.target.offset(cells.z, cells.y, cells.x);
-        std::transform(sums, sums + cells.count, row, sums, std::plus<double>());
+        std::transform(sums, sums + cells.count, row, sums,
+                       [factor = scale](double sum, double more) { return sum + factor * more; });
     };
 }
 
 template <class T, class Range>
 void flux_sum(const Stencil& stencil, const Field& field, const Range& range,
               const Rounding& rounding, double* out, const Executor& executor) {
-    std::fill_n(out, field.target.size(), 0.0);
     PairRows<T> rows;
-    rows.read = [&, offset = rounding.offset](const Segment& cells, T* row, Index) {
+    rows.read = [&](const Segment& cells, T* row, Index) {
         const double* values = field.at(cells.z, cells.y, cells.x);
         std::transform(values, values + cells.count, row,
-                       [=](double value) { return static_cast<T>(value - offset); });
+                       [offset = rounding.offset, scale = rounding.scale](double value) {
+                           return static_cast<T>((value - offset) * scale);
+                       });
     };
-    rows.add = add_rows_to<T>(field, out);
+    rows.add = add_rows_to<T>(field, rounding.sum_scale, out, executor);
     const FluxPair<T, Range> pair{&range};
-    TiledPairSum<T, FluxPair<T, Range>>(stencil, field, field.has_absent, pair, rounding.negligible)
+    TiledPairSum<T, FluxPair<T, Range>>(stencil, field, field.has_absent, pair, rounding.pruning)
         .run(rows, executor.for_cost(pair_count(stencil, field) * Range::cycles / lanes<T>));
 }
 
@@ -63,11 +70,22 @@ void vector_pair_sum(const Stencil& stencil, const Field& field, const RangeKern
     range.visit<T>([&](const auto& a) { flux_sum<T>(stencil, field, a, rounding, out, executor); });
 }
 
+// The same in single precision for a general power above 1, whose short form needs differences
+// below 2.
+inline void short_power_pair_sum(const Stencil& stencil, const Field& field,
+                                 const RangeKernel& range, Rounding rounding, double* out,
+                                 const Executor& executor) {
+    rounding.scale = std::ldexp(1.0, -std::ilogb(field.range.width()) - 1);
+    rounding.sum_scale = std::pow(rounding.scale, -range.exponent());
+    flux_sum<float>(stencil, field, range.general_power<ShortPowerOf<false>>(), rounding, out,
+                    executor);
+}
+
 // The same for a field of whole numbers, with A(s) = centre[s].
 template <class T>
 void table_pair_sum(const Stencil& stencil, const Field& field, const T* centre, double* out,
                     const Executor& executor) {
-    flux_sum<T>(stencil, field, TableOf<T>{centre}, {field.range.lo, 0}, out, executor);
+    flux_sum<T>(stencil, field, TableOf<T>{centre}, {field.range.lo}, out, executor);
 }
 
 }  // namespace nldiff::detail

@@ -27,13 +27,13 @@ inline std::array<float, 3> split_in_three(double value) {
 }
 
 // As FluxPair, for values in three parts. Only the first of the three sums is used.
+template <class Range>
 struct SplitPair {
     static constexpr int arrays = 3;
     static constexpr int rows = many_registers ? 4 : 2;
-    static constexpr double cycles = PowerOf<float>::cycles + cost::range::split_difference;
     using Values = std::array<Vec<float>, arrays>;
 
-    const PowerOf<float>* range;
+    const Range* range;
 
     template <bool gaps>
     NLDIFF_INLINE void add(const Vec<float>& weight, const Values& cell, const Values& neighbour,
@@ -47,24 +47,56 @@ struct SplitPair {
     }
 };
 
-// The sum of w A(u_k - u_j) without the weights up to `negligible`. The values must not overflow a
-// float, and `range` must be a general power.
+// The cost of a vector of pairs.
+inline double split_cycles(const RangeKernel& range) {
+    return cost::range::split_difference +
+           (range.is_general_power() ? ShortPowerOf<true>::cycles : HalfPowerOf<float>::cycles);
+}
+
+// The values are scaled to near the top of a float's range, so that few of their digits underflow.
+inline double split_scale(const Field& field) {
+    constexpr int top = 100;  // The rest of the range is for the weights and the sums.
+    return std::ldexp(1.0, top - std::ilogb(std::max(-field.range.lo, field.range.hi)));
+}
+
+// A bound on the L1 error from the digits that do underflow. Only a pair with a tiny value has any.
+inline double split_underflow(const Stencil& stencil, const Field& field,
+                              const RangeKernel& range) {
+    const double least = std::numeric_limits<float>::min() / split_scale(field);
+    const Vec<double> tiny(2 * least / epsilon);
+    const Index size = volume(field.shape);
+    Vec<double> count(0);
+    for (Index i = 0; i < size; i += lanes<double>) {
+        const Vec<double> u = xsimd::abs(load_first(field.values + i, size - i));
+        count += xsimd::select(u < tiny && u > Vec<double>(0), Vec<double>(1), Vec<double>(0));
+    }
+    // Six parts and five sums may each lose `least`, and a change d of s changes A by 2 A(d) at
+    // most.
+    constexpr double losses = 11;
+    return 2 * xsimd::reduce_add(count) * stencil.total() * 2 * range(losses * least);
+}
+
+// The sum of w A(u_k - u_j), for a power between 0 and 1.
 inline void split_pair_sum(const Stencil& stencil, const Field& field, const RangeKernel& range,
-                           double negligible, double* out, const Executor& executor) {
-    std::fill_n(out, field.target.size(), 0.0);
+                           const Pruning& pruning, double* out, const Executor& executor) {
+    const double scale = split_scale(field);
     PairRows<float> rows;
     rows.read = [&](const Segment& cells, float* row, Index pitch) {
         const double* values = field.at(cells.z, cells.y, cells.x);
         for (Index x = 0; x < cells.count; ++x) {
-            const std::array<float, 3> parts = split_in_three(values[x]);
+            const std::array<float, 3> parts = split_in_three(scale * values[x]);
             for (Index k = 0; k < 3; ++k) row[k * pitch + x] = parts[k];
         }
     };
-    rows.add = add_rows_to<float>(field, out);
-    const SplitPair pair{&range.general_power<float>()};
-    const double cycles = pair_count(stencil, field) * SplitPair::cycles / lanes<float>;
-    TiledPairSum<float, SplitPair>(stencil, field, field.has_absent, pair, negligible)
-        .run(rows, executor.for_cost(cycles));
+    rows.add = add_rows_to<float>(field, std::pow(scale, -range.exponent()), out, executor);
+    const auto sum = [&](const auto& power) {
+        const SplitPair<std::decay_t<decltype(power)>> pair{&power};
+        TiledPairSum<float, std::decay_t<decltype(pair)>>(stencil, field, field.has_absent, pair,
+                                                          &pruning)
+            .run(rows, executor);
+    };
+    if (range.is_general_power()) return sum(range.general_power<ShortPowerOf<true>>());
+    sum(HalfPowerOf<float>{0});
 }
 
 }  // namespace nldiff::detail

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "nldiff/convolve/job.hpp"
+#include "nldiff/pairs/pruning.hpp"
 #include "nldiff/pairs/runs.hpp"
 
 namespace nldiff::detail {
@@ -23,12 +24,13 @@ template <class T, class Pair>
 class TiledPairSum {
   public:
     TiledPairSum(const Stencil& stencil, const Layout& layout, bool has_absent, const Pair& pair,
-                 double negligible = 0)
+                 const Pruning* pruning = nullptr)
         : layout_(layout),
           radius_(stencil.radius()),
           single_line_(layout.shape[0] * layout.shape[1] == 1),
           has_absent_(has_absent),
-          half_(stencil, single_line_, negligible),
+          pruning_(pruning),
+          half_(stencil, single_line_, pruning == nullptr ? std::vector{0.0} : pruning->negligible),
           pair_(&pair) {}
 
     void run(const PairRows<T>& rows, const Executor& executor) const {
@@ -37,8 +39,10 @@ class TiledPairSum {
         cells.hi[2] = layout_.target.hi[2];
         const Tiling tiles(cells, tile_shape(cells.shape()));
         const auto sum = [&](Index i) {
-            Scratch scratch = gather(tiles[i], rows);
-            sum_tile(tiles[i], scratch, executor);
+            const auto [tile, reach] = busy_part(tiles[i]);
+            if (tile.empty()) return Scratch();
+            Scratch scratch = gather(tile, reach, rows);
+            sum_tile(tile, scratch, executor);
             return scratch;
         };
         executor.for_each_in_order(tiles.size(), sum, [&](Scratch& scratch) {
@@ -57,6 +61,8 @@ class TiledPairSum {
     static constexpr Index width = lanes<T>;
     using Values = std::array<Vec<T>, arrays>;
     using Block = std::array<Values, height>;
+    using Cut = typename HalfStencil<T>::Cut;
+    static_assert(Pruning::most_rows % height == 0);
 
     // Each row holds its inputs, then its sums.
     struct Scratch {
@@ -77,10 +83,28 @@ class TiledPairSum {
         return {depth, even_part(cells[1], 16), even_part(cells[2], 512, width)};
     }
 
-    Scratch gather(const Region& tile, const PairRows<T>& rows) const {
+    // The box around the cells of a tile that have any pairs, and how far those reach.
+    std::pair<Region, Index3> busy_part(const Region& tile) const {
+        if (pruning_ == nullptr) return {tile, radius_};
+        Region busy{tile.hi, tile.lo};
+        int widest = static_cast<int>(half_.cuts.size()) - 1;
+        for_each_index(pruning_->blocks_of(tile), [&](const Index3& block) {
+            const int cut = pruning_->cut_of(block);
+            if (half_.cuts[cut].runs.empty()) return;
+            widest = std::min(widest, cut);
+            const Region cells = pruning_->cells_of(block);
+            for (int a = 0; a < 3; ++a) {
+                busy.lo[a] = std::min(busy.lo[a], cells.lo[a]);
+                busy.hi[a] = std::max(busy.hi[a], cells.hi[a]);
+            }
+        });
+        return {busy.within(tile), half_.cuts[widest].reach};
+    }
+
+    Scratch gather(const Region& tile, const Index3& reach, const PairRows<T>& rows) const {
         Scratch scratch;
         Region& region = scratch.region;
-        region = tile.grown(radius_).within(whole(layout_.shape));
+        region = tile.grown(reach).within(whole(layout_.shape));
         region.lo[2] = tile.lo[2];
         const Region present = region;
         // The last block may stick out.
@@ -106,14 +130,17 @@ class TiledPairSum {
             for (Index z = tile.lo[0]; z < tile.hi[0]; z += height) {
                 for (Index x = tile.lo[2]; x < tile.hi[2];
                      x += single_line_ ? height * width : width) {
-                    sum_block(z, y, x, scratch, pacer);
+                    const Cut& cut =
+                        half_.cuts[pruning_ == nullptr ? 0 : pruning_->cut_at(z, y, x)];
+                    if (!cut.runs.empty()) sum_block(z, y, x, cut, scratch, pacer);
                 }
             }
         }
     }
 
     // `height` vectors of cells against all their neighbours.
-    void sum_block(Index z, Index y, Index x, Scratch& scratch, Pacer& pacer) const {
+    void sum_block(Index z, Index y, Index x, const Cut& cut, Scratch& scratch,
+                   Pacer& pacer) const {
         const Index3& n = layout_.shape;
         const Region& target = layout_.target;
         const Index pitch = scratch.pitch;
@@ -134,7 +161,7 @@ class TiledPairSum {
             Region{{z, y, x}, {z + height, y + 1, x + width}}.within(target).empty();
         const Region useful = outside ? target : whole(n);
         const bool ragged = has_absent_ || (!single_line_ && z + height > n[0]);
-        for (const auto& run : half_.runs) {
+        for (const auto& run : cut.runs) {
             const Index to_y = y + run.dy;
             const Index to_x = x + run.dx;
             if (to_y < useful.lo[1] || to_y >= useful.hi[1]) continue;
@@ -195,12 +222,13 @@ class TiledPairSum {
                 const Vec<T> weight(walk.weights[s - walk.first - r]);
                 pair.template add<gaps>(weight, cells[r], neighbour, sums[r], theirs);
             }
+            // From the last, so that the compiler can leave out the sums that a pair does not use.
             NLDIFF_UNROLL
-            for (int k = 0; k < arrays; ++k) store(at + (arrays + k) * walk.pitch, theirs[k]);
+            for (int k = arrays - 1; k >= 0; --k) store(at + (arrays + k) * walk.pitch, theirs[k]);
         };
         // Near the ends of a run, a neighbour is within reach of only some rows. Where A is cheap
         // the tests for that cost as much as the sums, so whole ends are unrolled.
-        constexpr bool unrolls = !gaps && height > 4;
+        constexpr bool unrolls = !gaps && height > (many_registers ? 4 : 2);
         const Index all_begin = walk.first + height - 1;
         const Index all_end = walk.first + walk.count;
         const bool is_long = unrolls && walk.count >= height - 1;
@@ -230,6 +258,7 @@ class TiledPairSum {
     Index3 radius_;
     bool single_line_;
     bool has_absent_;
+    const Pruning* pruning_;  // null if no pair is left out
     HalfStencil<T> half_;
     const Pair* pair_;
 };

@@ -1,4 +1,4 @@
-// Bounds on the L1 error of a pair sum that rounds to single precision or drops small weights.
+// Bounds on the L1 error of a pair sum that rounds to single precision.
 // They come from norms over all cells, so no rare value can escape them.
 #pragma once
 
@@ -15,65 +15,70 @@ namespace nldiff::detail {
 class FluxBounds {
   public:
     // `offset` is subtracted from the values before they are rounded.
-    FluxBounds(const Problem& problem, const Field& field, double offset)
+    FluxBounds(const Problem& problem, const Field& field, double offset, const Executor& executor)
         : stencil_(&problem.stencil()),
           range_(&problem.range),
           power_(problem.range.is_degenerate() ? problem.range : RangeKernel::linear()),
           q_(power_.exponent()),
-          cells_(static_cast<double>(volume(field.shape))),
-          width_(field.range.width()) {
+          cells_(static_cast<double>(volume(field.shape))) {
         if (field.has_absent) {
-            measure(without_gaps(field).data(), field.shape, offset);
+            measure(without_gaps(field).data(), field, offset, executor);
         } else {
-            measure(field.values, field.shape, offset);
+            measure(field.values, field, offset, executor);
         }
     }
 
-    // The relative error of a flux and of adding it to `terms` others.
-    static double arithmetic_error(const RangeKernel& range, double terms) {
-        // The polynomial of a general power loses q bits at its low end.
-        const double of_flux = 4 + std::exp2(range.is_power() ? range.exponent() : 2);
+    // The error of the fluxes and of their sums in single precision, given exact differences, as a
+    // share of the gross flux.
+    static double arithmetic_error(const RangeKernel& range, const Stencil& stencil) {
+        // Of the difference, the weight and the products. A power magnifies the first q times.
+        double of_flux = 4 + 2 * (range.is_power() ? range.exponent() : 2);
+        // A general power's polynomial and tables add theirs, and it loses q - 1 bits at its low
+        // end.
+        constexpr double of_general_power = 8;
+        if (range.is_general_power()) of_flux += of_general_power + std::exp2(range.exponent() - 1);
+        // Each cell has two running sums, with half of its neighbours in each.
+        const double terms = static_cast<double>(stencil.size()) / 2;
         return (of_flux + summation_roundings(terms)) * single_round_off;
     }
 
-    // The error of dropping the weights up to `negligible`.
-    double of_dropping(double negligible) const { return gross_flux(moments(negligible)); }
-
-    // The error of fluxes and sums in single precision, given exact differences.
-    double of_arithmetic() const {
-        // Each cell has two running sums, with half of its neighbours in each.
-        const double terms = static_cast<double>(stencil_->size()) / 2;
-        // Underflow may lose a whole weight, flux or product, or the last digits of a difference.
+    // The error at one cell from weights, fluxes and products that are too small to be held.
+    static double underflow(const RangeKernel& range, const Stencil& stencil, double width) {
         constexpr double tiny = 8 * double{std::numeric_limits<float>::min()};
-        const double underflow = 2 * terms * tiny * (1 + envelope(width_)) +
-                                 2 * stencil_->total() * (tiny + envelope(tiny));
-        return arithmetic_error(*range_, terms) * gross_flux(all_) + cells_ * underflow;
+        // Values may have been scaled down, but by less than twice the width.
+        const double unit = 1 + envelope(range, 2 * width);
+        const double least_flux =
+            range.is_general_power() && range.exponent() >= 1
+                ? ShortPowerOf<false>::least_resolved * envelope(range, 2 * width)
+                : tiny;
+        return static_cast<double>(stencil.size()) * tiny * unit + 2 * stencil.total() * least_flux;
+    }
+
+    // Bounds the sum of w |A(u_k - u_j)| over all cells and their neighbours.
+    double gross_flux() const {
+        if (q_ > 1 || all_.mass == 0) return all_.power;
+        const double weight = cells_ * all_.mass;
+        return weight * envelope(*range_, all_.power / weight);
     }
 
     // The error of rounding the values. It holds for q >= 1, and for the Gaussian, whose slope is
-    // at most 1. By Minkowski's inequality it is at most what the gross flux could gain.
-    double of_rounded_values() const {
-        const double shift = 2 * single_round_off * size_ * std::pow(all_.mass, 1 / q_);
-        return std::pow(std::pow(all_.power, 1 / q_) + shift, q_) - all_.power;
-    }
+    // at most 1. By Minkowski's inequality it is at most what each offset's gross flux could gain.
+    double of_rounded_values() const { return q_ * shift() * all_.slope; }
 
   private:
-    // Sums over a set of offsets: of w, and of w times the bound on |differences|^q.
+    // Sums over the offsets, with n the bound on the norm of the differences.
     struct Moments {
-        double mass = 0;
-        double power = 0;
+        double mass = 0;   // of w
+        double power = 0;  // of w n^q
+        double slope = 0;  // of w n^(q - 1)
     };
 
-    // An increasing function that is at least |A|, and concave unless q > 1.
-    double envelope(double s) const {
-        return range_->is_power() ? std::pow(s, range_->exponent()) : std::min(s, range_->sigma());
-    }
+    // The most that rounding the values changes the norm of their differences.
+    double shift() const { return 2 * single_round_off * size_; }
 
-    // Bounds the sum of w |A(u_k - u_j)| over all cells and a set of offsets.
-    double gross_flux(const Moments& sums) const {
-        if (q_ > 1 || sums.mass == 0) return sums.power;
-        const double weight = cells_ * sums.mass;
-        return weight * envelope(sums.power / weight);
+    // An increasing function that is at least |A|, and concave unless q > 1.
+    static double envelope(const RangeKernel& range, double s) {
+        return range.is_power() ? std::pow(s, range.exponent()) : std::min(s, range.sigma());
     }
 
     // A path of steps may cross absent cells. Any values would do there; those near the present
@@ -93,52 +98,121 @@ class FluxBounds {
         return filled;
     }
 
-    void measure(const double* values, const Index3& shape, double offset) {
-        const Index count = shape[2];
-        const std::vector<double> offsets(count, offset);
-        power_.visit<double>([&](const auto& power) {
-            Vec<double> size(0);
-            std::array<Vec<double>, 3> steps{0, 0, 0};
-            const auto add = [&](Vec<double>& total, const double* a, const double* b, Index n) {
-                Vec<double> sum(0);
-                for (Index x = 0; x < n; x += lanes<double>) {
-                    const Vec<double> s = load_first(a + x, n - x) - load_first(b + x, n - x);
-                    sum += power(xsimd::abs(zero_if_absent(s)));
+    // Bounds the sum of |s|^q over the differences that it is given. To spare most of the powers,
+    // each lane takes a few differences together: their sum, times the largest to the power q - 1.
+    class PowerSum {
+      public:
+        PowerSum(const RangeKernel& power, bool has_gaps)
+            : power_(&power), is_plain_square_(power.exponent() == 2 && !has_gaps) {}
+
+        // Adds a[i] - b[i * step] for i < count, where `step` is 0 or 1.
+        template <Index step>
+        void add(const double* a, const double* b, Index count) {
+            constexpr Index group = 8 * lanes<double>;
+            const auto other = [&](Index i) { return step == 0 ? Vec<double>(*b) : load(b + i); };
+            Index x = 0;
+            if (is_plain_square_) {
+                constexpr int chains = 4;
+                std::array<Vec<double>, chains> sums{0, 0, 0, 0};
+                for (; x + chains * lanes<double> <= count; x += chains * lanes<double>) {
+                    NLDIFF_UNROLL
+                    for (int k = 0; k < chains; ++k) {
+                        const Index i = x + k * lanes<double>;
+                        const Vec<double> s = load(a + i) - other(i);
+                        sums[k] = xsimd::fma(s, s, sums[k]);
+                    }
                 }
-                total += sum;
-            };
-            whole(shape).for_each_row([&](Index z, Index y) {
+                total_ += xsimd::reduce_add((sums[0] + sums[1]) + (sums[2] + sums[3]));
+            }
+            for (; x < count; x += group) {
+                Vec<double> sum(0);
+                Vec<double> largest(0);
+                const auto include = [&](const Vec<double>& difference) NLDIFF_INLINE {
+                    const Vec<double> size = xsimd::abs(zero_if_absent(difference));
+                    sum += size;
+                    largest = xsimd::max(largest, size);
+                };
+                const Index end = std::min(x + group, count);
+                Index i = x;
+                for (; i + lanes<double> <= end; i += lanes<double>)
+                    include(load(a + i) - other(i));
+                if (i < end) {
+                    include(load_first(a + i, end - i, absent<double>) -
+                            (step == 0 ? Vec<double>(*b) : load_first(b + i, end - i)));
+                }
+                store(&largest_[used_], largest);
+                store(&counts_[used_], zero_if_absent(sum / largest));
+                used_ += lanes<double>;
+                if (used_ == capacity) total();
+            }
+        }
+
+        double total() {
+            power_->apply(largest_.data(), used_);
+            total_ += dot(largest_.data(), counts_.data(), used_);
+            used_ = 0;
+            return total_;
+        }
+
+      private:
+        static constexpr Index capacity = 128;
+
+        const RangeKernel* power_;
+        bool is_plain_square_;  // A sum of squares is cheaper still, and exact.
+        std::array<double, capacity> largest_{}, counts_{};
+        Index used_ = 0;
+        double total_ = 0;
+    };
+
+    void measure(const double* values, const Field& field, double offset,
+                 const Executor& executor) {
+        const Index3& shape = field.shape;
+        const Tiling parts(
+            whole(shape), {ceil_div(Executor::part_size, shape[1] * shape[2]), shape[1], shape[2]});
+        std::vector<std::array<double, 4>> totals(parts.size());  // the steps, and then the size
+        executor.for_each(parts.size(), [&](Index i) {
+            const PowerSum empty(power_, field.has_absent);
+            std::array sums{empty, empty, empty, empty};
+            const Index count = shape[2];
+            parts[i].for_each_row([&](Index z, Index y) {
                 const double* row = values + flat_index(shape, z, y, 0);
-                add(size, row, offsets.data(), count);
-                if (z > 0) add(steps[0], row, row - shape[1] * count, count);
-                if (y > 0) add(steps[1], row, row - count, count);
-                add(steps[2], row + 1, row, count - 1);
+                if (z > 0) sums[0].add<1>(row, row - shape[1] * count, count);
+                if (y > 0) sums[1].add<1>(row, row - count, count);
+                sums[2].add<1>(row + 1, row, count - 1);
+                sums[3].add<0>(row, &offset, count);
             });
-            size_ = std::pow(xsimd::reduce_add(size), 1 / q_);
-            for (int a = 0; a < 3; ++a) step_[a] = std::pow(xsimd::reduce_add(steps[a]), 1 / q_);
+            for (int k = 0; k < 4; ++k) totals[i][k] = sums[k].total();
         });
-        all_ = moments(infinity);
+        for (int k = 0; k < 4; ++k) {
+            double total = 0;
+            for (const auto& part : totals) total += part[k];
+            (k < 3 ? step_[k] : size_) = std::pow(total, 1 / q_);
+        }
+        all_ = moments();
     }
 
-    // The moments of the offsets whose weights are at most `largest`.
-    Moments moments(double largest) const {
+    Moments moments() const {
         const Index reach = stencil_->radius()[2];
         std::vector<double> norms(2 * reach + 1);
+        std::vector<double> powers(norms.size());
         const auto along = [&](int axis, Index k) {
             return step_[axis] * static_cast<double>(std::abs(k));
         };
         Moments sums;
         stencil_->offsets().for_each_row([&](Index dz, Index dy) {
             for (Index dx = -reach; dx <= reach; ++dx) {
-                norms[reach + dx] = std::min(along(0, dz) + along(1, dy) + along(2, dx), 2 * size_);
+                norms[reach + dx] =
+                    std::min(along(0, dz) + along(1, dy) + along(2, dx), 2 * size_) + shift();
             }
-            power_.apply(norms.data(), ssize(norms));
+            powers = norms;
+            power_.apply(powers.data(), ssize(powers));
             const Stencil::Row row = stencil_->row(dz, dy);
             for (Index dx = -reach; dx <= reach; ++dx) {
+                if (dz == 0 && dy == 0 && dx == 0) continue;
                 const double weight = row.scale * row.centre[dx];
-                if (weight > largest) continue;
                 sums.mass += weight;
-                sums.power += weight * norms[reach + dx];
+                sums.power += weight * powers[reach + dx];
+                sums.slope += weight * powers[reach + dx] / norms[reach + dx];
             }
         });
         return sums;
@@ -149,7 +223,6 @@ class FluxBounds {
     RangeKernel power_;  // |s|^q
     double q_;
     double cells_;
-    double width_;
     double size_ = 0;  // the norm of the values less the offset
     std::array<double, 3> step_{};
     Moments all_;

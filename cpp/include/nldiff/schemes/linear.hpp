@@ -42,7 +42,7 @@ class Drift {
     Drift(const Problem& problem, const Field& field, const Executor& executor) {
         const Stencil& stencil = problem.stencil();
         if (stencil.is_even()) return;
-        const ConvolutionPlan exact = plan_convolution<double>(stencil, field, 1);
+        const ConvolutionPlan exact = kept_plan(stencil, field, problem.spectra);
         gains_ = mass_of(problem, field, exact, executor);
         losses_ = problem.masses.get({0, true}, [&] {
             ConvolutionCache used_once;
@@ -133,9 +133,10 @@ template <class Source = Unchanged, class Centre = Unchanged>
 Report one_convolution(const Problem& problem, const Field& field, double* out,
                        const Executor& executor, const Source& source = {},
                        const Centre& centre = {}) {
-    const ConvolutionPlan plan = plan_convolution<double>(problem.stencil(), field, 1);
-    return "one convolution by " + linear_sum(problem, field, plan, source, centre, out, executor) +
-           ", since A is linear";
+    const ConvolutionPlan plan = kept_plan(problem.stencil(), field, problem.spectra);
+    return report("one convolution by ",
+                  linear_sum(problem, field, plan, source, centre, out, executor),
+                  ", since A is linear");
 }
 
 // w * u itself.
@@ -150,7 +151,7 @@ inline void plain_convolution(const Problem& problem, const Field& field, double
             sums);
     };
     const Stencil& stencil = problem.stencil();
-    convolve_with_tails(plan_convolution<double>(stencil, field, 1), stencil, field, signal,
+    convolve_with_tails(kept_plan(stencil, field, problem.spectra), stencil, field, signal,
                         tails_of(field, 0), problem.spectra, executor);
 }
 
