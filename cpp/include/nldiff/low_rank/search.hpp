@@ -13,18 +13,23 @@ class LowRankSum {
     LowRankSum(double tol, const Problem& problem, const Field& field, double budget)
         : tol_(tol), problem_(&problem), field_(&field), budget_(budget) {}
 
+    // Whether the budget would pay for this many slices.
+    bool affords_slices(double slices) const {
+        if (slices > static_cast<double>(finest_pieces)) return false;
+        const Index count =
+            round_up(std::max(static_cast<Index>(slices), least_slices_), Expansion::group);
+        const Index pieces = count < coarsest() + spare_slices ? coarsest() : fine_pieces;
+        return setup_cycles(pieces) + growth_cycles(pieces, count) + sum_cycles(count) < budget_;
+    }
+
     std::optional<Report> run(double* out, const Executor& executor) {
         // The terms are antisymmetric, and the limiter's bounds are those of non-negative weights.
         if (problem_->is_uneven() || !problem_->stencil().is_non_negative()) return std::nullopt;
         const double width = field_->range.width();
-        const Index size = field_->target.size();
-        const Index coarsest = size < small_field   ? coarse_pieces[0]
-                               : size < large_field ? coarse_pieces[1]
-                                                    : coarse_pieces[2];
-        if (!(width > Pieces::narrowest_range && width < infinity) || !affords(coarsest))
+        if (!(width > Pieces::narrowest_range && width < infinity) || !affords(coarsest()))
             return std::nullopt;
         const LocalRanges ranges(problem_->stencil(), *field_);
-        for (const Index pieces : {coarsest, fine_pieces, finest_pieces}) {
+        for (const Index pieces : {coarsest(), fine_pieces, finest_pieces}) {
             if (!affords(pieces)) break;
             budget_ -= setup_cycles(pieces);
             if (auto done = attempt(pieces, ranges, out, executor)) return done;
@@ -61,6 +66,11 @@ class LowRankSum {
     static constexpr double least_forecast_ratio = 0.03;
     // The coarse grid may be why an attempt failed, so the next one's is this much more accurate.
     static constexpr double kernel_error_reduction = 30;
+
+    Index coarsest() const {
+        const Index size = field_->target.size();
+        return coarse_pieces[size < small_field ? 0 : size < large_field ? 1 : 2];
+    }
 
     // The forecast samples this many neighbours of a cell, which costs little beside a pass.
     Index neighbours() const {

@@ -1,14 +1,16 @@
 // Auto: the cheapest way to meet a tolerance, by exact identities and a fixed cost model.
 #pragma once
 
+#include "nldiff/multipole/sum.hpp"
 #include "nldiff/schemes/low_rank.hpp"
 #include "nldiff/schemes/reduced.hpp"
 #include "nldiff/schemes/rr.hpp"
 
 namespace nldiff {
 
-/// The fastest way to keep |result - Ptw|_1 / |Ptw|_1 within `tol`. Where that is low rank, the
-/// error is estimated, as in LowRank; every other way is exact or has a bound.
+/// The fastest way to keep |result - Ptw|_1 / |Ptw|_1 within `tol`. Where that is low rank or
+/// local histograms, the error is estimated, as in LowRank; every other way is exact or has a
+/// bound.
 struct Auto {
     double tol = 1e-4;
 };
@@ -27,6 +29,27 @@ inline bool holds_whole_numbers(const Field& field) {
     return true;
 }
 
+// Low rank or the multipole sum, if either meets `tol` within `budget` cycles.
+inline std::optional<Report> sum_without_pairs(double tol, const Problem& problem,
+                                               const Field& field, double budget, double* out,
+                                               const Executor& executor) {
+    const auto by_low_rank = [&](LowRankSum sum) {
+        auto done = sum.run(out, executor);
+        return done ? std::optional("low rank is cheapest: " + *done) : done;
+    };
+    const MultipoleSum by_bins(tol, problem, field);
+    if (!(cost::multipole::share_without_cusp * by_bins.cycles() < budget))
+        return by_low_rank({tol, problem, field, budget});
+    const multipole::RangeShape shape(problem.range, field.range.width());
+    if (!(by_bins.cycles(shape) < budget)) return by_low_rank({tol, problem, field, budget});
+    // Bins seldom fail, so low rank is tried only where it is likely to beat them.
+    const LowRankSum low_rank(tol, problem, field, by_bins.cycles(shape));
+    if (low_rank.affords_slices(shape.usual_slices(tol))) {
+        if (auto done = by_low_rank(low_rank)) return done;
+    }
+    return by_bins.run(shape, cost::multipole::give_up_factor * budget, out, executor);
+}
+
 inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& field, double* out,
                        const Executor& executor) {
     if (!(field.range.width() > 0)) return flat_field(field, out);
@@ -43,9 +66,8 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
         holds_whole_numbers(field) ? level_sum_cycles(problem, field) : infinity;
     const double cheapest = std::min({pointwise, reduced.cycles(), over_levels});
     const double budget = cost::choice::low_rank_share * cheapest;
-    if (auto done = LowRankSum(scheme.tol, problem, field, budget).run(out, executor)) {
-        return "low rank is cheapest: " + *done;
-    }
+    if (auto done = sum_without_pairs(scheme.tol, problem, field, budget, out, executor))
+        return *done;
     const std::string reason = "low rank would cost more: ";
     if (reduced.cycles() < cost::choice::single_share * std::min(pointwise, over_levels)) {
         if (auto done = reduced.run(out, executor)) return reason + *done;
