@@ -6,39 +6,11 @@ import numpy as np
 import pytest
 
 import nldiff as nd
+from hard_fields import hard_fields
 from reference import two_peaks
 
 GRID = nd.Grid((96, 120))
-
-
-def make_fields():
-    rng = np.random.default_rng(5)
-    x, y = GRID.coords
-    noise = rng.standard_normal(GRID.shape)
-    peaks = two_peaks(GRID)
-    outlier = noise.copy()
-    outlier[40, 70] = 1e6
-    spikes = np.zeros(GRID.shape)
-    spikes[rng.integers(0, 96, 9), rng.integers(0, 120, 9)] = rng.lognormal(0, 2, 9)
-    return {
-        "peaks": peaks,
-        "noise": noise,
-        "heavy tails": rng.standard_cauchy(GRID.shape),
-        "lognormal": np.exp(3 * noise),
-        "outlier": outlier,
-        "spikes": spikes,
-        "offset": 1e9 + peaks,
-        "tiny": 1e-60 * peaks,
-        "huge": 1e60 * noise,
-        "ramp": x + 2 * y,
-        "wave": np.sin(2 * np.pi * x) * np.cos(2 * np.pi * y),
-        "step": 1.5 * (x + y > 1),
-        "noisy steps": np.floor(4 * x) + 0 * y + 1e-3 * noise,
-        "8-bit": np.rint(np.clip(128 + 100 * np.sin(9 * x * y) + 9 * noise, 0, 255)),
-    }
-
-
-FIELDS = make_fields()
+FIELDS = hard_fields(GRID)
 
 
 def assert_meets_tol(u, grid, spatial, kernel, tols=(1e-2, 1e-4, 1e-6), **model):
