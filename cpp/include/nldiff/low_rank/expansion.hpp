@@ -19,12 +19,12 @@ class Expansion {
     static constexpr Index widest_pass = 256 / sizeof(T);
 
     Expansion(const Problem& problem, const Field& field, const LocalRanges& ranges, Index pieces,
-              Index neighbours)
+              Index neighbours, const Executor& executor)
         : problem_(&problem),
           field_(&field),
           pieces_(field.values, volume(field.shape), field.range,
-                  choose_cuts(field, ranges, pieces, problem.range.is_smooth())),
-          forecast_(problem, field, pieces_, neighbours),
+                  choose_cuts(field, ranges, pieces, problem.range.is_smooth()), executor),
+          forecast_(problem, field, pieces_, neighbours, executor),
           residual_(node_weights(), [nodes = pieces_.nodes()](Index i, double* row) {
               for (const double node : nodes) *row++ = node - nodes[i];
           }) {
@@ -124,7 +124,7 @@ class Expansion {
     template <class T>
     void add_slices(Index first, const ConvolutionPlan& plan, double* sums,
                     const Executor& executor) const {
-        const Buffer<T> positions = pieces_.positions<T>(field_->values);
+        const Buffer<T> positions = pieces_.positions<T>(field_->values, executor);
         const Index most = pass_width<T>(slices() - first);
         for (Index start = first; start < slices(); start += most) {
             add_pass(start, std::min(most, slices() - start), positions, plan, sums, executor);

@@ -44,14 +44,17 @@ inline std::vector<Index3> draw_offsets(const Stencil& stencil, Index pairs) {
 // From those, the effect of any term on their sums is a short dot product.
 class Forecast {
   public:
-    Forecast(const Problem& problem, const Field& field, const Pieces& pieces, Index neighbours)
+    Forecast(const Problem& problem, const Field& field, const Pieces& pieces, Index neighbours,
+             const Executor& executor)
         : nodes_(pieces.node_count()) {
         const std::vector<Index3> offsets = draw_offsets(problem.stencil(), neighbours / 2);
         choose_cells(field, pieces);
         moments_ = Buffer<double>(ssize(probes_) * nodes_, 0);
         std::vector<double> fluxes(probes_.size() * offsets.size());
         const Index3& n = field.shape;
-        for (Index p = 0; p < ssize(probes_); ++p) {
+        const double cycles =
+            cost::low_rank::forecast_per_pair * static_cast<double>(fluxes.size());
+        executor.for_cost(cycles).for_each(ssize(probes_), [&](Index p) {
             const Index3 cell = unflatten(n, probes_[p].cell);
             const double own = field.values[probes_[p].cell];
             for (Index k = 0; k < ssize(offsets); ++k) {
@@ -71,7 +74,7 @@ class Forecast {
                 moment[2] += t * t;
                 moment[3] += t * t * t;
             }
-        }
+        });
         problem.range.apply(fluxes.data(), ssize(fluxes));
         for (Index k = 0; k < ssize(fluxes); k += ssize(offsets)) {
             Probe& probe = probes_[k / ssize(offsets)];

@@ -124,9 +124,9 @@ class FluxBound {
 
 // Sets out = scale * sums, moved into the interval that the values around each cell allow. This can
 // only lower the error; it leaves flat regions exactly flat, and makes no new extremes. Sums below
-// the `noise` of their cell's piece become 0; returns their L1 norm.
+// the `noise` of their cell's piece become 0, unless `pieces` is null; returns their L1 norm.
 inline double limit(const Problem& problem, const Field& field, const LocalRanges& ranges,
-                    const Pieces& pieces, const std::vector<double>& noise, double scale,
+                    const Pieces* pieces, const std::vector<double>& noise, double scale,
                     const double* sums, double* out, const Executor& executor) {
     const Region& target = field.target;
     const double mass = problem.stencil().total();
@@ -135,8 +135,12 @@ inline double limit(const Problem& problem, const Field& field, const LocalRange
         executor.for_each_row(target, [&](Index z, Index y) {
             const Index row = target.offset(z, y, 0);
             const double* values = field.at(z, y, 0);
-            const Pieces::Id* ids = pieces.ids() + flat_index(field.shape, z, y, 0);
-            for (Index x = target.lo[2]; x < target.hi[2]; ++x) out[row + x] = noise[ids[x]];
+            if (pieces == nullptr) {
+                std::fill_n(out + (row + target.lo[2]), target.extent(2), 0.0);
+            } else {
+                const Pieces::Id* ids = pieces->ids() + flat_index(field.shape, z, y, 0);
+                for (Index x = target.lo[2]; x < target.hi[2]; ++x) out[row + x] = noise[ids[x]];
+            }
             Vec<double> lost(0);
             ranges.for_each_part(
                 z, y, target.lo[2], target.hi[2], [&](Index x, Index count, Interval near) {

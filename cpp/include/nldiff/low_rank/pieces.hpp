@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "nldiff/detail/field.hpp"
+#include "nldiff/detail/parallel.hpp"
 
 namespace nldiff::detail {
 
@@ -18,7 +19,8 @@ class Pieces {
 
     // Piece k holds the values in [cuts[k - 1], cuts[k]); empty pieces are dropped.
     template <class T>
-    Pieces(const T* values, Index size, const Interval& range, const std::vector<double>& cuts)
+    Pieces(const T* values, Index size, const Interval& range, const std::vector<double>& cuts,
+           const Executor& executor = Executor())
         : ids_(size) {
         // Most values find their piece in a table; the rest walk on from there.
         constexpr Index bins = 4096;
@@ -33,9 +35,13 @@ class Pieces {
         // Each piece has several tallies, so that a run of cells in one piece does not wait on
         // itself.
         constexpr Index ways = 4;
-        std::vector<Tally> tallies(limits.size() * ways);
+        // Each thread has its own too. They add up to the same however the cells are shared out.
+        const Executor threads =
+            executor.for_cost(cost::low_rank::setup_per_cell * static_cast<double>(size));
+        const Index per_thread = ssize(limits) * ways;
+        std::vector<Tally> all_tallies(per_thread * threads.threads());
         Id* ids = ids_.data();
-        const auto sort_in = [&](Index i) {
+        const auto sort_in = [&](Index i, Tally* tallies) {
             const double u = values[i];
             if (std::isnan(u)) {
                 ids[i] = static_cast<Id>(limits.size());
@@ -48,26 +54,32 @@ class Pieces {
             tally.range.include({u, u});
             ++tally.cells;
         };
-        for (Index start = 0; start < size; start += run) {
-            const Index end = std::min(start + run, size);
-            sort_in(start);
-            // In a smooth field, most runs lie within what one piece has held so far.
-            if (const Id k = ids[start]; end - start == run && k < ssize(limits)) {
-                Tally& tally = tallies[k * ways];
-                if (all_within(values + start, tally.range)) {
-                    std::fill_n(ids + start, run, k);
-                    tally.cells += run - 1;
-                    continue;
+        const Index share = round_up(ceil_div(size, threads.threads()), run);
+        threads.for_each(threads.threads(), [&](Index thread) {
+            Tally* tallies = &all_tallies[thread * per_thread];
+            for (Index start = thread * share; start < std::min((thread + 1) * share, size);
+                 start += run) {
+                const Index end = std::min(start + run, size);
+                sort_in(start, tallies);
+                // In a smooth field, most runs lie within what one piece has held so far.
+                if (const Id k = ids[start]; end - start == run && k < ssize(limits)) {
+                    Tally& tally = tallies[k * ways];
+                    if (all_within(values + start, tally.range)) {
+                        std::fill_n(ids + start, run, k);
+                        tally.cells += run - 1;
+                        continue;
+                    }
                 }
+                for (Index i = start + 1; i < end; ++i) sort_in(i, tallies);
             }
-            for (Index i = start + 1; i < end; ++i) sort_in(i);
-        }
+        });
         std::vector<Id> numbers;
         for (Index k = 0; k < ssize(limits); ++k) {
             Tally all;
-            for (Index w = 0; w < ways; ++w) {
-                all.range.include(tallies[k * ways + w].range);
-                all.cells += tallies[k * ways + w].cells;
+            for (Index w = 0; w < ways * threads.threads(); ++w) {
+                const Tally& tally = all_tallies[w / ways * per_thread + k * ways + w % ways];
+                all.range.include(tally.range);
+                all.cells += tally.cells;
             }
             numbers.push_back(static_cast<Id>(count()));
             const double half = all.range.width() / 2;
@@ -93,12 +105,13 @@ class Pieces {
 
     // The position of each cell; an absent one has 0.
     template <class T, class Value>
-    Buffer<T> positions(const Value* values) const {
+    Buffer<T> positions(const Value* values, const Executor& executor = Executor()) const {
         Buffer<T> all(ids_.size());
         const Index none = count();
-        for (Index i = 0; i < all.size(); ++i) {
-            all[i] = ids_[i] == none ? 0 : static_cast<T>(position(ids_[i], values[i]));
-        }
+        executor.for_pass(all.size()).for_each_part(all.size(), [&](Index first, Index cells) {
+            for (Index i = first; i < first + cells; ++i)
+                all[i] = ids_[i] == none ? 0 : static_cast<T>(position(ids_[i], values[i]));
+        });
         return all;
     }
 

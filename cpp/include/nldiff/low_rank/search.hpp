@@ -151,7 +151,7 @@ class LowRankSum {
             std::max<double>(summed == 0 ? 0 : precision_, single_ ? single_epsilon : epsilon);
         std::vector<double> noise = expansion.round_off(plan.method == Method::fourier);
         for (double& value : noise) value *= precision_;
-        zeroed_ = limit(*problem_, *field_, ranges, expansion.pieces(), noise, expansion.scale(),
+        zeroed_ = limit(*problem_, *field_, ranges, &expansion.pieces(), noise, expansion.scale(),
                         sums, out,
                         executor.for_cost(cost::low_rank::limiter_per_cell *
                                           static_cast<double>(field_->target.size())));
@@ -166,7 +166,7 @@ class LowRankSum {
 
     std::optional<Report> attempt(Index pieces, const LocalRanges& ranges, double* out,
                                   const Executor& executor) {
-        Expansion expansion(*problem_, *field_, ranges, pieces, neighbours());
+        Expansion expansion(*problem_, *field_, ranges, pieces, neighbours(), executor);
         const Forecast& forecast = expansion.forecast();
         kernel_error_ = std::min(kernel_error_, tol_ * forecast.cancellation());
         Buffer<double> sums;

@@ -15,9 +15,10 @@ struct BinPair {
 
 // What a polynomial must satisfy to stand for A between two bins.
 struct Demands {
-    double error = 0;       // of a flux, where the bins hold all of a cell's neighbours
-    double neighbours = 0;  // the number of cells that carry most of the kernel's weight
-    double flux_scale = 0;  // the largest flux
+    double error = 0;           // of a flux, where the bins hold all of a cell's neighbours
+    double relative_error = 0;  // This share of a flux is allowed in any case.
+    double neighbours = 0;      // the number of cells that carry most of the kernel's weight
+    double flux_scale = 0;      // the largest flux
     // A has a hump at this difference, which the test of two wide bins could step over.
     double hump = infinity;
     // A front may be pulled by its tail above this value, so that needs relative accuracy.
@@ -33,18 +34,19 @@ class Pairing {
         typename Fit<order>::Coefficients terms;  // in units of the flux's scale
     };
 
-    Pairing(const RangeKernel& range, const Demands& demands) : range_(&range), demands_(demands) {}
+    Pairing(const RangeKernel& range, double flux_cycles, const Demands& demands)
+        : range_(&range), flux_cycles_(flux_cycles), demands_(demands) {}
 
     const std::vector<Far>& far() const { return far_; }
     const std::vector<BinPair>& near() const { return near_; }  // all of them leaves
 
     // Starts from the root paired with itself, and splits bins for as long as their pairs fail the
-    // test. Gives up, and returns false, once that has cost `budget` cycles.
-    bool find(Bins& bins, double budget, const Executor& executor) {
+    // test. Gives up, and returns false, once that and the far pairs would cost `budget` cycles.
+    bool find(Bins& bins, double budget, double far_pair_cycles, const Executor& executor) {
         std::vector<BinPair> pending{{0, 0}};
         while (!pending.empty()) {
             budget -= test_cycles() * static_cast<double>(pending.size());
-            if (budget < 0) return false;
+            if (budget < far_pair_cycles * static_cast<double>(far_.size())) return false;
             std::vector<Index> leaves;
             for (const BinPair pair : keep_far(bins, pending, executor)) {
                 const Bin& a = bins[pair.a];
@@ -70,14 +72,12 @@ class Pairing {
   private:
     static constexpr Index points = Fit<order>::points;
 
-    double test_cycles() const {
-        return points * (cost::multipole::test_per_point + range_->cycles<double>());
-    }
+    double test_cycles() const { return points * (cost::multipole::test_per_point + flux_cycles_); }
 
     // Moves the pairs that pass the test to `far_`, and returns the others.
     std::vector<BinPair> keep_far(const Bins& bins, const std::vector<BinPair>& pairs,
                                   const Executor& executor) {
-        constexpr Index batch = 256;  // pairs in one call of A
+        constexpr Index batch = 64;  // pairs in one call of A
         std::vector<Far> fitted(pairs.size());
         std::vector<std::uint8_t> passed(pairs.size());
         const Executor threads = executor.for_cost(test_cycles() * ssize(pairs));
@@ -126,6 +126,7 @@ class Pairing {
             if (covers_tail && error > 0 && largest > deepest_tail) return false;
             if (covers_hump && 2 * largest < 1) error = std::max(error, 1.0);
         }
+        if (error <= demands_.relative_error * std::abs(fluxes[order * order / 2])) return true;
         // Small bins hold few of a cell's neighbours, and a lone value is few cells' neighbour.
         const auto fewer = static_cast<double>(std::min(a.count, b.count));
         const auto more = static_cast<double>(std::max(a.count, b.count));
@@ -155,6 +156,7 @@ class Pairing {
     }
 
     const RangeKernel* range_;
+    double flux_cycles_;
     Demands demands_;
     Fit<order> fit_;
     std::vector<Far> far_;

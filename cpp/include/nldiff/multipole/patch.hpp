@@ -33,9 +33,9 @@ class Patch {
                (static_cast<double>(gridding.window(2) - 1) / lanes<T> + 1);
     }
 
-    // Stores sum(i) for those of the cells that lie in the target. `out` covers all patches.
-    template <class Sum>
-    void write(const Place* cells, Index count, const Sum& sum, double* out) const {
+    // Stores the sums of those cells that lie in the target. `out` covers all patches.
+    template <class T>
+    void write(const Place* cells, const T* sums, Index count, double* out) const {
         const Places places(source.shape());
         const Region own = moved(target, opposite(source.lo));
         const Region all = moved(all_targets_, opposite(source.lo));
@@ -43,7 +43,7 @@ class Patch {
         for (Index i = 0; i < count; ++i) {
             const Index3 cell{places.z(cells[i]), places.y(cells[i]), places.x(cells[i])};
             if (has_margin && single_cell(cell).within(own).empty()) continue;
-            out[all.offset(cell[0], cell[1], cell[2])] = sum(i);
+            out[all.offset(cell[0], cell[1], cell[2])] = sums[i];
         }
     }
 
@@ -51,7 +51,7 @@ class Patch {
     Region all_targets_;
 };
 
-// Patches are as large as the histograms allow, since each has a margin of other cells.
+// Equal patches that are up to this wide, and that bound the memory.
 inline Tiling patches_of(const Gridding& gridding, const Region& target, double widest_in_sigmas) {
     constexpr Index most_cells = Index{1} << 22;
     Index3 side{};

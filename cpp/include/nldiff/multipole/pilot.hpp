@@ -41,9 +41,11 @@ struct Pilot {
         // The largest may be an outlier that the sample met by luck. Too low an estimate is safe.
         mean_flux = (net - largest) / static_cast<double>(ssize(fluxes));
         if (net > 0) cancellation = net / gross;
+        gross_flux = gross / static_cast<double>(ssize(fluxes));
     }
 
-    double mean_flux = 0;  // the mean size of a result, for weights that sum to 1
+    double mean_flux = 0;   // the mean size of a result, for weights that sum to 1
+    double gross_flux = 0;  // the same for the sum of the fluxes' magnitudes
     // The share of the fluxes that is left after they cancel within each sum.
     double cancellation = 0.1;
 };

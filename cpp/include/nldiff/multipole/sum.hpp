@@ -5,6 +5,7 @@
 #include "nldiff/multipole/pilot.hpp"
 #include "nldiff/multipole/sweep.hpp"
 #include "nldiff/multipole/tree.hpp"
+#include "nldiff/pairs/tabulated.hpp"
 
 namespace nldiff::detail {
 
@@ -14,9 +15,17 @@ class MultipoleSum {
     MultipoleSum(double tol, const Problem& problem, const Field& field)
         : tol_(tol), problem_(&problem), field_(&field) {
         const double width = field.range.width();
-        if (tol < least_tol || !(width > Pieces::narrowest_range && width < infinity)) return;
+        if (problem.stencil().size() < cost::multipole::smallest_stencil || tol < least_tol ||
+            !(width > Pieces::narrowest_range && width < infinity))
+            return;
         dispatch(tol, usual_cancellation, [&](auto way, const multipole::Gridding& gridding) {
-            cycles_ = cycles_of<typename decltype(way)::Sum>(gridding);
+            const RangeKernel& range = problem.range;
+            const double flux =
+                range.is_vectorised() ? range.cycles<double>() : cost::multipole::tabulated_flux;
+            cycles_ = cheapest_patches<typename decltype(way)::Sum>(gridding, flux).second +
+                      cost::multipole::setup +
+                      SampledError(problem, field, 0).cycles() * flux / range.cycles<double>() +
+                      cost::multipole::finish_per_cell * static_cast<double>(volume(field.shape));
         });
     }
 
@@ -36,9 +45,17 @@ class MultipoleSum {
             return std::nullopt;
         const Stencil& stencil = problem_->stencil();
         const multipole::Pilot pilot(*problem_, *field_);
+        const std::optional<Problem> tabulated = tabulate(shape, pilot);
+        const Problem& problem = tabulated ? *tabulated : *problem_;
+        const double flux_cycles =
+            tabulated ? cost::multipole::tabulated_flux : problem.range.cycles<double>();
         const LocalRanges ranges(stencil, *field_);
-        const Pieces pieces(field_->values, volume(field_->shape), field_->range,
-                            choose_cuts(*field_, ranges, checked_pieces, false));
+        // A sign's flux is no larger at a rare value than at any other, unless a mask isolates it.
+        std::optional<Pieces> pieces;
+        if (!is_sign() || field_->wanted != nullptr) {
+            pieces.emplace(field_->values, volume(field_->shape), field_->range,
+                           choose_cuts(*field_, ranges, checked_pieces, false), executor);
+        }
         const auto size = static_cast<double>(field_->target.size());
         multipole::Demands demands;
         demands.flux_scale = shape.largest;
@@ -48,21 +65,22 @@ class MultipoleSum {
         double tol = tol_;
         for (int attempt = 0; attempt < most_attempts; ++attempt) {
             demands.error = fit_share * tol * mean_flux;
+            demands.relative_error = relative_fit_share * tol * pilot.cancellation;
             Buffer<double> sums(field_->target.size(), 0);
             std::optional<Report> how;
             double scale = shape.largest;
             dispatch(tol, pilot.cancellation, [&](auto way, const multipole::Gridding& gridding) {
                 demands.neighbours = gridding.neighbours();
                 scale *= gridding.peak();
-                how = sum<typename decltype(way)::Sum>(gridding, demands, budget, sums.data(),
-                                                       executor);
+                how = sum<typename decltype(way)::Sum>(gridding, problem.range, flux_cycles,
+                                                       demands, budget, sums.data(), executor);
             });
             if (!how) break;
-            limit(*problem_, *field_, ranges, pieces, std::vector<double>(pieces.count() + 1),
-                  scale, sums.data(), out,
+            limit(*problem_, *field_, ranges, nullptr, {}, scale, sums.data(), out,
                   executor.for_cost(cost::low_rank::limiter_per_cell * size));
             const double norm = restore_mass(*problem_, *field_, out);
-            const double error = check().estimate(out, norm, &pieces, executor);
+            const double error = SampledError(problem, *field_, 0)
+                                     .estimate(out, norm, pieces ? &*pieces : nullptr, executor);
             if (error <= accepted_share * tol_) {
                 return report(*how, "; the error is about ", error,
                               ", by the exact sum at a sample of cells");
@@ -83,15 +101,40 @@ class MultipoleSum {
     // The check draws cells from this many pieces of the range, so that it meets rare values.
     static constexpr Index checked_pieces = 24;
     // The errors of the polynomials and of the weights mostly cancel within a sum, so their limits
-    // may be these multiples of the tolerance. Both come from trials on smooth and noisy fields.
+    // may be these multiples of the tolerance. They come from trials on smooth and noisy fields.
     static constexpr double fit_share = 0.7;
     static constexpr double ripple_share = 1.3;
+    static constexpr double relative_fit_share = 0.2;
     static constexpr double usual_cancellation = 0.3;
     // What single precision can reach, as a share of the fluxes' magnitudes.
     static constexpr double least_single_error = 1e-6;
-    static constexpr double sweep_roundings = 12;
+    // A table may stand for a user's function if its error takes this share of the tolerance.
+    static constexpr double table_share = 0.05;
     // Where A falls faster than this power towards 0, no front is pulled by its tail.
     static constexpr double least_degenerate_exponent = 1.1;
+
+    bool is_sign() const { return problem_->range.is_power() && problem_->range.exponent() == 0; }
+
+    // The problem with a table for a user's function, which is many times faster, if that is
+    // accurate enough.
+    std::optional<Problem> tabulate(const multipole::RangeShape& shape,
+                                    const multipole::Pilot& pilot) const {
+        const double width = field_->range.width();
+        if (problem_->range.is_vectorised() || width < TabulatedRange::widths.lo ||
+            width > TabulatedRange::widths.hi)
+            return std::nullopt;
+        auto table = std::make_shared<const TabulatedRange>(problem_->range, width);
+        // The table's error goes with the largest flux up to each difference.
+        const double envelope = shape.hump < infinity ? shape.largest : pilot.gross_flux;
+        if (!(table->error(1, envelope) <= table_share * tol_ * pilot.mean_flux))
+            return std::nullopt;
+        const auto look_up = [table](double* values, Index count) {
+            map(values, count, *table, values);
+        };
+        return std::make_optional<Problem>(problem_->stencil(), std::vector<Link>(),
+                                           RangeKernel::function(look_up), problem_->shortcuts,
+                                           problem_->closed);
+    }
 
     template <class Way>
     struct Choice {
@@ -106,43 +149,45 @@ class MultipoleSum {
         const auto gridding = Gridding::plan(problem_->stencil(), ripple);
         if (!gridding) return;
         const double flux_error = tol * cancellation;
-        if (problem_->range.is_power() && problem_->range.exponent() == 0) {
-            // A node of the sweep is a running sum over all the cells around it.
-            const double rounding =
-                sweep_roundings * single_round_off * summation_roundings(gridding->neighbours());
-            if (rounding < flux_error) return visit(Choice<Sweep<float>>(), *gridding);
+        if (is_sign()) {
+            if (Sweep<float>::rounding(*gridding) < flux_error)
+                return visit(Choice<Sweep<float>>(), *gridding);
             return visit(Choice<Sweep<double>>(), *gridding);
         }
         if (least_single_error < flux_error) return visit(Choice<TreeSum<float, 3>>(), *gridding);
         visit(Choice<TreeSum<double, 5>>(), *gridding);
     }
 
+    // The patches with the least cost, and that cost. A small patch has a wide margin of other
+    // cells, and a large one has many nodes for each bin.
     template <class Way>
-    double cycles_of(const multipole::Gridding& gridding) const {
-        const Tiling tiles = patches_of(gridding, field_->target, Way::widest_patch(gridding));
-        double total =
-            cost::multipole::setup + check().cycles() +
-            cost::multipole::finish_per_cell * static_cast<double>(volume(field_->shape));
-        // A few patches stand for all.
-        constexpr Index most_planned = 8;
-        const Index planned = std::min(tiles.size(), most_planned);
-        for (Index k = 0; k < planned; ++k) {
-            const multipole::Patch patch(gridding, *field_,
-                                         tiles[(2 * k + 1) * tiles.size() / (2 * planned)]);
-            total += Way(patch, problem_->range).cycles() * static_cast<double>(tiles.size()) /
-                     static_cast<double>(planned);
+    std::pair<Tiling, double> cheapest_patches(const multipole::Gridding& gridding,
+                                               double flux_cycles) const {
+        constexpr std::array widths{100.0, 48.0, 32.0, 20.0, 12.0};  // in units of sigma
+        std::optional<std::pair<Tiling, double>> best;
+        for (const double width : widths) {
+            const Tiling tiles = patches_of(gridding, field_->target, width);
+            if (best && tiles.size() == best->first.size()) continue;
+            // A few patches stand for all.
+            constexpr Index most_planned = 5;
+            const Index planned = std::min(tiles.size(), most_planned);
+            double total = 0;
+            for (Index k = 0; k < planned; ++k) {
+                const Index i = planned == tiles.size() ? k : quasi_random_index(k, tiles.size());
+                total += Way({gridding, *field_, tiles[i]}, problem_->range, flux_cycles).cycles();
+            }
+            total *= static_cast<double>(tiles.size()) / static_cast<double>(planned);
+            if (!best || total < best->second) best.emplace(tiles, total);
         }
-        return total;
+        return *best;
     }
-
-    SampledError check() const { return {*problem_, *field_, 0}; }
 
     // Returns nothing if a patch is over its share of the budget.
     template <class Way>
-    std::optional<Report> sum(const multipole::Gridding& gridding,
-                              const multipole::Demands& demands, double budget, double* sums,
-                              const Executor& executor) const {
-        const Tiling tiles = patches_of(gridding, field_->target, Way::widest_patch(gridding));
+    std::optional<Report> sum(const multipole::Gridding& gridding, const RangeKernel& range,
+                              double flux_cycles, const multipole::Demands& demands, double budget,
+                              double* sums, const Executor& executor) const {
+        const Tiling tiles = cheapest_patches<Way>(gridding, flux_cycles).first;
         std::vector<Index> bins(tiles.size());
         std::atomic<bool> failed{false};
         // Threads share out the patches if there are enough, and otherwise the work within each.
@@ -155,7 +200,7 @@ class MultipoleSum {
                                      static_cast<double>(field_->target.size());
                 std::optional<Index> found;
                 if (patch.source.size() <= multipole::Places::most_cells) {
-                    found = Way(patch, problem_->range)
+                    found = Way(patch, range, flux_cycles)
                                 .run(*field_, demands, share * budget, sums,
                                      by_patch ? executor.serial() : executor);
                 }

@@ -4,27 +4,32 @@
 // that lie below, so each cell reads its sum from them, and then moves from one side to the other.
 #pragma once
 
+#include "nldiff/detail/value_order.hpp"
 #include "nldiff/multipole/histograms.hpp"
 #include "nldiff/multipole/pairing.hpp"
 #include "nldiff/multipole/patch.hpp"
-#include "nldiff/multipole/sort.hpp"
 
 namespace nldiff::detail::multipole {
 
 template <class T>
 class Sweep {
   public:
-    // The patch's nodes should stay in the cache.
-    static double widest_patch(const Gridding& gridding) {
-        return gridding.sigma(1) > 0 ? 32 : 100;
-    }
-
-    Sweep(const Patch& patch, const RangeKernel&) : patch_(patch) {}
+    Sweep(const Patch& patch, const RangeKernel&, double) : patch_(patch) {}
 
     double cycles() const {
         using namespace cost::multipole;
+        const auto bytes = static_cast<double>(
+            volume({patch_.nodes(0), patch_.nodes(1), patch_.nodes(2)}) * sizeof(T));
+        const double per_vector = sweep_per_vector * (1 + bytes / cache_bytes);
         return static_cast<double>(patch_.source.size()) *
-               (gather_per_cell + sweep_per_cell + sweep_per_vector * patch_.vectors_per_cell<T>());
+               (gather_per_cell + sweep_per_cell + per_vector * patch_.vectors_per_cell<T>());
+    }
+
+    // The share of the weights' sum that rounding may take, since a node is a long running sum.
+    static double rounding(const Gridding& gridding) {
+        constexpr double roundings = 6;
+        return roundings * std::numeric_limits<T>::epsilon() *
+               summation_roundings(gridding.neighbours());
     }
 
     static Report describe(Index) {
@@ -105,6 +110,8 @@ class Sweep {
         const double* values = bins.values() + bin.first;
         const Index count = bin.count;
         const ValueOrder order(values, count, executor);
+        // Without this floor, round-off would stir a flat region.
+        const auto noise = static_cast<T>(rounding(patch_.gridding) * patch_.gridding.neighbours());
         Buffer<Place> cells(count);
         Buffer<T> sums(count, 0);
         for (Index i = 0; i < count; ++i) cells[i] = bins.cells()[bin.first + order[i]];
@@ -120,9 +127,10 @@ class Sweep {
             // Equal values exchange nothing, so they read while they are on neither side.
             spread(histograms, &cells[first], equals, -1, nodes, executor);
             histograms.read(&cells[first], equals, Anywhere{}, nodes, &sums[first]);
+            for (Index i = first; i < last; ++i) sums[i] = std::abs(sums[i]) > noise ? sums[i] : 0;
             spread(histograms, &cells[first], equals, -1, nodes, executor);
         }
-        patch_.write(cells.data(), count, [&](Index i) { return sums[i]; }, out);
+        patch_.write(cells.data(), sums.data(), count, out);
     }
 
     Patch patch_;

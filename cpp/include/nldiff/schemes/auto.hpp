@@ -31,13 +31,13 @@ inline bool holds_whole_numbers(const Field& field) {
 
 // Low rank or the multipole sum, if either meets `tol` within `budget` cycles.
 inline std::optional<Report> sum_without_pairs(double tol, const Problem& problem,
-                                               const Field& field, double budget, double* out,
+                                               const Field& field, const MultipoleSum& by_bins,
+                                               double budget, double* out,
                                                const Executor& executor) {
     const auto by_low_rank = [&](LowRankSum sum) {
         auto done = sum.run(out, executor);
         return done ? std::optional("low rank is cheapest: " + *done) : done;
     };
-    const MultipoleSum by_bins(tol, problem, field);
     if (!(cost::multipole::share_without_cusp * by_bins.cycles() < budget))
         return by_low_rank({tol, problem, field, budget});
     const multipole::RangeShape shape(problem.range, field.range.width());
@@ -61,16 +61,22 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
 
     const double pointwise = field.single ? pointwise_cycles<float>(problem, field)
                                           : pointwise_cycles<double>(problem, field);
-    const ReducedSum reduced(scheme.tol, problem, field);
     const double over_levels =
         holds_whole_numbers(field) ? level_sum_cycles(problem, field) : infinity;
-    const double cheapest = std::min({pointwise, reduced.cycles(), over_levels});
-    const double budget = cost::choice::low_rank_share * cheapest;
-    if (auto done = sum_without_pairs(scheme.tol, problem, field, budget, out, executor))
+    const double exact = std::min(pointwise, over_levels);
+    const MultipoleSum by_bins(scheme.tol, problem, field);
+    std::optional<ReducedSum> reduced;
+    if (!(by_bins.cycles() < cost::multipole::clear_win_share * pointwise))
+        reduced.emplace(scheme.tol, problem, field, executor);
+    const double budget =
+        cost::choice::low_rank_share * std::min(exact, reduced ? reduced->cycles() : infinity);
+    if (auto done = sum_without_pairs(scheme.tol, problem, field, by_bins, budget, out, executor))
         return *done;
+
     const std::string reason = "low rank would cost more: ";
-    if (reduced.cycles() < cost::choice::single_share * std::min(pointwise, over_levels)) {
-        if (auto done = reduced.run(out, executor)) return reason + *done;
+    if (!reduced) reduced.emplace(scheme.tol, problem, field, executor);
+    if (reduced->cycles() < cost::choice::single_share * exact) {
+        if (auto done = reduced->run(out, executor)) return reason + *done;
     }
     if (over_levels < pointwise) {
         return reason + sum_over_levels(problem, field, 1, out, executor) +

@@ -27,7 +27,7 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     // A Gaussian that is cut off at 6 sigma differs from a whole one by a good part of this.
     constexpr double least_error = 1.2e-8;
     const double error = std::max(wanted_share * tol, least_error);
-    const ConvolutionPlan plan = plan_convolution<double>(stencil, field, 1, error);
+    const ConvolutionPlan plan = kept_plan(stencil, field, problem.spectra, error);
     if (plan.error == 0 || error > largest_share * tol) return std::nullopt;
     const double passes =
         cost::coarse::linear_checks_per_cell * static_cast<double>(volume(field.shape));
