@@ -15,11 +15,13 @@ from nldiff import paper
 from peers import Array
 
 MOST = 1.5
+# A rival that takes this many times as long is timed only once.
+CLEAR_LEAD = 4
 # Shapes, each with the kernel's radii in cells.
 SIZES = {
     (30_000,): (4, 60, 900),
     (96, 96): (3, 12, 36),
-    (320, 320): (3, 12, 36, 90),
+    (256, 256): (3, 12, 36, 72),
     (40, 40, 40): (2, 5, 12),
 }
 
@@ -34,21 +36,29 @@ def fields(shape: tuple[int, ...]) -> Iterator[tuple[str, Array]]:
         yield "noisy", np.resize(photo[100:], shape) + np.random.default_rng(0).normal(0, 5, shape)
 
 
-def rivals(model: partial, u: Array, tol: float, patience: float) -> Iterator[nd.Operator]:
-    """Each scheme with the fewest levels that meet `tol`, unless it is already out of the race."""
-    yield (exact := model(scheme=nd.Ptw()))
-    yield model(scheme=nd.LowRank(tol))
-    expected = exact(u)
+def rivals(
+    model: partial, u: Array, tol: float, patience: float
+) -> Iterator[tuple[float, nd.Operator]]:
+    """Each scheme with the fewest levels that meet `tol`, unless it is already out of the race.
+
+    It comes with the time of one evaluation.
+    """
+    exact = model(scheme=nd.Ptw())
+    expected, exact_seconds = timed(partial(exact, u))
+    yield exact_seconds, exact
     ladders = [
         [nd.RR(int(np.ptp(u)) + 1), *(nd.RR(4**k) for k in range(5, 10))],
         [nd.FFT(2**k) for k in range(1, 12)],
     ]
+    # At a cusp LowRank ends in the exact sum, after several times its cost.
+    if getattr(exact.range_kernel, "p", 2) >= 2 or exact_seconds < 5 * patience:
+        ladders.append([nd.LowRank(tol)])
     for ladder in ladders:
         for scheme in ladder:
             op = model(scheme=scheme)
             result, seconds = timed(partial(op, u))
             if nd.relative_error(result, expected) <= tol:
-                yield op
+                yield seconds, op
                 break
             if seconds > patience:
                 break
@@ -64,7 +74,7 @@ def main() -> None:
         "The slowest choices", ["Shape", "Field", "J", "A", "Auto", "Best", "Its time", "Ratio"]
     )
     ratios = []
-    ranges = [nd.Linear(), nd.PLaplacian(3), nd.PLaplacian(1.5), nd.GaussianRange(25)]
+    ranges = [nd.Linear(), *map(nd.PLaplacian, (3, 1.5, 1)), nd.GaussianRange(25)]
     for shape, radii in SIZES.items():
         grid = nd.Grid(shape, spacing=1)
         kernels = [
@@ -77,11 +87,16 @@ def main() -> None:
             auto = partial(model(scheme=nd.Auto(arguments.tol)), u)
             auto()
             _, first = timed(auto)
-            others = list(rivals(model, u, arguments.tol, 2 * first))
-            op = min(others, key=lambda op: race(partial(op, u), rounds=3, seconds=3 * first)[0])
-            ours, theirs = race(auto, partial(op, u), rounds=21, seconds=0.25)
+            others = sorted(rivals(model, u, arguments.tol, 2 * first), key=lambda pair: pair[0])
+            theirs, op = others[0]
+            ours = first
+            if theirs < CLEAR_LEAD * first:
+                # A first evaluation also fills caches, so the close rivals run again.
+                close = [op for seconds, op in others if seconds < CLEAR_LEAD * theirs]
+                op = min(close, key=lambda op: race(partial(op, u), rounds=3, seconds=first)[0])
+                ours, theirs = race(auto, partial(op, u), rounds=21, seconds=0.1)
             if ours > arguments.show * theirs:  # Rule out a passing disturbance.
-                ours, theirs = race(auto, partial(op, u), rounds=41, seconds=1.5)
+                ours, theirs = race(auto, partial(op, u), rounds=41, seconds=0.7)
             ratios.append(ours / theirs)
             if ratios[-1] > arguments.show:
                 row(

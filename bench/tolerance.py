@@ -1,16 +1,21 @@
 """How often LowRank and Auto exceed their tolerance, on random fields and kernels."""
 
 import argparse
+from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 
 import nldiff as nd
-from harness import describe_machine
+from harness import describe_machine, heading, row
 from peers import Array
 
 Mask = NDArray[np.bool_]
+Case = tuple[Array, nd.Gaussian | nd.Box | nd.Ball, nd.PLaplacian | nd.GaussianRange]
+# The words by which `explain` names the ways whose error is estimated.
+WAYS = ("slices", "local histograms")
 
 
 def random_field(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -50,42 +55,58 @@ def with_rare_patches(rng: np.random.Generator, u: Array) -> tuple[Array, Mask |
     return u, mask
 
 
+def any_case(rng: np.random.Generator, has_patches: bool) -> Case:
+    shape = [(12000,), (130, 150), (180, 200), (26, 28, 30)][rng.integers(4)]
+    u = random_field(rng, shape)
+    width = rng.uniform(0.02, 0.08) * (2 if len(shape) == 3 else 1)
+    if has_patches and rng.random() < 0.5:
+        # The kernel is narrow enough for the pointwise sum in single precision.
+        width = rng.uniform(1, 3 if len(shape) < 3 else 1.5) / shape[0]
+    spatial = [nd.Gaussian(width), nd.Box(3 * width), nd.Ball(3 * width)][rng.integers(3)]
+    gaussian = nd.GaussianRange((u.std() or 1) * rng.uniform(0.1, 2))
+    return (
+        u,
+        spatial,
+        [nd.PLaplacian(3), nd.PLaplacian(rng.uniform(1, 5)), gaussian][rng.integers(3)],
+    )
+
+
+def cusp_case(rng: np.random.Generator) -> Case:
+    """A wide Gaussian and a rough A, for which Auto takes local histograms."""
+    shape = [(9000,), (100, 110), (400, 36), (20, 22, 24)][rng.integers(4)]
+    sigma = rng.uniform(1, 2) * {1: 250, 2: 8, 3: 4}[len(shape)]
+    kernel = nd.PLaplacian(rng.choice([1, rng.uniform(1, 1.3), rng.uniform(1.3, 2.5)]))
+    return random_field(rng, shape), nd.Gaussian([sigma / n for n in shape]), kernel
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=250)
-    cases = parser.parse_args().cases
+    parser.add_argument("--cases", type=int, default=120, help="with any kernels")
+    parser.add_argument("--cusps", type=int, default=200, help="with a cusp on a wide Gaussian")
+    arguments = parser.parse_args()
     describe_machine()
-    shares = []
-    for seed in range(cases):
+    shares = defaultdict(list)
+    for seed in range(arguments.cases + arguments.cusps):
         rng = np.random.default_rng(seed)
-        shape = [(12000,), (130, 150), (180, 200), (26, 28, 30)][rng.integers(4)]
-        u = random_field(rng, shape)
-        width = rng.uniform(0.02, 0.08) * (2 if len(shape) == 3 else 1)
-        has_patches = seed % 2 == 1
-        if has_patches and rng.random() < 0.5:
-            # The kernel is narrow enough for the pointwise sum in single precision.
-            width = rng.uniform(1, 3 if len(shape) < 3 else 1.5) / shape[0]
-        spatial = [nd.Gaussian(width), nd.Box(3 * width), nd.Ball(3 * width)][rng.integers(3)]
-        gaussian = nd.GaussianRange((u.std() or 1) * rng.uniform(0.1, 2))
-        kernel = [nd.PLaplacian(3), nd.PLaplacian(rng.uniform(1, 5)), gaussian][rng.integers(3)]
+        is_cusp, has_patches = seed >= arguments.cases, seed % 2 == 1
+        u, spatial, kernel = cusp_case(rng) if is_cusp else any_case(rng, has_patches)
         u, mask = with_rare_patches(rng, u) if has_patches else (u, None)
-        model = (nd.Grid(shape), spatial, kernel)
         boundary = str(rng.choice(["neumann", "periodic"]))
-        exact = nd.Operator(*model, scheme=nd.Ptw(), boundary=boundary, mask=mask)(u)
-        for scheme in (nd.LowRank, nd.Auto):
+        model = partial(
+            nd.Operator, nd.Grid(u.shape), spatial, kernel, boundary=boundary, mask=mask
+        )
+        exact = model(scheme=nd.Ptw())(u)
+        for scheme in (nd.Auto if is_cusp else nd.LowRank, nd.Auto):
             tol = 10 ** rng.uniform(-5.5, -2)
-            op = nd.Operator(*model, scheme=scheme(tol), boundary=boundary, mask=mask)
-            error = np.abs(op(u) - exact).sum()
-            shares.append(error and error / (tol * np.abs(exact).sum()))
-            if shares[-1] > 1:
-                print(
-                    f"seed {seed}: {shares[-1]:.2f} tol with {spatial}, {kernel}; {op.explain(u)}",
-                    flush=True,
-                )
-    over = sum(share > 1 for share in shares)
-    print(
-        f"{len(shares)} evaluations: {over} above tol; the largest error is {max(shares):.2f} tol"
-    )
+            op = model(scheme=scheme(tol))
+            error, how = np.abs(op(u) - exact).sum(), op.explain(u)
+            share = error and error / (tol * np.abs(exact).sum())
+            shares[next((way for way in WAYS if way in how), "others")].append(share)
+            if share > 1:
+                print(f"seed {seed}: {share:.2f} tol with {spatial}, {kernel}; {how}", flush=True)
+    heading("Errors", ["Way", "Evaluations", "Above tol", "Largest, in units of tol"])
+    for way, found in sorted(shares.items()):
+        row(way, len(found), sum(share > 1 for share in found), f"{max(found):.2f}")
 
 
 if __name__ == "__main__":
