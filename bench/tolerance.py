@@ -81,8 +81,8 @@ def cusp_case(rng: np.random.Generator) -> Case:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=120, help="with any kernels")
-    parser.add_argument("--cusps", type=int, default=200, help="with a cusp on a wide Gaussian")
+    parser.add_argument("--cases", type=int, default=100, help="with any kernels")
+    parser.add_argument("--cusps", type=int, default=120, help="with a cusp on a wide Gaussian")
     arguments = parser.parse_args()
     describe_machine()
     shares = defaultdict(list)

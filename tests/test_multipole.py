@@ -98,7 +98,7 @@ def test_boundaries_and_masks(boundary, masked, p):
         ((70, 1, 80), (9, 1, 14), "neumann"),
         ((1, 70, 80), 11, "neumann"),
         ((3, 6000), (0.01, 400), "neumann"),
-        ((1100, 24), (9, 30), "neumann"),  # in several patches
+        ((1600, 28), (15, 30), "neumann"),  # in several patches
     ],
     ids=str,
 )

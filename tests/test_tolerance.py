@@ -46,7 +46,8 @@ WAYS = {
     "polynomial": ("slices by box", nd.Box(0.15), 4, [nd.LowRank(1e-4), nd.LowRank(1e-6)]),
     "smooth": ("slices by box", nd.Box(0.15), "gaussian", [nd.LowRank(1e-2), nd.LowRank(1e-4)]),
     "coarse kink": ("slices by a coarse", nd.Gaussian(0.07), 3, [nd.Auto(1e-2), nd.LowRank(3e-4)]),
-    "coarse smooth": ("slices by a coarse", nd.Gaussian(0.07), "gaussian", [nd.Auto(1e-3)]),
+    "coarse smooth": ("slices by a coarse", nd.Gaussian(0.07), "gaussian", [nd.LowRank(1e-3)]),
+    "slices or bins": ("a coarse grid", nd.Gaussian(0.07), "gaussian", [nd.Auto(1e-3)]),
     "reduced cusp": ("pairs.*error is below", nd.Gaussian(0.015), 1.5, [nd.Auto(1e-4)]),
 }
 

@@ -192,6 +192,36 @@ void approximations_meet_their_tolerance() {
     }
 }
 
+// Small sums would go pair by pair under Auto, so the multipole sum is called directly.
+void local_histograms_meet_their_tolerance_on_any_threads() {
+    for (const auto& shape :
+         {std::vector<Index>{700}, std::vector<Index>{130, 125}, std::vector<Index>{9, 10, 11}}) {
+        const Grid grid = unit_cells(shape);
+        const Values u = field(grid.size(), 0.3);
+        const Stencil stencil = gaussian(grid, shape.size() == 1 ? 30 : 1.8);
+        const Boundary boundary = shape.size() == 1 ? Boundary::periodic : Boundary::neumann;
+        detail::Domain domain(grid, {boundary}, std::nullopt);
+        const Stencil fitted = domain.set_stencil(stencil, false, false);
+        detail::Buffer<double> storage;
+        const detail::Field cells = domain.prepare(u.data(), nullptr, storage);
+        for (const auto& [p, tol] : {std::pair{1.0, 1e-3}, {1.0, 1e-6}, {1.5, 1e-3}, {1.5, 1e-6}}) {
+            const detail::Problem problem(fitted, {}, RangeKernel::p_laplacian(p), true, true);
+            const auto sum = [&, limit = tol](int threads) {
+                Values result(u.size());
+                const auto done = detail::MultipoleSum(limit, problem, cells)
+                                      .run({problem.range, cells.range.width()}, detail::infinity,
+                                           result.data(), detail::Executor(threads));
+                require(done.has_value(), "the multipole sum gave up");
+                return result;
+            };
+            const Values result = sum(3);
+            const Operator exact(grid, stencil, problem.range, options(Ptw{}, shape.size() == 1));
+            require_close(result, exact(u), tol, "tol");
+            require(result == sum(1), "the bits differ");
+        }
+    }
+}
+
 // The result of the coarse grid in the last of `channels` channels, which all hold the field.
 Values coarse_convolution(const Stencil& stencil, const detail::Field& cells, Index channels,
                           double error) {
@@ -327,6 +357,7 @@ int main() {
          CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
          CASE(dirichlet_slabs_and_pairwise_weights), CASE(signed_and_uneven_stencils),
          CASE(a_constant_exterior_equals_a_stored_one), CASE(approximations_meet_their_tolerance),
+         CASE(local_histograms_meet_their_tolerance_on_any_threads),
          CASE(the_sampled_check_finds_planted_errors), CASE(the_coarse_grid_keeps_its_bound),
          CASE(convolutions_take_any_weights), CASE(tails_keep_their_relative_accuracy),
          CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
