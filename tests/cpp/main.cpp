@@ -194,8 +194,8 @@ void approximations_meet_their_tolerance() {
 
 // Small sums would go pair by pair under Auto, so the multipole sum is called directly.
 void local_histograms_meet_their_tolerance_on_any_threads() {
-    for (const auto& shape :
-         {std::vector<Index>{700}, std::vector<Index>{130, 125}, std::vector<Index>{9, 10, 11}}) {
+    for (const auto& shape : {std::vector<Index>{700}, std::vector<Index>{30, 35},
+                              std::vector<Index>{130, 125}, std::vector<Index>{9, 10, 11}}) {
         const Grid grid = unit_cells(shape);
         const Values u = field(grid.size(), 0.3);
         const Stencil stencil = gaussian(grid, shape.size() == 1 ? 30 : 1.8);
@@ -205,6 +205,8 @@ void local_histograms_meet_their_tolerance_on_any_threads() {
         detail::Buffer<double> storage;
         const detail::Field cells = domain.prepare(u.data(), nullptr, storage);
         for (const auto& [p, tol] : {std::pair{1.0, 1e-3}, {1.0, 1e-6}, {1.5, 1e-3}, {1.5, 1e-6}}) {
+            // The large grid is there for the sweep, which cuts only many cells into tasks.
+            if (grid.size() > 10000 && (p != 1 || tol < 1e-3)) continue;
             const detail::Problem problem(fitted, {}, RangeKernel::p_laplacian(p), true, true);
             const auto sum = [&, limit = tol](int threads) {
                 Values result(u.size());
