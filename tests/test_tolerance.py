@@ -72,6 +72,8 @@ def test_single_precision_is_used_where_it_is_safe(name, kernel):
     words = "neighbours in single precision"
     if name == "8-bit":  # With narrow vectors, an exact table of A is cheaper still.
         words += "|a table of A"
+    if name == "ramp":  # Its fluxes cancel so far that the bound on rounding may be too large.
+        words += "|next to no flux"
     assert_runs_within_tol(
         u, GRID, nd.Gaussian(0.012), range_kernel(kernel, u), [nd.Auto(1e-3)], words
     )
