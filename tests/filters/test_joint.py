@@ -94,35 +94,32 @@ def test_channels_of_an_extreme_size_keep_their_distance(offset, scale):
 
 def hard_colours(name, rng):
     """Bytes that span their whole range, and the cells where an error would show."""
-    shape = (130, 150)
-    image = ASTRONAUT[20:150, 150:300].copy()
+    shape = (100, 110)
+    image = ASTRONAUT[20:120, 150:260].copy()
     lone = rng.random(shape) < 0.004
     if name == "noise":
         image = rng.integers(0, 256, image.shape, np.uint8)
     elif name == "flat":
         image[:] = 40, 90, 20
-        image[:, 100:] = 200, 60, 60
+        image[:, 80:] = 200, 60, 60
     image[lone] = rng.integers(0, 256, (lone.sum(), 3))
     image[0, :2] = [[0], [255]]
     return image, lone | (rng.random(shape) < 0.004)
 
 
 @pytest.mark.parametrize("name", ["photograph", "flat", "noise"])
-@pytest.mark.parametrize("dtype", ["u1", "f4"])
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize(
     ("sigma", "sigma_range"), [(2 / 3, 30), (4 / 3, 13), (7 / 3, 30), (2, 300), (14, 50)]
 )
-def test_tol_holds_at_lone_pixels_and_rare_colours(name, dtype, channels, sigma, sigma_range):
+def test_tol_holds_at_lone_pixels_and_rare_colours(name, channels, sigma, sigma_range):
     image, cells = hard_colours(name, np.random.default_rng(2))
-    image = image[..., :channels].astype(dtype)
-    exact = definition(image, sigma, sigma_range, cells=cells)
-    errors = abs(joint(image, sigma, sigma_range) - exact)[cells]
-    assert errors.max() <= 8e-3 * 255
-    assert np.sqrt(np.mean(errors**2)) <= 1e-3 * 255 + 0.3 * (dtype == "u1")
+    image = image[..., :channels]
+    exact = definition(image, sigma, sigma_range, cells=cells)[cells]
+    for dtype in ("u1", "f4"):
+        assert_within(1e-3, joint(image.astype(dtype), sigma, sigma_range)[cells], exact, 255)
 
 
-@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-6])
 @pytest.mark.parametrize(
     ("shape", "sigma", "channels", "guides"),
     [
@@ -135,7 +132,7 @@ def test_tol_holds_at_lone_pixels_and_rare_colours(name, dtype, channels, sigma,
     ],
     ids=str,
 )
-def test_wide_windows_are_approximated_within_tol(tol, shape, sigma, channels, guides):
+def test_wide_windows_are_approximated_within_tol(shape, sigma, channels, guides):
     rng = np.random.default_rng(3)
 
     def colours(count):
@@ -148,8 +145,9 @@ def test_wide_windows_are_approximated_within_tol(tol, shape, sigma, channels, g
 
     image = colours(channels)
     options = {"guide": colours(guides) if guides else None, "mask": rng.random(shape) > 0.1}
-    result = joint(image, sigma, 0.4, tol=tol, **options)
-    assert_within(tol, result, joint(image, sigma, 0.4, tol=0, **options), np.ptp(image))
+    exact = joint(image.astype(float), sigma, 0.4, tol=0, **options)
+    for tol in (1e-2, 1e-3, 1e-6):
+        assert_within(tol, joint(image, sigma, 0.4, tol=tol, **options), exact, np.ptp(image))
 
 
 @pytest.mark.parametrize("sigma", [1, 7])
@@ -159,7 +157,7 @@ def test_bits_do_not_depend_on_threads(sigma, dtype):
     np.testing.assert_array_equal(*(joint(image, sigma, 120, threads=n) for n in (1, 3)))
 
 
-@pytest.mark.parametrize("shape", [(4, 4300), (3, 70, 9)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 2100), (3, 70, 9)], ids=str)
 def test_tiles_leave_no_seams(shape):
     image = np.random.default_rng(4).integers(0, 256, (*shape, 3), np.uint8)
     cells = np.zeros(shape, bool)

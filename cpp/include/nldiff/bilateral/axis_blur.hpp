@@ -66,8 +66,13 @@ class AxisBlur {
         for (Index j = 0; j < ssize(terms_); j += group) slide(j, row, first, out, width, state);
         for (Index i = 0; !slides() && i < out.count; ++i) {
             const Index middle = first + i;
-            if (middle >= radius_ && middle + radius_ < in.count) {
-                along(row(middle), in.pitch, out.data + i * out.pitch, width);
+            if (i + 1 < out.count && middle >= radius_ && middle + 1 + radius_ < in.count) {
+                T* const to = out.data + i++ * out.pitch;
+                Index x = 0;
+                for (; x + 3 * n <= width; x += 3 * n)
+                    sum_two_rows<3>(row(middle) + x, in.pitch, to + x, out.pitch);
+                for (; x < width; x += n)
+                    sum_two_rows<1>(row(middle) + x, in.pitch, to + x, out.pitch);
             } else {
                 sum_directly([&](Index k) { return row(middle + k); }, out.data + i * out.pitch,
                              width);
@@ -75,9 +80,9 @@ class AxisBlur {
         }
     }
 
-    // The direct sum over in[x + k * step], all of which exist.
-    void along(const T* in, Index step, T* out, Index width) const {
-        sum_directly([=](Index k) { return in + k * step; }, out, width);
+    // The direct sum along a row, which must reach a radius beyond both ends.
+    void along(const T* in, T* out, Index width) const {
+        sum_directly([=](Index k) { return in + k; }, out, width);
     }
 
   private:
@@ -88,10 +93,11 @@ class AxisBlur {
     static constexpr double warm_up = 1.3;  // Sliding runs over the halo too.
     static constexpr Index steps = 16;      // rows between a load and a store of the states
 
+    // As whole vectors, since the registers are full and a broadcast is an operation of its own.
     struct Term {
-        T edge;       // the weight at the end of the window
-        T edge_step;  // less the next value of its cosine
-        T stiffness;  // 2 - 2 cos(omega)
+        V edge;       // the weight at the end of the window
+        V edge_step;  // less the next value of its cosine
+        V stiffness;  // 2 - 2 cos(omega)
     };
 
     static double error_of(const CosineSeries& series, const std::vector<double>& weights,
@@ -134,6 +140,36 @@ class AxisBlur {
         for (int v = 0; v < vectors; ++v) store(out + x + v * n, sums[v]);
     }
 
+    // Each row that one result loads serves the other at its next step, which halves the loads.
+    template <int vectors>
+    NLDIFF_INLINE void sum_two_rows(const T* in, Index pitch, T* out, Index out_pitch) const {
+        std::array<V, vectors> first;
+        std::array<V, vectors> second;
+        std::array<V, vectors> before;
+        std::array<V, vectors> after;
+        NLDIFF_UNROLL
+        for (int v = 0; v < vectors; ++v) {
+            first[v] = before[v] = load(in + v * n);
+            second[v] = after[v] = load(in + pitch + v * n);
+        }
+        for (Index k = 1; k <= radius_; ++k) {
+            const V weight(weights_[k]);
+            NLDIFF_UNROLL
+            for (int v = 0; v < vectors; ++v) {
+                const V below = load(in + (k + 1) * pitch + v * n);
+                second[v] = xsimd::fma(weight, before[v] + below, second[v]);
+                before[v] = load(in - k * pitch + v * n);
+                first[v] = xsimd::fma(weight, before[v] + after[v], first[v]);
+                after[v] = below;
+            }
+        }
+        NLDIFF_UNROLL
+        for (int v = 0; v < vectors; ++v) {
+            store(out + v * n, first[v]);
+            store(out + out_pitch + v * n, second[v]);
+        }
+    }
+
     // The second difference of a cosine's sum is a multiple of that sum, but for the two rows at
     // each end of the window. Carrying the first difference keeps the round-off small (Reinsch).
     template <class Row>
@@ -165,9 +201,9 @@ class AxisBlur {
                     NLDIFF_UNROLL
                     for (int j = 0; j < group; ++j) {
                         V& slope = s[group + j];
-                        slope = xsimd::fma(V(terms[j].edge), change, slope);
-                        slope = xsimd::fma(V(terms[j].edge_step), inner, slope);
-                        slope = xsimd::fnma(V(terms[j].stiffness), s[j], slope);
+                        slope = xsimd::fma(terms[j].edge, change, slope);
+                        slope = xsimd::fma(terms[j].edge_step, inner, slope);
+                        slope = xsimd::fnma(terms[j].stiffness, s[j], slope);
                         s[j] += slope;
                         total = j == 0 ? s[j] : total + s[j];
                     }

@@ -1,7 +1,8 @@
 // The weight w exp(-|d|^2 / 2 sigma^2) of a pair of cells, in floating point.
 //
 // A bell works on values that were multiplied by `scale`. An exponent begins as start(log w), takes
-// in the difference of each channel with `narrowed`, and becomes `unit` times the weight.
+// in the difference of each channel with `narrowed`, and `weigh` turns it into `unit` times the
+// weight.
 #pragma once
 
 #include "nldiff/detail/range_functors.hpp"
@@ -49,7 +50,14 @@ class QuickBell : public FloatSums<float> {
         return xsimd::fnma(d, d, exponent);
     }
 
-    NLDIFF_INLINE Vec<float> operator()(const Vec<float>& exponent) const {
+    template <std::size_t count>
+    NLDIFF_INLINE void weigh(std::array<V, count>& exponents) const {
+        NLDIFF_UNROLL
+        for (V& exponent : exponents) exponent = weight(exponent);
+    }
+
+  private:
+    NLDIFF_INLINE static V weight(const V& exponent) {
         const V bits = xsimd::bitwise_cast<float>(xsimd::to_int(exponent));
         const V power = bits & V(std::numeric_limits<float>::infinity());
         const V m = bits | V(1);  // -(1 + f), since n <= 0
@@ -59,7 +67,6 @@ class QuickBell : public FloatSums<float> {
         return power * xsimd::fnma(m, inner, V(5.7947853F));
     }
 
-  private:
     static constexpr double octave = 1 << mantissa_bits<float>;
 
     double scale_;
@@ -74,8 +81,7 @@ class ExactBell : public FloatSums<T> {
 
     explicit ExactBell(double sigma)
         : factor_(static_cast<T>(
-              std::min(std::sqrt(log2_e / 2) / sigma, double{std::numeric_limits<T>::max()}))),
-          fraction_(power_of_two()) {}
+              std::min(std::sqrt(log2_e / 2) / sigma, double{std::numeric_limits<T>::max()}))) {}
 
     double scale() const { return 1; }
 
@@ -86,24 +92,53 @@ class ExactBell : public FloatSums<T> {
         return xsimd::fnma(scaled, scaled, exponent);
     }
 
-    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& exponent) const {
+    // 2^n times Taylor's series of 2^f, for the nearest whole number n and the rest f. Each step
+    // takes all the exponents in turn, since one alone would wait for its own last result.
+    template <std::size_t count>
+    NLDIFF_INLINE void weigh(std::array<Vec<T>, count>& exponents) const {
         const Vec<T> shift(rounding_shift<T> + exponent_bias<T>);
-        const Vec<T> clamped = xsimd::max(exponent, Vec<T>(-exponent_bias<T>));
-        const Vec<T> whole = clamped + shift;
-        return fraction_(clamped - (whole - shift)) *
-               xsimd::bitwise_cast<T>(bits_of(whole) << mantissa_bits<T>);
+        std::array<Vec<T>, count> rest;
+        std::array<Vec<T>, count> series;
+        NLDIFF_UNROLL
+        for (std::size_t k = 0; k < count; ++k) {
+            const Vec<T> clamped = xsimd::max(exponents[k], Vec<T>(-exponent_bias<T>));
+            exponents[k] = clamped + shift;
+            rest[k] = clamped - (exponents[k] - shift);
+            series[k] = Vec<T>(taylor[terms - 1]);
+        }
+        NLDIFF_UNROLL
+        for (int i = terms - 2; i >= 0; --i) {
+            NLDIFF_UNROLL
+            for (std::size_t k = 0; k < count; ++k)
+                series[k] = in_order(xsimd::fma(series[k], rest[k], Vec<T>(taylor[i])));
+        }
+        NLDIFF_UNROLL
+        for (std::size_t k = 0; k < count; ++k)
+            exponents[k] =
+                series[k] * xsimd::bitwise_cast<T>(bits_of(exponents[k]) << mantissa_bits<T>);
     }
 
   private:
-    using Fraction = Polynomial<T, std::is_same_v<T, double> ? 12 : 6>;
+    static constexpr int terms = std::is_same_v<T, double> ? 13 : 7;
+    static constexpr std::array<T, terms> taylor = [] {
+        std::array<T, terms> coefficients{};
+        double term = 1;
+        for (int i = 0; i < terms; ++i) {
+            coefficients[i] = static_cast<T>(term);
+            term /= log2_e * (i + 1);
+        }
+        return coefficients;
+    }();
 
-    static const Fraction& power_of_two() {
-        static const Fraction fitted([](long double x) { return std::exp2(x); });
-        return fitted;
+    // Keeps the compiler from moving each chain of operations back into one piece.
+    NLDIFF_INLINE static Vec<T> in_order(Vec<T> value) {
+#if defined(__SSE2__)
+        asm volatile("" : "+v"(value.data));
+#endif
+        return value;
     }
 
     T factor_;
-    Fraction fraction_;
 };
 
 }  // namespace nldiff::detail

@@ -150,7 +150,7 @@ class TileBlur {
         if (!is_inside) std::fill_n(line, pitch + 2 * r + n, T(0));
         for (Index i = 0; i < rows; ++i, in += pitch, out += tile.target_pitch) {
             if (!is_inside) std::copy_n(in, width, line + r);
-            axis.along((is_inside ? in : line + r) + first, 1, out, tile.target_pitch);
+            axis.along((is_inside ? in : line + r) + first, out, tile.target_pitch);
         }
     }
 

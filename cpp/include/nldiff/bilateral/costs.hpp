@@ -9,23 +9,25 @@ struct Pair {
     double bell;
     double per_plane;
 };
-inline constexpr Pair fixed_pair{14, 1.8};
+inline constexpr Pair fixed_pair{10, 2.3};
 inline constexpr Pair float_pair{6, 1.9};
-inline constexpr Pair exact_pair{19, 2.1};
+inline constexpr Pair exact_pair{20, 2.1};
 inline constexpr double per_value = 6;  // reading one number of a cell, and writing its result
 
 // The expansions. All but the last are per vector of cells.
 inline constexpr double per_tap = 1.3;          // one weight of a direct pass
-inline constexpr double per_sliding_pass = 28;  // one group of sliding cosines
+inline constexpr double per_sliding_pass = 48;  // one group of sliding cosines
 inline constexpr double transposing = 12;       // there and back, for sliding along x
 inline constexpr double per_plane = 12;         // making a plane, and using its blur
 inline constexpr double per_tile_plane = 70;    // loading one of the image, and bounding its result
-inline constexpr double per_feature = 25;       // a landmark's bell
-inline constexpr double per_earlier_feature = 1.3;  // subtracting an earlier landmark's part
-inline constexpr double lone_cell_factor = 4;  // The exact sum at a cell over its share of pairs.
+inline constexpr double per_feature = 40;       // a landmark's bell
+inline constexpr double per_earlier_feature = 3.5;  // subtracting an earlier landmark's part
+inline constexpr double lone_cell_factor = 6;  // The exact sum at a cell over its share of pairs.
 
-// What a tile is expected to need, before it is seen.
-inline constexpr double share_of_range = 0.6;      // It spans this much of the guide's range,
-inline constexpr double landmarks_per_guide = 20;  // or takes this many for each channel.
+// Landmarks take this much longer than their terms, with the exact sums that they leave.
+inline constexpr double landmark_overrun = 1.2;
+
+// A tile is expected to span this much of the range of a guide of one channel.
+inline constexpr double share_of_range = 0.6;
 
 }  // namespace nldiff::detail::cost::bilateral

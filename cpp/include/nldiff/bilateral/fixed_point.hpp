@@ -47,17 +47,20 @@ class FixedBell {
         // small as 1. They are those of the product, of the weight at its furthest, of its share
         // of the norm, and of the exponent; all here in sigma_range.
         const double product = one / (centre_ * sigma);
-        const double weight = std::sqrt(2 * std::log(centre_)) / centre_;
+        const double weighing = std::sqrt(2 * std::log(centre_)) / centre_;
         const double share = one / (centre_ * share_) * bell_peak;
         const auto neighbours =
             static_cast<double>(volume(single_cell({}).grown(job.radius()).shape()));
-        const double rounding = std::sqrt(neighbours / 12) * std::hypot(product, weight, share);
+        const double rounding = std::sqrt(neighbours / 12) * std::hypot(product, weighing, share);
         const double exponent =
             std::sqrt(static_cast<double>(job.guides() + 1) / 12) / (log2_e * (1 << bits_));
         const double width = 2 * std::abs(scale_ * job.sigma_range() / sigma - 1);
         error_ = std::hypot(rounding * job.sigma_range() / job.allowed_error(0),
                             exponent * job.deviation()) +
                  (QuickBell<2>::error + width) * job.deviation();
+        // Around a lone cell on a flat ground, equal spatial weights round alike.
+        const double alike = others * (product + weighing + share) / 2 * job.sigma_range();
+        error_ = std::max(error_, alike / (most_slack * job.allowed_error(0)));
     }
 
     double error() const { return error_; }  // in units of the allowed error
@@ -88,15 +91,10 @@ class FixedBell {
         store(theirs, load(theirs) + term);
     }
 
-    // The fraction f goes through QuickBell's parabola, and the whole part n through a table of
-    // 2^n.
-    NLDIFF_INLINE V operator()(const V& exponent) const {
-        const V m = NLDIFF_WORDS(sll_epi16)(exponent, _mm_cvtsi32_si128(15 - bits_)) | V(-0x8000);
-        const V parabola = mean(mean(NLDIFF_WORDS(mulhi_epu16)(m, m), V(parabola_offset)), V(0));
-        const V whole = NLDIFF_WORDS(srl_epi16)(exponent, _mm_cvtsi32_si128(bits_));
-        // Both bytes look up n: the low one finds 2^n if n < 8, and the high one 2^(n - 8) if not.
-        const V twice = shuffled(whole, repeated(0x0606040402020000, 0x0E0E0C0C0A0A0808));
-        return product(parabola, shuffled(repeated(0x8040201008040201, 0), twice ^ V(0x0800)));
+    template <std::size_t count>
+    NLDIFF_INLINE void weigh(std::array<V, count>& exponents) const {
+        NLDIFF_UNROLL
+        for (V& exponent : exponents) exponent = weight(exponent);
     }
 
   private:
@@ -106,6 +104,17 @@ class FixedBell {
     static constexpr double full_weight = QuickBell<2>::unit * 4096;  // at the top of the octaves
     static constexpr double largest_weight = 0.99 * full_weight;
     static constexpr double headroom = 0.98;  // of a sum, for its errors
+
+    // The fraction f goes through QuickBell's parabola, and the whole part n through a table of
+    // 2^n.
+    NLDIFF_INLINE V weight(const V& exponent) const {
+        const V m = NLDIFF_WORDS(sll_epi16)(exponent, _mm_cvtsi32_si128(15 - bits_)) | V(-0x8000);
+        const V parabola = mean(mean(NLDIFF_WORDS(mulhi_epu16)(m, m), V(parabola_offset)), V(0));
+        const V whole = NLDIFF_WORDS(srl_epi16)(exponent, _mm_cvtsi32_si128(bits_));
+        // Both bytes look up n: the low one finds 2^n if n < 8, and the high one 2^(n - 8) if not.
+        const V twice = shuffled(whole, repeated(0x0606040402020000, 0x0E0E0C0C0A0A0808));
+        return product(parabola, shuffled(repeated(0x8040201008040201, 0), twice ^ V(0x0800)));
+    }
 
     NLDIFF_INLINE static V product(const V& a, const V& b) {
         return NLDIFF_WORDS(mulhrs_epi16)(a, b);

@@ -11,6 +11,9 @@ namespace nldiff::detail {
 // The largest value of d exp(-d^2 / 2).
 inline constexpr double bell_peak = 0.6065306597126334;
 
+// One cell may be off by this many allowed errors, as long as the mean square stays within one.
+inline constexpr double most_slack = 8;
+
 // A cell has `planes()` numbers: those of the guide first, and the image's values last. Where the
 // image guides itself, these are the same numbers.
 class FilterJob {
@@ -59,6 +62,13 @@ class FilterJob {
         return log_weights_[axis][radius_[axis] + offset];
     }
     double total_weight() const { return total_weight_; }
+
+    // K between two cells, from their planes.
+    double range_weight(const double* a, const double* b) const {
+        double squares = 0;
+        for (Index p = 0; p < guides(); ++p) squares += std::pow((a[p] - b[p]) / sigma_range_, 2);
+        return std::exp(-squares / 2);
+    }
 
     bool guides_itself() const { return guide_ == nullptr; }
     bool is_bytes() const { return image_->is_bytes(); }

@@ -142,18 +142,17 @@ class Landmarks {
         const Index m = ssize(drawn);
         std::vector<std::vector<T>> rows(m);  // of the factor
         std::vector<T> left(m * m);           // of K
+        std::vector<std::vector<double>> colours(m);
         std::vector<T> importance(m);
         std::vector<T> scaled(m);
         for (Index i = 0; i < m; ++i) {
             for (const T* feature : features_) rows[i].push_back(feature[drawn[i]]);
+            for (Index p = 0; p < tile_->job().guides(); ++p)
+                colours[i].push_back(tile_->plane(p)[drawn[i]]);
             importance[i] = 1 / residual_[drawn[i]];
             for (Index j = 0; j <= i; ++j) {
-                double squares = 0;
-                for (Index p = 0; p < tile_->job().guides(); ++p) {
-                    const double d = tile_->plane(p)[drawn[i]] - tile_->plane(p)[drawn[j]];
-                    squares += std::pow(d / tile_->job().sigma_range(), 2);
-                }
-                left[i * m + j] = left[j * m + i] = static_cast<T>(std::exp(-squares / 2)) -
+                left[i * m + j] = left[j * m + i] = static_cast<T>(tile_->job().range_weight(
+                                                        colours[i].data(), colours[j].data())) -
                                                     dot(rows[i].data(), rows[j].data(), rank());
             }
         }
@@ -207,9 +206,9 @@ class Landmarks {
 
     // The features of the landmarks from k on, at two vectors of cells from i on.
     void make_block(Index k, const T* factors, Index i) {
-        std::array<std::array<V, 2>, block> f;
+        std::array<std::array<V, block>, 2> f;
         NLDIFF_UNROLL
-        for (auto& pair : f) pair = {V(0), V(0)};
+        for (Index b = 0; b < block; ++b) f[0][b] = f[1][b] = V(0);
         for (Index p = 0; p < tile_->job().guides(); ++p) {
             const T* guide = tile_->plane(p);
             NLDIFF_UNROLL
@@ -217,14 +216,14 @@ class Landmarks {
                 const V landmark(guide[places_[k + b]]);
                 NLDIFF_UNROLL
                 for (Index v = 0; v < 2; ++v)
-                    f[b][v] = bell_.narrowed(f[b][v], load(guide + i + v * n) - landmark);
+                    f[v][b] = bell_.narrowed(f[v][b], load(guide + i + v * n) - landmark);
             }
         }
         NLDIFF_UNROLL
-        for (auto& pair : f) {
+        for (Index v = 0; v < 2; ++v) {
+            bell_.weigh(f[v]);
             NLDIFF_UNROLL
-            for (Index v = 0; v < 2; ++v)
-                pair[v] = bell_(pair[v]) * load(tile_->present() + i + v * n);
+            for (V& weight : f[v]) weight *= load(tile_->present() + i + v * n);
         }
         for (Index j = 0; j < k; ++j, factors += block) {
             const std::array<V, 2> earlier{load(features_[j] + i), load(features_[j] + i + n)};
@@ -232,7 +231,7 @@ class Landmarks {
             for (Index b = 0; b < block; ++b) {
                 NLDIFF_UNROLL
                 for (Index v = 0; v < 2; ++v)
-                    f[b][v] = xsimd::fnma(V(factors[b]), earlier[v], f[b][v]);
+                    f[v][b] = xsimd::fnma(V(factors[b]), earlier[v], f[v][b]);
             }
         }
         NLDIFF_UNROLL
@@ -242,10 +241,10 @@ class Landmarks {
             for (Index b = 0; b < block; ++b) {
                 const T* own = &factors_[k + b][k];
                 NLDIFF_UNROLL
-                for (Index j = 0; j < b; ++j) f[b][v] = xsimd::fnma(V(own[j]), f[j][v], f[b][v]);
-                f[b][v] *= own[b];
-                left = xsimd::fnma(f[b][v], f[b][v], left);
-                store(features_[k + b] + i + v * n, f[b][v]);
+                for (Index j = 0; j < b; ++j) f[v][b] = xsimd::fnma(V(own[j]), f[v][j], f[v][b]);
+                f[v][b] *= own[b];
+                left = xsimd::fnma(f[v][b], f[v][b], left);
+                store(features_[k + b] + i + v * n, f[v][b]);
             }
             store(residual_ + i + v * n, left);
         }

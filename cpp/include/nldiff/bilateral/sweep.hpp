@@ -96,8 +96,7 @@ class Sweep {
         } else {
             for (Index c = 0; c < layout.guides; ++c) narrow(c);
         }
-        NLDIFF_UNROLL
-        for (int k = 0; k < taps; ++k) weight[k] = bell(weight[k]);
+        bell.weigh(weight);
         if constexpr (channels > 0) {
             NLDIFF_UNROLL
             for (int c = channels - 1; c >= 0; --c) {

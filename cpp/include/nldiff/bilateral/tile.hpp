@@ -126,8 +126,6 @@ class FilterTile {
   private:
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
-    // One cell may be off by this many allowed errors, as long as the mean square stays within one.
-    static constexpr T most_slack = 8;
 
     // visit(cells, t, s) for each row of the target, with its places in both kinds of plane.
     template <class Visit>
@@ -185,9 +183,11 @@ class FilterTile {
         const Index own = shape_.in_source(cell[0], cell[1], cell[2]);
         const Index width = round_up(around.extent(2), n);
         const ExactBell<T> bell(job.sigma_range());
-        T* const starts = scratch_->line.reserve(2 * width);
-        T* const weights = starts + width;
-        for (Index x = 0; x < width; ++x) {
+        constexpr Index together = 2;
+        const Index room = round_up(width, together * n);
+        T* const starts = scratch_->line.reserve(2 * room);
+        T* const weights = starts + room;
+        for (Index x = 0; x < room; ++x) {
             const Index dx = around.lo[2] + x - cell[2];
             starts[x] = bell.start(x < around.extent(2) ? job.log_weight(2, dx) : -infinity);
         }
@@ -198,13 +198,25 @@ class FilterTile {
             const V across(
                 bell.start(job.log_weight(0, z - cell[0]) + job.log_weight(1, y - cell[1])));
             V total(0);
-            for (Index x = 0, guides = job.guides(); x < width; x += n) {
-                V exponent = across + load(starts + x);
-                for (Index p = 0; p < guides; ++p)
-                    exponent = bell.narrowed(exponent, load(planes_[p] + s + x) - planes_[p][own]);
-                const V weight = bell(exponent) * load(present_ + s + x);
-                store(weights + x, weight);
-                total += weight;
+            for (Index x = 0, guides = job.guides(); x < width; x += together * n) {
+                // Vectors beyond the window repeat its last one, and count for nothing.
+                const auto at = [&](Index k) { return s + std::min(x + k * n, width - n); };
+                std::array<V, together> weight;
+                NLDIFF_UNROLL
+                for (Index k = 0; k < together; ++k) weight[k] = across + load(starts + x + k * n);
+                for (Index p = 0; p < guides; ++p) {
+                    NLDIFF_UNROLL
+                    for (Index k = 0; k < together; ++k)
+                        weight[k] =
+                            bell.narrowed(weight[k], load(planes_[p] + at(k)) - planes_[p][own]);
+                }
+                bell.weigh(weight);
+                NLDIFF_UNROLL
+                for (Index k = 0; k < together; ++k) {
+                    weight[k] *= load(present_ + at(k));
+                    store(weights + x + k * n, weight[k]);
+                    total += weight[k];
+                }
             }
             norm += xsimd::reduce_add(total);
             for (Index c = 0; c < ssize(sums); ++c) {
