@@ -206,8 +206,8 @@ class Auto(Scheme):
     ----------
     tol : float
         The largest ‖result − Ptw‖₁ / ‖Ptw‖₁ to accept in one evaluation, between 0 and 1. Where
-        low rank runs, that error is an estimate, as in `LowRank`. Every other way is exact or
-        has a bound.
+        low rank or local histograms run, that error is an estimate, as in `LowRank`. Every other
+        way is exact or has a bound, which for the table of a `RangeFunction` is measured.
 
     Examples
     --------
