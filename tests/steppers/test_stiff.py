@@ -286,3 +286,26 @@ def test_a_stiff_run_holds_at_most_thirty_arrays(monkeypatch, kind):
     tracemalloc.stop()
     assert ("Rosenbrock" if kind == "krylov" else "exponential") in sol.stats.method
     assert peak < 30 * u0.nbytes
+
+
+@pytest.mark.parametrize("t_end", [0.02, 0.15, 0.3, 1])
+@pytest.mark.parametrize("kernel", [nd.Fractional(0.75), nd.Laplacian()], ids=repr)
+def test_a_flat_start_is_accurate_however_far_it_decays(monkeypatch, kernel, t_end):
+    monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0, "wide": 0})
+    grid = nd.Grid((24, 24), length=2.0, origin=-1.0)
+    op = nd.Operator(grid, kernel, boundary=nd.Dirichlet(0), mask=np.hypot(*grid.coords) < 1)
+    exact = by_matrix_exponential(op, 1.0 * op.mask, t_end)
+    assert nd.relative_error(nd.solve(op, 1, t_end).u * op.mask, exact * op.mask) < 4e-4
+
+
+@pytest.mark.parametrize("walls", ["one", "pores"])
+def test_solves_see_the_slow_modes_behind_walls(monkeypatch, walls):
+    grid = nd.Grid((64, 64))
+    x, y = np.broadcast_arrays(*grid.coords)
+    mask = (np.abs(x - 0.5) > 0.02) | (y > 0.9)
+    if walls == "pores":
+        mask = np.random.default_rng(0).random(grid.shape) < 0.75
+    op, u0 = nd.Operator(grid, nd.Laplacian(), mask=mask), 1.0 * (x > 0.5) * mask
+    by_polynomial = nd.solve(op, u0, 0.1, stepper=nd.Adaptive(1e-8)).u
+    monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
+    assert nd.relative_error(nd.solve(op, u0, 0.1).u, by_polynomial) < 2e-4

@@ -9,8 +9,8 @@ from scipy.linalg import expm
 import nldiff as nd
 from nldiff._support.native import core
 from nldiff.steppers.stiff import propagators
-from nldiff.steppers.stiff.exponential import phi
 from nldiff.steppers.stiff.jacobian import times
+from nldiff.steppers.stiff.krogstad import phi
 from nldiff.steppers.stiff.krylov import mix
 from nldiff.steppers.stiff.linear_part import LinearPart
 from nldiff.steppers.stiff.modes import CoreModes, Modes, modes_of

@@ -71,7 +71,7 @@ class Linearisation(ShiftedJacobian):
         if self.is_symmetric:
             most = MOST_ITERATIONS + ITERATIONS_PER_ROW * max(self._system.grid.shape)
             return conjugate_gradients(
-                team, self._allowed_product, self._near_inverse, b, rtol, most, by_residual=True
+                team, self._allowed_product, self._near_inverse, b, rtol, most
             )
         b /= self._units
         if (size := float(self._equation.sizes(b).max())) == 0:

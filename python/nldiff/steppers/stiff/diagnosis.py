@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._support.types import Field
+from ..._support.types import Field, Mask
 from ..differences import own_derivatives, pattern, probe_sizes, unevenness
 from ..method import Point, combine
 from ..species import is_linear
@@ -34,17 +34,31 @@ BALANCE_SHARE = 0.25
 
 
 class Diagnosis:
-    """The system at `point`. Each finding is made when it is first asked for."""
+    """The system at `point`. Each finding is made when it is first asked for.
 
-    def __init__(self, system: System, parts: list[LinearPart], t: float, point: Point) -> None:
+    Findings that do not go with the state are taken from an `earlier` diagnosis, if there is one.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        parts: list[LinearPart],
+        t: float,
+        point: Point,
+        earlier: "Diagnosis | None" = None,
+    ) -> None:
         self.system, self.parts = system, parts
         self._t, self._point = t, point
         self._tails: dict[int, bool] = {}
+        self._patterns: dict[int | None, Mask] = {} if earlier is None else earlier._patterns
+        # A mass that the reaction has changed is no invariant, unless another season has come.
+        if earlier is not None and not (earlier.invariants or system.depends_on_time):
+            self.__dict__["invariants"] = earlier.invariants
 
     def settle(self) -> None:
         """Make the findings that a stiff method needs, and let go of the state."""
         _ = self.reaction_radius, self.nonlinear_radii, self.coupling, self.invariants
-        _ = self.is_balanced, self._only_loses
+        _ = self.is_balanced, self._only_loses, self.held
         _ = [self.has_tails(index) for index in range(len(self.parts))]
         self.__dict__.pop("_derivatives", None)
         del self._point
@@ -104,8 +118,14 @@ class Diagnosis:
 
         return self._radius(product, self._signs(index))
 
+    def _pattern(self, seed: int | None) -> Mask:
+        if seed not in self._patterns:
+            self._patterns[seed] = pattern(self.system, seed)
+        return self._patterns[seed]
+
     def _signs(self, index: int) -> Field:
-        signs: Field = (2 * pattern(self.system, index) - 1).astype(self._point.u.dtype)
+        signs: Field = np.multiply(self._pattern(index), 2, dtype=self._point.u.dtype)
+        signs -= 1
         self.system.species[index].zero_outside(signs)
         return signs
 
@@ -134,13 +154,16 @@ class Diagnosis:
         system, point = self.system, self._point
         if point.reaction is None:
             return 0.0
-        chosen, moved = pattern(system, None), point.u.copy()
+        chosen, moved = self._pattern(None), point.u.copy()
         for index, probe in enumerate(self._probes):
-            np.add(
-                moved[index], probe, out=moved[index], where=chosen & system.species[index].inside
+            moved[index] += np.multiply(
+                chosen & system.species[index].inside, probe, dtype=moved.dtype
             )
-        change = np.abs(system.stack(system.react(self._t, moved), moved) - point.reaction)
-        change[~np.isfinite(change) | chosen] = 0
+        change = system.stack(system.react(self._t, moved), moved)
+        if not (counts := (change != point.reaction) & ~chosen).any() and system.team.size == 1:
+            return 0.0
+        change -= point.reaction
+        change[~(np.isfinite(change) & counts)] = 0
         rates = [largest(system.team, row) / p for row, p in zip(change, self._probes, strict=True)]
         return round_up(max(rates))
 
@@ -173,10 +196,23 @@ class Diagnosis:
         """Whether each species changes far more slowly than its loss alone would make it."""
         system, point, found = self.system, self._point, []
         for index, (species, loss) in enumerate(zip(system.species, self._losses, strict=True)):
+            if loss == 0:
+                found.append(False)
+                continue
             speed = system.team.sum(np.abs(point.rhs[index]).sum(dtype=np.float64))
             size = species.cells * unevenness(system, index, point.u[index])
             found.append(speed < BALANCE_SHARE * -loss * size)
         return found
+
+    @cached_property
+    def held(self) -> list[int]:
+        """The species that a source holds against their loss, so that nothing in them can grow."""
+        every = range(len(self.parts))
+        return [
+            i
+            for i in every
+            if self._only_loses[i] and self.is_balanced[i] and not self.has_tails(i)
+        ]
 
     def shift(self, index: int, dt: float) -> float:
         """The part of the reaction that an exponential step takes with the linear part.

@@ -6,32 +6,27 @@ functions φ_k(dt L). It works on the change of u, so a steady state and an offs
 
 import math
 from collections.abc import Sequence
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.native import core
 from ..._support.types import Field
 from ...operator import Operator
 from ..method import Method, Stages
 from .diagnosis import Diagnosis
+from .krogstad import Row, weights
 from .krylov import mix
-from .propagators import (
-    TAIL_ACCURACY,
-    Polynomial,
-    Propagator,
-    Rational,
-    Scalar,
-    Spectral,
-    Sum,
-    Terms,
-)
+from .propagators import Propagator, Scalar, Spectral, Sum, Terms
+from .series import TAIL_ACCURACY, Polynomial, Rational
 
 # Each series may err by this share of the step's tolerance, or by the second if it is alone.
 SERIES_SHARE = 0.1
 LONE_SERIES_SHARE = 0.5
+# Only a run's first step starts flat, so its error does not add up. It may be rtol times the jump
+# to the exterior, which is this share of the forecast, while the second share of the jump is left.
+FLAT_SERIES_SHARE = 5.0
+FLAT_REMAINDER = 0.5
 # Where a step leaves a range of under this many such errors, it is retaken with far finer series.
 FAINT = 300
 FAINT_SHARE = 1e-8
@@ -52,45 +47,6 @@ WIDE_SIZE = 2000
 VAST_SPAN = 1e10
 # Steps that differ by the round-off of the time share their tables.
 SAME_STEP = 1e-12
-
-
-class Row(IntEnum):
-    """The functions of L that multiply du/dt at the start, and N's changes at the later stages."""
-
-    START_TO_QUARTER = 0
-    START_TO_HALF = 1
-    START_TO_END = 2
-    SECOND_TO_THIRD = 3
-    THIRD_TO_FOURTH = 4
-    MIDDLE_TO_QUARTER = 5
-    MIDDLE_TO_END = 6
-    FOURTH_TO_QUARTER = 7
-    FOURTH_TO_END = 8
-
-
-def phi(z: NDArray[Any]) -> NDArray[Any]:
-    """φ₁, φ₂ and φ₃, where φ₀(z) = exp(z) and φ_(k+1)(z) = (φ_k(z) − 1/k!) / z."""
-    values = np.empty((3, *z.shape), z.dtype)
-    core.phi(z, values)
-    return values
-
-
-def _weights(z: NDArray[Any], dt: float) -> list[NDArray[Any]]:
-    """The functions of `Row`, at z = dt λ."""
-    (quarter1, quarter2, quarter3), (half1, half2, _), (end1, end2, end3) = map(
-        phi, (z / 4, z / 2, z)
-    )
-    return [
-        dt / 4 * quarter1,
-        dt / 2 * half1,
-        dt * end1,
-        dt * half2,
-        2 * dt * end2,
-        dt / 8 * quarter2 - dt / 16 * quarter3,
-        2 * dt * end2 - 4 * dt * end3,
-        dt / 16 * (quarter3 - quarter2),
-        4 * dt * end3 - dt * end2,
-    ]
 
 
 class Exponential(Method):
@@ -125,10 +81,10 @@ class Exponential(Method):
         diagnosis, shift = self._diagnosis, self._shifts[index]
         part = diagnosis.exponential_part(index)
 
-        def functions(eigenvalues: NDArray[Any]) -> list[NDArray[Any]]:
+        def functions(eigenvalues: NDArray[Any]) -> NDArray[Any]:
             if self._levels_out:
-                return [np.expm1(dt * eigenvalues)]
-            return _weights(dt * (eigenvalues + shift), dt)
+                return np.expm1(dt * eigenvalues)[None]
+            return weights(dt * (eigenvalues + shift), dt)
 
         if part is None or (part.likely_radius * dt < EXPLICIT_LIMIT and not self._levels_out):
             return Scalar(functions)
@@ -207,13 +163,27 @@ class _Step:
         Unlike the general form, this has no round-off that grows with the step.
         """
         system, u = self._system, self._start.u
-        self._allow(LONE_SERIES_SHARE)
-        change = self._levelling_change()
-        left = [s.spread(*system.bounds(i, u[i] + change[i])) for i, s in enumerate(system.species)]
-        if any(size < FAINT * allowed for size, allowed in zip(left, self._allowed, strict=True)):
-            self._allow(FAINT_SHARE)
+        bounds = [system.bounds(index, field) for index, field in enumerate(u)]
+        spreads = [s.spread(*each) for s, each in zip(system.species, bounds, strict=True)]
+        share = FLAT_SERIES_SHARE if all(low == high for low, high in bounds) else LONE_SERIES_SHARE
+        while True:
+            self._allow(share)
+            change = self._levelling_change([low for low, _ in bounds])
+            if share == FAINT_SHARE:
+                break
+            left = [
+                s.spread(*system.bounds(i, u[i] + change[i])) for i, s in enumerate(system.species)
+            ]
+            if np.less(left, np.multiply(FAINT * LONE_SERIES_SHARE, self._stages.allowed)).any():
+                share = FAINT_SHARE
+            elif (
+                share > LONE_SERIES_SHARE
+                and np.less(left, np.multiply(FLAT_REMAINDER, spreads)).any()
+            ):
+                share = LONE_SERIES_SHARE
+            else:
+                break
             del change
-            change = self._levelling_change()
         return self._end(change), np.zeros_like(change)
 
     def _end(self, change: Field) -> Field:
@@ -223,10 +193,10 @@ class _Step:
         change += self._start.u
         return change
 
-    def _levelling_change(self) -> Field:
+    def _levelling_change(self, lows: Sequence[float]) -> Field:
         system, sums = self._system, []
         for index, (species, u) in enumerate(zip(system.species, self._start.u, strict=True)):
-            level = sum(species.exterior or [system.bounds(index, u)[0]])
+            level = sum(species.exterior or [lows[index]])
             offsets = u
             if level:
                 offsets = np.subtract(u, level, out=np.zeros_like(u), where=species.inside)

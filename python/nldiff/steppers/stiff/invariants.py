@@ -28,11 +28,12 @@ class Invariants:
     def _kept_by_reaction(self, t: float, state: Field) -> Float64:
         system, sums, totals = self._system, [], []
         sizes = magnitudes(system, state)
+        patterns = [pattern(system, index) for index in range(len(state))]
         for probe in range(len(state) + 1):
             moved = state.copy()
             for index, size in enumerate(sizes):
                 if probe in (index, len(state)):
-                    moved[index] += PROBE_SHARE * size * pattern(system, index)
+                    moved[index] += PROBE_SHARE * size * patterns[index]
             reaction = system.stack(system.react(t, moved), state)
             sums.append(self.masses(reaction))
             totals.append(self.masses(np.abs(reaction)))

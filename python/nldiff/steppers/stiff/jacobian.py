@@ -14,7 +14,7 @@ from ..species import is_linear
 from .diagnosis import Diagnosis
 from .krylov import RESTART, Linear, gmres, largest, norm
 from .linear_part import damping
-from .propagators import TAIL_ACCURACY, Polynomial
+from .series import TAIL_ACCURACY, Polynomial
 
 # A term is left out of J while τ times its radius is below this. The method's order allows that.
 EXPLICIT_LIMIT = 0.87
@@ -43,6 +43,13 @@ class ShiftedJacobian:
         self._derivatives = None
         if point.reaction is not None:
             self._derivatives = local_derivatives(self._system, t, point, diagnosis.coupling > 0)
+
+    def losing_species(self) -> list[int]:
+        """Those whose ∂f/∂u is nowhere positive."""
+        derivatives, team = self._derivatives, self._system.team
+        if derivatives is None:
+            return []
+        return [i for i in range(len(derivatives)) if team.max(derivatives[i, i].max()) <= 0]
 
     @cached_property
     def _local_inverse(self) -> Any:
@@ -179,7 +186,7 @@ class ShiftedJacobian:
         tau = self._tau / local
         is_known = not self._is_nonlocal and index not in self._differenced
         if is_known and part.has_real_spectrum and self._diagnosis.has_tails(index):
-            series = Polynomial(part, lambda z: [1 / (1 - tau * z)], RESOLVENT_DURATION * tau)
+            series = Polynomial(part, lambda z: 1 / (1 - tau * z[None]), RESOLVENT_DURATION * tau)
             series.relative_accuracy = math.sqrt(TAIL_ACCURACY)
             return lambda v: series.add(v, [0], [None], math.inf)[0].astype(v.dtype, copy=False)
         symbol = part.symbol if index in self._implicit else 0.0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._support.team import Team
 from ..._support.types import Field, Mask
 from ..method import combine
 from ..system import NotFiniteError
+from ..tolerance import round_up
 
 Linear: TypeAlias = Callable[[Field], Field]
 
@@ -18,6 +20,8 @@ Linear: TypeAlias = Callable[[Field], Field]
 RESTART = 5
 # It gives up after a cycle that leaves this share of the residual.
 STAGNATION = 0.98
+# Smaller Ritz values are lost in the round-off of a preconditioner in single precision.
+LEAST_RITZ_VALUE = 1e-7
 
 
 class NoConvergenceError(NotFiniteError):
@@ -45,6 +49,24 @@ def largest(team: Team, a: Field) -> float:
     return team.max(core.largest(a))
 
 
+@dataclass
+class Spectrum:
+    """What solves have shown of the least eigenvalue of a preconditioned matrix, up to 1.
+
+    A symbol knows nothing of a mask's walls, so it takes the slow modes behind them for fast ones.
+    """
+
+    least: float = 1.0
+
+    def include(self, lengths: Sequence[float], turns: Sequence[float]) -> None:
+        """Take in the Ritz values of Lanczos's matrix, from the numbers of conjugate gradients."""
+        inverse, turned = np.reciprocal(lengths), np.maximum(turns, 0)
+        matrix = np.diag(inverse + np.append(0, turned * inverse[:-1]))
+        matrix += np.diag(np.sqrt(turned) * inverse[:-1], -1)
+        ritz = max(float(np.linalg.eigvalsh(matrix)[0]), LEAST_RITZ_VALUE)
+        self.least = min(self.least, round_up(ritz))
+
+
 def conjugate_gradients(
     team: Team,
     product: Linear,
@@ -52,18 +74,20 @@ def conjugate_gradients(
     b: Field,
     rtol: float,
     most_iterations: int,
-    by_residual: bool = False,
+    spectrum: Spectrum | None = None,
 ) -> Field:
     """The solution of a symmetric positive definite system.
 
-    It stops once the preconditioned residual, which is about the error, is `rtol` of the solution.
-    With `by_residual`, it stops once the residual itself is `rtol` of b.
+    It stops once the residual is `rtol` of b. With a `spectrum`, which it updates, it stops once
+    the error is about `rtol` of the solution.
     """
     unit = largest(team, b)  # Squares of the values themselves might overflow.
     if unit == 0:
         return np.zeros_like(b)
     residual, x = b / unit, np.zeros_like(b)
-    goal = rtol * norm(team, residual) if by_residual else 0.0
+    goal = rtol * norm(team, residual) if spectrum is None else 0.0
+    lengths: list[float] = []
+    turns: list[float] = []
     direction = precondition(residual)
     energy = inner(team, residual, direction)
     for _ in range(most_iterations):
@@ -74,13 +98,20 @@ def conjugate_gradients(
         length = energy / curvature
         combine(x, [length], [direction], out=x)
         combine(residual, [-length], [image], out=residual)
-        if by_residual and norm(team, residual) <= goal:
+        if spectrum is None and norm(team, residual) <= goal:
             return np.multiply(x, unit, out=x)
         correction = precondition(residual)
-        if not by_residual and norm(team, correction) <= rtol * norm(team, x):
-            return np.multiply(x, unit, out=x)
+        lengths.append(length)
+        if spectrum is not None:
+            size, goal = norm(team, correction), rtol * norm(team, x)
+            if size <= spectrum.least * goal:
+                spectrum.include(lengths, turns)
+            if size <= spectrum.least * goal:
+                # A step as long as the last needs no product, and removes much of the error.
+                return combine(None, [unit, unit * min(length, 1.0)], [x, correction], out=x)
         # Polak and Ribière's formula tolerates a preconditioner in single precision.
         turn = -length * inner(team, correction, image) / energy
+        turns.append(turn)
         energy = inner(team, residual, correction)
         direction = combine(correction, [turn], [direction], out=direction)
         del image, correction  # The next product is where the memory peaks.

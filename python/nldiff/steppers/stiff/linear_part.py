@@ -18,7 +18,7 @@ from ...schemes import Auto
 from ..species import is_linear
 from ..system import System
 from .circulant import Circulant
-from .krylov import Linear, conjugate_gradients, mix
+from .krylov import Linear, Spectrum, conjugate_gradients, mix
 from .modes import Diagonal, has_small_factors, modes_of
 from .sparse import SparseMatrix
 from .symbol import Basis, Transform
@@ -226,8 +226,10 @@ class LinearPart:
 
         # Without a symbol, as for a Pairwise kernel, the iterations grow with the stiffness.
         most = MOST_ITERATIONS + int(10 * math.sqrt(tau * self.radius / eigenvalues.size))
-        team = self.system.team
-        return lambda b, rtol: conjugate_gradients(team, product, precondition, b, rtol, most)
+        team, spectrum = self.system.team, Spectrum()
+        return lambda b, rtol: conjugate_gradients(
+            team, product, precondition, b, rtol, most, spectrum
+        )
 
 
 def _centred_sum(first: Float64, second: Float64) -> Float64:

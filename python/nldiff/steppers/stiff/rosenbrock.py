@@ -34,12 +34,15 @@ _GAMMAS = np.array(
 _WEIGHTS = np.array([0.24212380706095346, -1.2232505839045147, 1.5452602553351020, GAMMA])
 _EMBEDDED_WEIGHTS = np.array([0.37810903145369372, -0.096042292212423178, 0.5, GAMMA / 2])
 
+# The estimate is the error of the second-order result, and the third-order one is taken.
+ESTIMATE_SHARE = 0.5
+
 # In the variables Γk, no stage needs a product with the Jacobian (Hairer and Wanner, IV.7).
 _INVERSE = np.linalg.inv(_GAMMAS)
 _TO_STAGE = (_ALPHA @ _INVERSE).tolist()
 _CARRIED = (-GAMMA * _INVERSE).tolist()
 _TO_RESULT = (_WEIGHTS @ _INVERSE).tolist()
-_TO_ESTIMATE = ((_WEIGHTS - _EMBEDDED_WEIGHTS) @ _INVERSE).tolist()
+_TO_ESTIMATE = (ESTIMATE_SHARE * (_WEIGHTS - _EMBEDDED_WEIGHTS) @ _INVERSE).tolist()
 _NODES = _ALPHA.sum(axis=1).tolist()
 _TIME_WEIGHTS = _GAMMAS.sum(axis=1).tolist()
 
@@ -56,11 +59,14 @@ class Rosenbrock(Method):
 
     def __init__(self, diagnosis: Diagnosis) -> None:
         self._diagnosis = diagnosis
+        # The species whose ∂f/∂u was nowhere positive when the last step began.
+        self.losing: list[int] = []
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
         start, invariants = stages.start, self._diagnosis.invariants
         tau, t = GAMMA * dt, stages.time(start.t)
         matrix = ShiftedJacobian(self._diagnosis, t, start, tau)
+        self.losing = matrix.losing_species()
         allowed = [SOLVE_SHARE * allowed for allowed in stages.allowed]
         drift = self._drift(stages, dt)
         increments: list[Field] = []
@@ -93,11 +99,13 @@ class Rosenbrock(Method):
         rhs = system.exchange(stages.time(t), state)
         if system.reaction is None:
             return rhs, None
-        reaction = system.stack(stages.react(t, state), state)
+        reaction = np.empty_like(rhs)
+        system.passes.add(rhs, stages.react(t, state), reaction)
         # Stages of a stiff decay lie well below zero, where the guard hides the reaction's slope.
         if (undershoot := stages.guard.undershoot(state)) is not None:
-            reaction += matrix.reaction_product(undershoot)
-        rhs += reaction
+            hidden = matrix.reaction_product(undershoot)
+            reaction += hidden
+            rhs += hidden
         return rhs, reaction
 
     def _drift(self, stages: Stages, dt: float) -> Field | None:

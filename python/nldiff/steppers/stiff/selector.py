@@ -16,8 +16,8 @@ from ..tolerance import LARGEST, round_up
 from .diagnosis import Diagnosis
 from .exponential import Exponential
 from .linear_part import LinearPart
-from .propagators import ITERATION_WORK
 from .rosenbrock import Rosenbrock
+from .series import ITERATION_WORK
 from .stabilised import Stabilised, stage_count
 
 # Explicit steps are stable up to about this radius · dt, and count as limited from the second.
@@ -25,6 +25,8 @@ STABILITY_LIMIT = 3.3
 LIMITED = 2.2
 # A linear system with no forcing is solved in one exponential step from this radius · time on.
 AT_ONCE = 30
+# A run that starts with an exponential step gives that this many e-folds of the reaction at most.
+FIRST_EFOLDS = 0.2
 # The system is probed after this many steps, and then ever less often, but regularly while stiff.
 FIRST_REVIEW = 10
 REVIEW_STEPS = 12
@@ -112,7 +114,9 @@ class Selector:
         """What the measure of growth must know of the last step; None if that was explicit."""
         if not self.is_stiff or self._diagnosis is None:
             return None
-        return Stiff(sizes, self._diagnosis.coupling, self.choice.kind == Kind.ROSENBROCK)
+        diagnosis, method = self._diagnosis, self.method
+        held = method.losing if isinstance(method, Rosenbrock) else diagnosis.held
+        return Stiff(sizes, diagnosis.coupling, self.choice.kind == Kind.ROSENBROCK, held)
 
     @property
     def names(self) -> str:
@@ -186,6 +190,8 @@ class Selector:
             choice.next_trial = choice.next_review
             return dt
         self._switch(kind, steps, on_trial=not (must or at_once))
+        if kind == Kind.EXPONENTIAL and steps == 0 and diagnosis.reaction_radius > 0:
+            return min(dt, FIRST_EFOLDS / diagnosis.reaction_radius)
         return times.longest if is_linear and kind == Kind.EXPONENTIAL else dt
 
     def _judge_trial(self, steps: int, times: Times) -> None:
@@ -294,10 +300,8 @@ class Selector:
         return cost * times.to_end > steps * work and cost * times.longest > work
 
     def _diagnose(self, t: float, point: Point, steps: int) -> None:
-        self.method, self._diagnosis = (
-            self._explicit,
-            Diagnosis(self._system, self._parts, t, point),
-        )
+        self.method = self._explicit
+        self._diagnosis = Diagnosis(self._system, self._parts, t, point, self._diagnosis)
         self._diagnosis.settle()
         self._plan_review(steps)
 
