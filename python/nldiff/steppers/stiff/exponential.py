@@ -20,13 +20,14 @@ from .krylov import mix
 from .propagators import Propagator, Scalar, Spectral, Sum, Terms
 from .series import TAIL_ACCURACY, Polynomial, Rational
 
-# Each series may err by this share of the step's tolerance, or by the second if it is alone.
+# Each series may err by this share of the step's tolerance, or by the second if it is alone
+# and no mass can leave, so that the field outlasts its errors.
 SERIES_SHARE = 0.1
 LONE_SERIES_SHARE = 0.5
 # Only a run's first step starts flat, so its error does not add up. It may be rtol times the jump
-# to the exterior, which is this share of the forecast, while the second share of the jump is left.
+# to the exterior, which is this share of the forecast, if it crosses at most the second share.
 FLAT_SERIES_SHARE = 5.0
-FLAT_REMAINDER = 0.5
+FLAT_CROSSING = 2 / 3
 # Where a step leaves a range of under this many such errors, it is retaken with far finer series.
 FAINT = 300
 FAINT_SHARE = 1e-8
@@ -165,7 +166,8 @@ class _Step:
         system, u = self._system, self._start.u
         bounds = [system.bounds(index, field) for index, field in enumerate(u)]
         spreads = [s.spread(*each) for s, each in zip(system.species, bounds, strict=True)]
-        share = FLAT_SERIES_SHARE if all(low == high for low, high in bounds) else LONE_SERIES_SHARE
+        usual = LONE_SERIES_SHARE if all(s.is_closed for s in system.species) else SERIES_SHARE
+        share = FLAT_SERIES_SHARE if all(low == high for low, high in bounds) else usual
         while True:
             self._allow(share)
             change = self._levelling_change([low for low, _ in bounds])
@@ -174,17 +176,21 @@ class _Step:
             left = [
                 s.spread(*system.bounds(i, u[i] + change[i])) for i, s in enumerate(system.species)
             ]
-            if np.less(left, np.multiply(FAINT * LONE_SERIES_SHARE, self._stages.allowed)).any():
+            if np.less(left, np.multiply(FAINT * usual, self._stages.allowed)).any():
                 share = FAINT_SHARE
-            elif (
-                share > LONE_SERIES_SHARE
-                and np.less(left, np.multiply(FLAT_REMAINDER, spreads)).any()
-            ):
-                share = LONE_SERIES_SHARE
+            elif share > usual and self._crosses_most(change, spreads):
+                share = usual
             else:
                 break
             del change
         return self._end(change), np.zeros_like(change)
+
+    def _crosses_most(self, change: Field, jumps: Sequence[float]) -> bool:
+        """Whether a flat field's mean goes most of the way to its exterior."""
+        system = self._system
+        moved = system.totals([row.sum(dtype=np.float64) for row in change])
+        parts = zip(system.species, moved, jumps, strict=True)
+        return any(abs(total) > FLAT_CROSSING * s.cells * jump for s, total, jump in parts)
 
     def _end(self, change: Field) -> Field:
         """The state after this change, once it has the right masses."""
