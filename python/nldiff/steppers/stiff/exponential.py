@@ -84,7 +84,7 @@ class Exponential(Method):
 
         def functions(eigenvalues: NDArray[Any]) -> NDArray[Any]:
             if self._levels_out:
-                return np.expm1(dt * eigenvalues)[None]
+                return np.atleast_2d(np.expm1(dt * eigenvalues))
             return weights(dt * (eigenvalues + shift), dt)
 
         if part is None or (part.likely_radius * dt < EXPLICIT_LIMIT and not self._levels_out):
