@@ -89,6 +89,18 @@ __all__ = [
 
 
 def get_include() -> str:
-    """The folder of the C++ headers, for `#include <nldiff/nldiff.hpp>`."""
+    """The folder of the C++ headers.
+
+    Returns
+    -------
+    str
+        The path for the compiler's ``-I``. Its parent is a prefix for CMake's ``find_package``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> Path(nd.get_include()).name
+    'include'
+    """
     # Beside the compiled modules, which an editable install keeps apart from these sources.
     return str(_Path(_cpu.__file__).parent / "include")
