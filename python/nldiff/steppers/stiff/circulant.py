@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._support.native import core
 from ..._support.types import Field, Float64, Mask
+from .krylov import mix
 from .modes import CoreModes
 from .symbol import Transform, folded
 
@@ -13,23 +14,22 @@ from .symbol import Transform, folded
 class Circulant:
     """L as a periodic exchange on a larger box, and a diagonal for the jumps that do not happen.
 
-    The weights must be even along each axis. `product` is L itself, or None if all jumps happen.
+    `half_symbol` gives the box and its symbol. `product` is L itself, or None if all jumps happen.
     """
 
     def __init__(
         self,
-        weights: Float64,
-        periodic: Sequence[bool],
+        lengths: tuple[int, ...],
+        symbol: Float64,
         inside: Mask,
         product: Callable[[Field], Field] | None,
         threads: int,
     ) -> None:
-        lengths, symbol = _half_symbol(weights, periodic, inside.shape)
         box = Transform(lengths, ["fourier"] * len(lengths), False, threads)
         self._modes = CoreModes(box, inside.shape)
         # Single precision has little range, so the table holds numbers near 1.
-        self._unit = float(np.abs(symbol).max()) or 1.0
-        self._table = self._modes.arrange((symbol / self._unit).astype(np.float32))
+        self._unit = core.largest(symbol) or 1.0
+        self._table = self._modes.arrange(mix(np.float32, [1 / self._unit], [symbol]))
         self._mask = None if inside.all() else inside
         self._diagonal = None
         if product is not None:
@@ -44,10 +44,13 @@ class Circulant:
         return image
 
 
-def _half_symbol(
+def half_symbol(
     weights: Float64, periodic: Sequence[bool], shape: tuple[int, ...]
 ) -> tuple[tuple[int, ...], Float64]:
-    """A box on which no jump wraps unless it should, and the symbol at its frequencies k ≥ 0."""
+    """A box on which no jump wraps unless it should, and the symbol at its frequencies k ≥ 0.
+
+    The weights must be even along each axis.
+    """
     import scipy.fft
 
     total, lengths = weights.sum(), list(shape)
@@ -62,4 +65,5 @@ def _half_symbol(
         else:
             lines = folded(np.moveaxis(weights, axis, 0), n)
             weights = np.moveaxis(scipy.fft.rfft(lines, axis=0).real, 0, axis)
-    return tuple(lengths), weights - total
+    weights -= total
+    return tuple(lengths), np.ascontiguousarray(weights)

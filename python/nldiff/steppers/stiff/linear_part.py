@@ -17,7 +17,7 @@ from ...operator import Operator
 from ...schemes import Auto
 from ..species import is_linear
 from ..system import System
-from .circulant import Circulant
+from .circulant import Circulant, half_symbol
 from .krylov import Linear, Spectrum, conjugate_gradients, mix
 from .modes import Diagonal, has_small_factors, modes_of
 from .sparse import SparseMatrix
@@ -180,7 +180,9 @@ class LinearPart:
         if not all(np.array_equal(weights, np.flip(weights, a)) for a in range(weights.ndim)):
             return None
         is_open = all(map(_all_jumps_happen, self.terms))
-        return Circulant(*matrix, None if is_open else self._product, self._threads)
+        box = half_symbol(weights, periodic, inside.shape)
+        del matrix, weights  # They may take several times the room of a field.
+        return Circulant(*box, inside, None if is_open else self._product, self._threads)
 
     @cached_property
     def transform(self) -> Transform:

@@ -63,13 +63,16 @@ class CoreModes(Modes):
 
     def arrange(self, table: NDArray[Any]) -> NDArray[Any]:
         transform, width = self._transform, core.RealTransform.width
-        for axis, (basis, n) in enumerate(zip(transform.bases, transform.lengths, strict=True)):
-            if basis == "fourier":  # A frequency's cosine and sine lie side by side.
-                table = table.take((np.arange(n) + 1) // 2, axis)
-        rows = table.reshape(-1, table.shape[-1])
-        if spare := -rows.shape[1] % width:
-            rows = np.pad(rows, [(0, 0), (0, spare)])
-        return np.ascontiguousarray(rows.reshape(len(rows), -1, width).swapaxes(0, 1))
+        # A frequency's cosine and sine lie side by side.
+        *others, last = (
+            (np.arange(n) + 1) // 2 if basis == "fourier" else np.arange(n)
+            for basis, n in zip(transform.bases, transform.lengths, strict=True)
+        )
+        columns = np.pad(last, (0, -len(last) % width)).reshape(-1, width)
+        table = np.moveaxis(table.take(columns, -1), -2, 0)
+        for axis, places in enumerate(others, start=1):
+            table = table.take(places, axis)
+        return table
 
     def forward(self, v: Field) -> NDArray[Any]:
         return self._core.forward(v, self._threads)
