@@ -151,7 +151,7 @@ def test_plots_are_north_up_in_map_units(monkeypatch):
     assert image.origin == "lower"
     assert_allclose(image.get_extent(), (400_000.1, 400_210.1, 5_000_000.3, 5_000_100.3))
     assert (panel.get_xlabel(), panel.get_title()) == ("easting (m)", "t = 0 years")
-    monkeypatch.setattr("nldiff.plotting._MOST_MAP_CELLS", 5)
+    monkeypatch.setattr("nldiff.plotting.view._MOST_MAP_CELLS", 5)
     panel = run(crs="EPSG:4326", transform=DEGREES, save_at=[0]).plot().axes[0]
     assert panel.get_ylabel() == "latitude (°N)"
     assert panel.get_aspect() == pytest.approx(1 / np.cos(np.radians(50.18)), rel=1e-3)
