@@ -213,3 +213,46 @@ def test_a_declared_size_is_refused_before_decoding(path):
         data.createVariable("u", "f8", PLANE, chunksizes=(100, 100))
     with pytest.raises(nd.MemoryLimitError, match=r"\(300000, 300000\)"):
         nd.read_map(path)
+
+
+def projected(x_unit, y_unit, **attributes):
+    return {
+        "x": (("x",), LON, {"units": x_unit}),
+        "y": (("y",), LAT, {"units": y_unit}),
+        "u": (("y", "x"), ROWS, attributes),
+    }
+
+
+@pytest.mark.parametrize(
+    ("units", "crs", "factors"),
+    [
+        (("km", "m"), {}, (1, 1e-3)),
+        (("100 km", "100km"), {"crs": "EPSG:32631"}, (1e5, 1e5)),
+        (("feet", "0.30480060960121924 metre"), {"crs": "EPSG:2263"}, (1, 1)),
+    ],
+)
+def test_both_axes_come_in_one_unit(path, units, crs, factors):
+    grid = nd.read_map(write_netcdf(path, projected(*units, **crs)))[1]
+    assert_allclose(grid.spacing, np.multiply(factors, (0.5, 0.25)), rtol=1e-12)
+    assert_allclose(grid.origin, np.multiply(factors, (10, 46)), rtol=1e-12)
+
+
+def test_units_that_cannot_be_converted_are_named(path):
+    with pytest.warns(UserWarning, match="y is in mi, but its CRS is in m"):
+        nd.read_map(write_netcdf(path, projected("m", "mi", crs="EPSG:32631")))
+    with pytest.raises(ValueError, match="y is in m, but the other axis is in degrees"):
+        nd.read_map(write_netcdf(path, projected("degrees_east", "m")))
+
+
+@pytest.mark.parametrize(
+    "notes", [{"crs": UTM}, {"esri_pe_string": as_wkt(UTM)}, {"coordinates": "spatial_ref"}]
+)
+def test_a_crs_without_a_grid_mapping(path, notes):
+    variables = projected("m", "m", **notes) | {"spatial_ref": ((), 0, {"crs_wkt": as_wkt(UTM)})}
+    assert are_alike(nd.read_map(write_netcdf(path, variables))[1].crs, as_wkt(UTM))
+
+
+def test_a_grid_mapping_that_was_left_behind(path):
+    with pytest.warns(UserWarning, match="lacks its grid mapping 'crs'"):
+        grid = nd.read_map(write_netcdf(path, projected("m", "m", grid_mapping="crs")))[1]
+    assert grid.crs is None

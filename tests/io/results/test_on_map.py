@@ -207,3 +207,14 @@ def test_a_grid_with_a_crs_is_a_map():
     nd.steady(nd.Operator(grid, nd.Box(45)), eastward(ROWS)).save("out.nc")
     assert_on_top("out.nc", nd.load("out.nc").frames)
     assert_allclose(nd.load("out.nc").u, ROWS.mean())
+
+
+def test_a_cropped_result_is_refused_with_a_remedy_that_works(tmp_path):
+    grid = nd.Grid((6, 4), spacing=30, origin=(5e5, 4e6), crs="EPSG:32631")
+    solution = nd.solve(nd.Operator(grid, nd.Gaussian(60)), lambda x: x[0] - x[1], t_end=1.0)
+    solution.to_xarray().isel(x=slice(2, None)).to_netcdf(cropped := tmp_path / "cropped.nc")
+    with pytest.raises(ValueError, match="if it was cropped or turned, read it with read_map"):
+        nd.load(cropped)
+    values, part = nd.read_map(cropped, select={"time": -1})
+    np.testing.assert_array_equal(values, solution.u[2:])
+    assert part.origin == (500_060, 4e6)

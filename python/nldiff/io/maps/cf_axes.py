@@ -1,6 +1,7 @@
 """Finds the horizontal axes of a CF NetCDF variable, and from them the place of its cells."""
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from ..._support import checks
 from ..._support.crs import DEGREES, METRES_PER_UNIT, unit_of
 from ..._support.limits import require_memory
-from .grid_mapping import crs_of
+from .grid_mapping import crs_of, defines_crs
 from .netcdf import attributes_of, text_of, unpack
 from .sheet import SAME_PLACE, WARP, Sheet
 
@@ -23,6 +24,10 @@ _ANGLES = (re.compile(r"degrees?_?e(ast)?", re.I), re.compile(r"degrees?_?n(orth
 _ANGLE_NAMES = (("longitude", "lon", "long"), ("latitude", "lat"))
 _LENGTH_NAMES = (("x", "easting", "east"), ("y", "northing", "north"))
 _SPELLINGS = {r"met(er|re)s?": "m", r"kilomet(er|re)s?": "km", r"foot|feet": "ft"}
+# A unit of length may be a multiple of another, as in "100 km".
+_MULTIPLE = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?)?\s*(.*)", re.S)
+# The two feet differ by less than this share, and files call either of them a foot.
+_SAME_UNIT = 1e-5
 _FULL_TURN = 360.0
 
 
@@ -68,9 +73,20 @@ def _unit(coordinate: Any) -> str:
     is_standard = text_of(coordinate, "standard_name").endswith("itude")
     if unit.lower().startswith("degree") or (not unit and (is_named or is_standard)):
         return DEGREES
+    return _symbol(unit)
+
+
+def _symbol(unit: str) -> str:
     return next(
         (short for long, short in _SPELLINGS.items() if re.fullmatch(long, unit, re.I)), unit
     )
+
+
+def _metres(unit: str) -> float | None:
+    """The length of a unit, or None if it is no known unit of length."""
+    count, name = _MULTIPLE.findall(unit)[0]
+    length = METRES_PER_UNIT.get(_symbol(name))
+    return length and length * float(count or 1)
 
 
 def horizontal_axes(variable: Any) -> tuple[Axis, Axis] | None:
@@ -172,6 +188,16 @@ def _edge_and_step(
     return edge, step
 
 
+def _mapping(variable: Any) -> dict[str, Any]:
+    """The attributes that give a variable's CRS."""
+    # xarray's arithmetic drops `grid_mapping`, and keeps the mapping as a coordinate.
+    others = (*_named(variable, "coordinates"), variable)
+    holders = _named(variable, "grid_mapping") or [
+        other for other in others if defines_crs(attributes_of(other))
+    ]
+    return attributes_of(holders[0]) if holders else {}
+
+
 def locate_variable(variable: Any) -> tuple[Sheet, list[str]]:
     """The place of a variable's cells, and its two horizontal dimensions in their stored order."""
     axes = horizontal_axes(variable)
@@ -185,8 +211,7 @@ def locate_variable(variable: Any) -> tuple[Sheet, list[str]]:
             f"{variable.name} has the dimensions ({', '.join(variable.dimensions)}), among which "
             "no two have coordinates x and y, or longitude and latitude; add them"
         )
-    mappings = _named(variable, "grid_mapping")
-    mapping = attributes_of(mappings[0]) if mappings else {}
+    mapping = _mapping(variable)
     is_turned = text_of(axes[0].coordinate, "standard_name") == "grid_longitude"
     if is_turned or str(mapping.get("grid_mapping_name")).startswith("rotated"):
         raise ValueError(
@@ -198,9 +223,15 @@ def locate_variable(variable: Any) -> tuple[Sheet, list[str]]:
     if crs is None and "grid_mapping_name" in mapping:
         name = mapping["grid_mapping_name"]
         checks.warn(f"{variable.name} has no CRS, since GDAL knows no {name!r}", UserWarning)
+    elif not mapping and (name := text_of(variable, "grid_mapping")):
+        checks.warn(
+            f"{variable.name} has no CRS, since the file lacks its grid mapping {name!r}; "
+            "save that variable with it",
+            UserWarning,
+        )
     (x, width), (y, height) = (
         np.multiply(
-            _edge_and_step(variable, axis, mapping, k), _factor(variable, axis, crs)
+            _edge_and_step(variable, axis, mapping, k), _factor(variable, axis, crs, unit)
         ).tolist()
         for k, axis in enumerate(axes)
     )
@@ -222,14 +253,17 @@ def _from_rotated_pole(mapping: dict[str, Any]) -> str:
     return f'-s_srs "+proj=ob_tran +o_proj=longlat {pole} +datum=WGS84" -t_srs EPSG:4326'
 
 
-def _factor(variable: Any, axis: Axis, crs: str | None) -> float:
-    """What turns an axis' coordinates into the unit of the CRS, as from km into m."""
-    given, wanted = _unit(axis.coordinate), "" if crs is None else unit_of(crs)
-    if given in METRES_PER_UNIT and wanted in METRES_PER_UNIT:
-        return METRES_PER_UNIT[given] / METRES_PER_UNIT[wanted]
-    if given and wanted and ((given == DEGREES) != (wanted == DEGREES) or given.startswith("rad")):
-        raise ValueError(
-            f"{axis.coordinate.name} is in {given}, but its CRS is in {wanted}; correct the one "
-            f"that is wrong, or {_remedy(variable, '-t_srs EPSG:4326')}"
-        )
+def _factor(variable: Any, axis: Axis, crs: str | None, unit_of_x: str) -> float:
+    """What turns an axis' coordinates into the unit of the CRS, or else into that of x."""
+    name, given = axis.coordinate.name, _unit(axis.coordinate)
+    wanted = unit_of_x if crs is None else unit_of(crs)
+    if not given or not wanted or given == wanted:
+        return 1.0
+    if (ours := _metres(given)) and (theirs := _metres(wanted)):
+        return 1.0 if math.isclose(ours, theirs, rel_tol=_SAME_UNIT) else ours / theirs
+    conflict = f"{name} is in {given}, but {'its CRS' if crs else 'the other axis'} is in {wanted}"
+    if DEGREES in (given, wanted) or given.startswith("rad"):
+        remedy = f", or {_remedy(variable, '-t_srs EPSG:4326')}" if crs else ""
+        raise ValueError(f"{conflict}; correct the one that is wrong{remedy}")
+    checks.warn(f"{conflict}, and the two are taken as equal; give both in m or km", UserWarning)
     return 1.0

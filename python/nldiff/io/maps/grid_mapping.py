@@ -18,9 +18,9 @@ from ..._support.crs import DEGREES, METRES_PER_UNIT, as_wkt
 from .gdal import open_raster, session
 from .netcdf import attributes_of, open_dataset
 
-# Each of these may hold the whole CRS. The first is CF's; GDAL, Esri and R write the others.
+# Each of these may hold the whole CRS. The first is CF's; other programs write the rest.
 _DEFINITIONS = (
-    *("crs_wkt", "spatial_ref", "esri_pe_string", "wkt", "epsg_code"),
+    *("crs_wkt", "spatial_ref", "esri_pe_string", "wkt", "epsg_code", "crs"),
     *("proj4", "proj4_params", "proj4string", "proj4text"),
 )
 # CF has parameters for these systems. On some others, GDAL's writer aborts the process.
@@ -75,6 +75,10 @@ def _parameters(attributes: Mapping[str, Any]) -> dict[str, Any]:
         if np.asarray(value).dtype.kind in "iuf" or (key.endswith("_name") and key != "long_name")
         if not key.startswith("_")
     }
+
+
+def defines_crs(attributes: Mapping[str, Any]) -> bool:
+    return any(key in attributes for key in (*_DEFINITIONS, "grid_mapping_name"))
 
 
 def crs_of(attributes: Mapping[str, Any], unit: str) -> str | None:

@@ -26,6 +26,10 @@ from ..classic import Layout, Variable
 from ..names import SINGLE_FIELD, Contents
 from .schema import AXES, SECOND_FORMAT, stored_axes
 
+_AS_A_MAP = (
+    "; if it was cropped or turned, read it with read_map, or in a case add select = { time = -1 }"
+)
+
 
 class StoredField:
     """One field of an open result: a sequence of its frames, each read when it is asked for."""
@@ -257,7 +261,10 @@ class ResultFile:
             rounding = 4 * np.finfo(field_dtype(np.dtype(self._variable(axis).dtype))).eps
             atol = 1e-6 * h + min(rounding * np.abs(x).max(), h / 2)
             if stored.shape != x.shape or not np.allclose(stored, x, rtol=1e-15, atol=atol):
-                raise self._damaged(f"{axis} does not match the attributes spacing and origin")
+                remedy = _AS_A_MAP if is_map else ""
+                raise self._damaged(
+                    f"{axis} does not match the attributes spacing and origin{remedy}"
+                )
         return grid
 
 
