@@ -75,6 +75,11 @@ def unit_of(wkt: str) -> str:
     return next(named, f"{metres!r} m")
 
 
+def known_to_differ(first: str | None, second: str | None) -> bool:
+    """Whether both CRSs are known, and are not alike."""
+    return bool(first and second and not are_alike(first, second))
+
+
 def are_alike(first: str, second: str) -> bool:
     """Whether two CRSs are one projection of one ellipsoid, however they name and spell it."""
     with _rasterio_crs() as parser:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import checks
-from .._support.crs import DEGREES, are_alike, code_of, name_of
+from .._support.crs import DEGREES, code_of, known_to_differ, name_of
 from .._support.types import Float64
 from ..grid import Grid
 from ..io.maps.reader import locate
@@ -27,18 +27,13 @@ class _Stored(NamedTuple):
     crs: str | None
 
 
-def _differ(first: str | None, second: str | None) -> bool:
-    """Whether two CRSs are known, and known to differ."""
-    return bool(first and second and not are_alike(first, second))
-
-
 def _box(grid: Grid) -> Float64:
     return np.array([grid.origin, np.add(grid.origin, grid.length)])
 
 
 def is_same_place(first: Grid, second: Grid) -> bool:
     """Whether two grids have the same cells, and no CRSs that are known to differ."""
-    if first.shape != second.shape or _differ(first.crs, second.crs):
+    if first.shape != second.shape or known_to_differ(first.crs, second.crs):
         return False
     return bool((np.abs(_box(first) - _box(second)) <= SAME_PLACE * np.array(first.spacing)).all())
 
@@ -60,7 +55,7 @@ class Placing:
             return  # Reading the map gives the cause, with the name of its file.
         if not is_same_place(grid, own):
             extent = " ".join(f"{edge:.15g}" for edge in _box(grid).ravel())
-            reproject = f" -t_srs {_target(grid)}" if _differ(own.crs, grid.crs) else ""
+            reproject = f" -t_srs {_target(grid)}" if known_to_differ(own.crs, grid.crs) else ""
             raise ValueError(
                 f"{name} does not lie on the grid: it has {describe(own)}, and the grid has "
                 f"{describe(grid)}; resample it with: {WARP}{reproject} -te {extent} "
@@ -69,7 +64,7 @@ class Placing:
         # Where the grid has no CRS, the maps must still agree among themselves.
         if own.crs is not None:
             other, crs = self._known_crs = self._known_crs or (name, own.crs)
-            if _differ(crs, own.crs):
+            if known_to_differ(crs, own.crs):
                 raise ValueError(
                     f"{name} is in {name_of(own.crs)}, but {other} is in {name_of(crs)}; "
                     "bring them into one CRS with gdalwarp -t_srs"
@@ -103,7 +98,7 @@ class Placing:
             return
         first = self._first
         is_shifted = np.abs(new.corners - first.corners).max() > SAME_PLACE * cell.min()
-        if is_shifted or _differ(new.crs, first.crs):
+        if is_shifted or known_to_differ(new.crs, first.crs):
             self._warn(
                 f"{new.name} and {first.name} were combined cell by cell, but lie differently: the "
                 f"one runs {_span(new)}, and the other {_span(first)}; {remedy}"

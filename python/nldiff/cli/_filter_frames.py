@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support import checks
+from .._support.crs import known_to_differ
 from .._support.types import Mask
 from ..filters import bilateral
 from ..io.fields import read_picture
 from ..io.images.channels import select_channel
 from ..io.images.gaps import avoid_mark
-from ..io.images.geotiff import placed
+from ..io.images.other_maps import placed
 from ..io.images.picture import Picture
 
 # Two files lie on one grid if their corners are within this share of a pixel.
@@ -50,7 +51,7 @@ def _warn_if_elsewhere(other: Picture, plan: Plan, path: Path) -> None:
         return
     # No corner is further off than the sum of the differences along each edge and at the origin.
     distance = np.linalg.norm(ours.affine - theirs.affine, axis=0) @ [*counts, 1]
-    if distance > _SAME_PLACE * min(ours.sizes.values()):
+    if distance > _SAME_PLACE * min(ours.sizes.values()) or known_to_differ(ours.crs, theirs.crs):
         checks.warn(
             f"{path} has the image's shape but lies elsewhere or is turned otherwise, and is used "
             "pixel by pixel; resample it to the image's grid if that is not meant",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
-from PIL import ImageCms
+from PIL import Image, ImageCms
 from rasterio.control import GroundControlPoint
 from rasterio.enums import ColorInterp
 from rasterio.rpc import RPC
@@ -168,6 +168,49 @@ def test_an_esri_grid_becomes_a_geotiff_in_its_place():
         known = result.read_masks(1) > 0
         np.testing.assert_array_equal(known, values != -9999)
         close(result.read(1)[known], defining_sum(values, 0.5, known=known)[known])
+
+
+def test_an_esri_grid_keeps_the_calibration_of_its_sidecar():
+    Path("a.asc").write_text("ncols 2 nrows 2 xllcorner 5 yllcorner 5 cellsize 1\n7 7\n7 7\n")
+    band = "<UnitType>K</UnitType><Offset>5</Offset><Scale>0.5</Scale>"
+    Path("a.asc.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1">{band}</PAMRasterBand></PAMDataset>'
+    )
+    run("a.asc", "b.tif")
+    np.testing.assert_allclose(nd.read_map("b.tif")[0], np.full((2, 2), 8.5))
+    with rasterio.open("b.tif") as result:
+        assert result.units == ("K",)
+    with pytest.warns(UserWarning, match="without the scale and offset"):
+        run("a.asc", "b.npy")
+
+
+def test_a_result_on_a_map_is_filtered_and_guides_in_place():
+    rows = noise((6, 6), "f8")
+    rows[1, 2] = np.nan
+    save("a.tif", rows, nodata=np.nan)
+    values, grid = nd.read_map("a.tif")
+    op = nd.Operator(grid, nd.Gaussian(4), mask=np.isfinite(values))
+    nd.solve(op, values, t_end=0).save("a.nc")
+    run("a.nc", "b.tif", "--physical")
+    run("a.tif", "c.tif", "--physical", "--guide", "a.nc")
+    for name in ("b.tif", "c.tif"):
+        assert nd.read_map(name)[1] == grid
+        assert_filtered_around_gaps("a.tif", name, (2, 0.5))
+
+
+@pytest.mark.parametrize(("image", "world"), [("a.png", "a.pgw"), ("a.jpg", "a.JGW")])
+def test_the_world_file_of_a_photograph_is_not_dropped_in_silence(image, world):
+    Image.fromarray(noise((4, 5))).save(image)
+    Path(world).write_text("30\n0\n0\n-30\n500015\n4000015\n")
+    with pytest.warns(UserWarning, match=f"position in {world} is not read"):
+        run(image, "b.tif")
+
+
+def test_a_guide_in_another_crs_lies_elsewhere():
+    save("a.tif", noise((4, 5)))
+    save("guide.tif", noise((4, 5)), crs="EPSG:32633")
+    with pytest.warns(UserWarning, match="lies elsewhere"):
+        run("a.tif", "b.tif", "--guide", "guide.tif")
 
 
 def test_grey_has_a_gap_where_any_colour_has():

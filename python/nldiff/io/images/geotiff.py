@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support import checks
 from ..._support.types import Mask
-from ..maps.esri import locate_esri
 from ..maps.gdal import band_gaps, open_raster, session
 from .picture import Geometry, Picture
 
@@ -55,7 +53,8 @@ def geometry_of(step: Any, crs: Any, rows_axis: int) -> Geometry:
     if abs(step.a * step.b + step.d * step.e) > _LEAST_SHEAR * down * across:
         caveat = "its axes are sheared, and count as at right angles"
     affine = np.array([[step.b, step.a, step.c], [step.e, step.d, step.f]])
-    return Geometry({rows_axis: down, rows_axis + 1: across}, unit, caveat, affine)
+    sizes = {rows_axis: down, rows_axis + 1: across}
+    return Geometry(sizes, unit, caveat, affine, crs.to_wkt() if crs else None)
 
 
 def gaps_of(dataset: Any) -> Mask | None:
@@ -172,28 +171,6 @@ def read_geotiff(path: Path, page: Any, like: Picture) -> Picture:
                 "overviews": dataset.overviews(1),
             },
         )
-
-
-def placed(picture: Picture, path: Path) -> Picture:
-    """An Esri grid as a map that can be written as a GeoTIFF. Any other picture stays as it is."""
-    # A single row or column is read as one axis, which no GeoTIFF has.
-    if picture.format != "Esri" or picture.pixels.ndim != 2:
-        return picture
-    import rasterio
-
-    try:
-        sheet = locate_esri(path)
-    except ValueError as error:
-        checks.warn(f"{path} is taken as a plain table, because {error}", UserWarning)
-        return picture
-    transform = rasterio.Affine(*sheet.transform)
-    with session():
-        crs = sheet.crs and rasterio.CRS.from_wkt(sheet.crs)
-        geometry = geometry_of(transform, crs, 0)
-    options = {"driver": "GTiff", "transform": transform, "crs": crs, "nodata": math.nan}
-    return dataclasses.replace(
-        picture, format="GeoTIFF", geometry=geometry, native={"options": options}
-    )
 
 
 def _write(path: Path, bands: NDArray[Any], native: dict[str, Any]) -> None:

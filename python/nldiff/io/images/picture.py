@@ -33,6 +33,7 @@ class Geometry:
     unit: str = ""  # of all the sizes; empty if the file names none
     caveat: str = ""  # why distances that are taken from the sizes may mislead
     affine: NDArray[np.float64] | None = None  # takes (indices in space, 1) to coordinates
+    crs: str | None = None  # of those coordinates, as WKT
 
     def __post_init__(self) -> None:
         usable = {axis: size for axis, size in self.sizes.items() if 0 < size < math.inf}

@@ -123,9 +123,14 @@ def _open(path: Path, shape: tuple[int, int], place: dict[str, float]) -> Iterat
             yield dataset
 
 
-def locate_esri(path: Path) -> Sheet:
+def open_esri(path: Path) -> contextlib.AbstractContextManager[Any]:
+    """A rasterio dataset with all that an Esri grid says of itself, but without its cells."""
     entries, _ = _header(_start(path, None))
-    with _open(path, _shape(entries), _place(entries)) as dataset:
+    return _open(path, _shape(entries), _place(entries))
+
+
+def locate_esri(path: Path) -> Sheet:
+    with open_esri(path) as dataset:
         return Sheet.of(dataset)
 
 
@@ -208,7 +213,7 @@ def read_stored_esri(path: Path, options: TableOptions) -> Float64:
 
 def read_esri(path: Path) -> tuple[Float64, Grid]:
     values, entries = _cells(path, TableOptions())
-    with _open(path, _shape(entries), _place(entries)) as dataset:
+    with open_esri(path) as dataset:
         _mark_gaps(values, entries, dataset)
         sheet = Sheet.of(dataset)
         if sheet.crs is None and Path(dataset.name).with_suffix(".prj").exists():
