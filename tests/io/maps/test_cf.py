@@ -186,7 +186,10 @@ def test_uneven_curved_and_rotated_grids_are_refused(path):
     }
     pole = {"pole": ((), 0, {"grid_mapping_name": "rotated_latitude_longitude"})}
     for variables, cause in [
-        (degrees(lat=np.add(LAT, [0, 0, 0.02, 0, 0])) | u, "lat is unevenly spaced"),
+        (
+            degrees(lat=np.add(LAT, [0, 0, 0.02, 0, 0])) | {"u": (PLANE, ROWS, {})},
+            "lat is unevenly spaced",
+        ),
         (curved, "curved or rotated"),
         (curved | numbered, "curved or rotated"),
         (degrees() | u | pole, "rotated pole"),
