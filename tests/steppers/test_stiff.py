@@ -73,6 +73,15 @@ def test_very_long_steps_gather_no_round_off(t_end, masked, right):
     assert sol.stats.steps < 80
 
 
+def test_a_closed_pocket_keeps_its_mean_over_a_very_long_step():
+    mask = np.ones(SMALL.shape, bool)
+    mask[2:7, 2:7], mask[3:6, 3:6] = False, True
+    sides = (nd.Dirichlet(1.0), nd.Dirichlet(2.0))
+    sol = nd.solve(nd.Operator(SMALL, nd.Laplacian(), boundary=sides, mask=mask), ROUGH, 1e15)
+    np.testing.assert_allclose(sol.u[3:6, 3:6], ROUGH[3:6, 3:6].mean(), atol=1e-4)
+    assert sol.stats.steps < 80
+
+
 @pytest.mark.parametrize("series", ["polynomial", "solves"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (-1e-25, 0), (1, 20)])

@@ -18,7 +18,7 @@ from .diagnosis import Diagnosis
 from .krogstad import Row, weights
 from .krylov import mix
 from .propagators import Propagator, Scalar, Spectral, Sum, Terms
-from .series import TAIL_ACCURACY, Polynomial, Rational
+from .series import TAIL_ACCURACY, Damped, Polynomial, Rational
 
 # Each series may err by this share of the step's tolerance, or by the second if it is alone
 # and no mass can leave, so that the field outlasts its errors.
@@ -43,8 +43,7 @@ EXPLICIT_LIMIT = 2.7
 # terms of the core's sparse series, several evaluations of a plain sum, and two of a wide stencil.
 POLYNOMIAL_LIMIT = {"sparse": 5e4, "plain": 4e3, "wide": 300.0}
 WIDE_SIZE = 2000
-# L magnifies what a series leaves out, and the next step's series must cancel that again. Beyond
-# this radius · dt it could not for long, so there each is summed to round-off.
+# Beyond this radius · dt, a plain series would magnify the round-off of du/dt from step to step.
 VAST_SPAN = 1e10
 # Steps that differ by the round-off of the time share their tables.
 SAME_STEP = 1e-12
@@ -100,10 +99,9 @@ class Exponential(Method):
         limit = POLYNOMIAL_LIMIT[
             "wide" if is_wide else "plain" if part.sparse is None else "sparse"
         ]
-        series = (Polynomial if part.radius * dt < limit else Rational)(part, functions, dt)
-        if part.radius * dt > VAST_SPAN:
-            series.relative_accuracy = 0.0
-        return series
+        if part.radius * dt > VAST_SPAN and not self._levels_out:
+            return Damped(part, functions, dt)
+        return (Polynomial if part.radius * dt < limit else Rational)(part, functions, dt)
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
         self._prepare(dt)

@@ -40,6 +40,8 @@ ITERATION_WORK = 5.0
 # the limits below.
 SOLVE_SHARE = 3.0
 SOLVE_RTOLS = (1e-13, 0.1)
+# The mean of a field over a few cells errs by this many units of its last place.
+POCKET_ULPS = 16
 
 
 class _Series(Propagator):
@@ -213,7 +215,7 @@ class Rational(_Series):
         for each in series:
             weights[: len(each)] = np.maximum(weights[: len(each)], np.abs(each))
         still_to_come = iter(np.cumsum(weights[::-1])[::-1][1:] / weights.sum())
-        floor = max(SOLVE_RTOLS[0], 10 * EPSILON[v.dtype])
+        floor = _least_rtol(v)
 
         def recur(newer: Field, older: Field | None) -> Field:
             solve_rtol = SOLVE_SHARE * rtol / max(next(still_to_come), rtol)
@@ -223,3 +225,27 @@ class Rational(_Series):
             return combine(None, [4.0, -2.0, -1.0], [image, newer, older], out=image)
 
         return _three_term_sums(v, series, sums, recur)
+
+
+class Damped(Rational):
+    """For functions that fall as 1 / λ. One solve comes first, and a series does the rest.
+
+    The errors of a plain series go with dt times the field, though the result is far smaller.
+    """
+
+    def __init__(self, part: LinearPart, functions: Functions, duration: float) -> None:
+        super().__init__(part, lambda z: functions(z) * (1 - self._tau * z), duration)
+
+    def choose_precision(self, v: Field, allowed: float) -> None:
+        self.precision = v.dtype
+
+    def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
+        # In a closed pocket, nothing damps the round-off of v's mean.
+        drift = POCKET_ULPS * EPSILON[v.dtype] * self._duration * largest(self._part.system.team, v)
+        if drift > allowed:
+            self.excess += drift
+        return super().add(self._solve(v, _least_rtol(v)), rows, sums, allowed)
+
+
+def _least_rtol(v: Field) -> float:
+    return max(SOLVE_RTOLS[0], 10 * EPSILON[v.dtype])
