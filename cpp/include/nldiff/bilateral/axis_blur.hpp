@@ -4,6 +4,7 @@
 // against each slides along by a recurrence. Unlike a coarse grid, that keeps the cut sharp.
 #pragma once
 
+#include "nldiff/bilateral/bells.hpp"
 #include "nldiff/bilateral/cosine_series.hpp"
 #include "nldiff/bilateral/costs.hpp"
 #include "nldiff/bilateral/job.hpp"
@@ -82,7 +83,10 @@ class AxisBlur {
 
     // The direct sum along a row, which must reach a radius beyond both ends.
     void along(const T* in, T* out, Index width) const {
-        sum_directly([=](Index k) { return in + k; }, out, width);
+        Index x = 0;
+        for (; x + 8 * n <= width; x += 8 * n) sum_along<8>(in + x, out + x);
+        for (; x + 3 * n <= width; x += 3 * n) sum_along<3>(in + x, out + x);
+        for (; x < width; x += n) sum_along<1>(in + x, out + x);
     }
 
   private:
@@ -138,6 +142,35 @@ class AxisBlur {
         }
         NLDIFF_UNROLL
         for (int v = 0; v < vectors; ++v) store(out + x + v * n, sums[v]);
+    }
+
+    // These loads are unaligned, and dear. Two weights a vector apart share them.
+    template <int vectors>
+    NLDIFF_INLINE void sum_along(const T* in, T* out) const {
+        std::array<V, vectors> sums;
+        NLDIFF_UNROLL
+        for (V& sum : sums) sum = V(0);
+        for (Index first = -radius_; first <= radius_; first += 2 * n) {
+            Index k = first;
+            for (; k < first + n && k + n <= radius_; ++k) {
+                const V weight(weights_[std::abs(k)]);
+                const V further(weights_[std::abs(k + n)]);
+                NLDIFF_UNROLL
+                for (int v = 0; v <= vectors; ++v) {
+                    const V values = in_order(load(in + k + v * n));
+                    if (v < vectors) sums[v] = xsimd::fma(weight, values, sums[v]);
+                    if (v > 0) sums[v - 1] = in_order(xsimd::fma(further, values, sums[v - 1]));
+                }
+            }
+            for (; k < first + n && k <= radius_; ++k) {
+                const V weight(weights_[std::abs(k)]);
+                NLDIFF_UNROLL
+                for (int v = 0; v < vectors; ++v)
+                    sums[v] = xsimd::fma(weight, load(in + k + v * n), sums[v]);
+            }
+        }
+        NLDIFF_UNROLL
+        for (int v = 0; v < vectors; ++v) store(out + v * n, sums[v]);
     }
 
     // Each row that one result loads serves the other at its next step, which halves the loads.

@@ -14,7 +14,7 @@ inline constexpr Pair float_pair{6, 1.9};
 inline constexpr Pair exact_pair{20, 2.1};
 inline constexpr double per_value = 6;  // reading one number of a cell, and writing its result
 
-// The expansions. All but the last are per vector of cells.
+// The expansions. These are per vector of cells.
 inline constexpr double per_tap = 1.3;          // one weight of a direct pass
 inline constexpr double per_sliding_pass = 48;  // one group of sliding cosines
 inline constexpr double transposing = 12;       // there and back, for sliding along x
@@ -22,7 +22,9 @@ inline constexpr double per_plane = 12;         // making a plane, and using its
 inline constexpr double per_tile_plane = 70;    // loading one of the image, and bounding its result
 inline constexpr double per_feature = 40;       // a landmark's bell
 inline constexpr double per_earlier_feature = 3.5;  // subtracting an earlier landmark's part
-inline constexpr double lone_cell_factor = 6;  // The exact sum at a cell over its share of pairs.
+
+// The exact sum at one cell costs this many times its share of the pair sum.
+inline constexpr double lone_cell_factor = 6;
 
 // Landmarks take this much longer than their terms, with the exact sums that they leave.
 inline constexpr double landmark_overrun = 1.2;

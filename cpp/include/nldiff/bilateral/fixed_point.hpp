@@ -25,7 +25,8 @@ class FixedBell {
     static constexpr double one = 1 << 15;  // A product is divided by this, and rounded.
     static constexpr double top_level = 255;
 
-    explicit FixedBell(const FilterJob& job) {
+    // With `whole_weights` the weights are so small that the norm holds them as they are.
+    FixedBell(const FilterJob& job, bool whole_weights) {
         const double others = job.total_weight() - 1;
         const auto sigma_at = [](int bits) { return std::sqrt(one * (1 << bits) * log2_e / 2); };
         // A missing cell has the largest value, which must be too far from all levels to count.
@@ -38,9 +39,10 @@ class FixedBell {
         // Scales are whole multiples of 1 / 256.
         scale_ = std::round(sigma / job.sigma_range() * 256) / 256;
         centre_ = std::min(largest_weight, headroom * one * one / (others * bell_peak * sigma));
+        const double norm_room = headroom * 2 * one / others;
+        if (whole_weights) centre_ = std::min(centre_, norm_room);
         top_ = (octaves + std::log2(centre_ / full_weight)) * (1 << bits_);
-        share_ =
-            static_cast<Number>(std::min(one - 1, headroom * 2 * one * one / (others * centre_)));
+        share_ = static_cast<Number>(std::min(one - 1, one * norm_room / centre_));
         if (!fits(bits_)) return;
 
         // Each neighbour brings four roundings, which count as independent, and the norm may be as
@@ -48,7 +50,7 @@ class FixedBell {
         // of the norm, and of the exponent; all here in sigma_range.
         const double product = one / (centre_ * sigma);
         const double weighing = std::sqrt(2 * std::log(centre_)) / centre_;
-        const double share = one / (centre_ * share_) * bell_peak;
+        const double share = whole_weights ? 0 : one / (centre_ * share_) * bell_peak;
         const auto neighbours =
             static_cast<double>(volume(single_cell({}).grown(job.radius()).shape()));
         const double rounding = std::sqrt(neighbours / 12) * std::hypot(product, weighing, share);
@@ -141,10 +143,19 @@ class FixedBell {
     double error_ = infinity;
 };
 
+// This spares one of a grey pair's five multiplications.
+struct WholeWeightBell : FixedBell {
+    explicit WholeWeightBell(const FilterJob& job) : FixedBell(job, true) {}
+    NLDIFF_INLINE static V share_of_norm(const V& weight) { return weight; }
+};
+
 class FixedFormat final : public LaneFormat {
   public:
     FixedFormat(const FilterJob& job, const FixedBell& bell) : LaneFormat(job), bell_(bell) {
-        use<1, 3>(bell, bell.error(), cost::bilateral::fixed_pair);
+        use<0, 1, 3>(bell, bell.error(), cost::bilateral::fixed_pair);
+    }
+    FixedFormat(const FilterJob& job, const WholeWeightBell& bell) : LaneFormat(job), bell_(bell) {
+        use<1>(bell, bell.error(), cost::bilateral::fixed_pair);
     }
 
     void load_row(const LaneRow& row, const Segment& source) const override {
@@ -237,7 +248,9 @@ class FixedFormat final : public LaneFormat {
 // Null unless the job suits it, with an error within `most_error` of the allowed one.
 inline std::unique_ptr<LaneFormat> fixed_point_format(const FilterJob& job, double most_error) {
     if (!job.is_bytes() || !job.guides_itself() || !(job.allowed_error(0) > 0)) return nullptr;
-    const FixedBell bell(job);
+    if (const WholeWeightBell bell(job); job.values() == 1 && bell.error() <= most_error)
+        return std::make_unique<FixedFormat>(job, bell);
+    const FixedBell bell(job, false);
     return bell.error() <= most_error ? std::make_unique<FixedFormat>(job, bell) : nullptr;
 }
 

@@ -46,12 +46,13 @@ class LaneFormat {
     }
 
   protected:
-    // Takes this bell, with the loop for the image's channels if they are among `fixed`.
-    template <int... fixed, class Bell>
+    // Takes this bell, with the loop for the image's channels if they are among `fixed`, or else
+    // with the loop for `usual`.
+    template <int usual, int... fixed, class Bell>
     void use(const Bell& bell, double error, const cost::bilateral::Pair& costs) {
         using T = typename Bell::Number;
-        auto loop = &Sweep<Bell, 0>::run;
-        const Index channels = job_->guides_itself() ? job_->values() : 0;
+        auto loop = &Sweep<Bell, usual>::run;
+        [[maybe_unused]] const Index channels = job_->guides_itself() ? job_->values() : 0;
         ((loop = channels == fixed ? &Sweep<Bell, fixed>::run : loop), ...);
         sweep_ = [=, layout = layout_](const LaneRow& row, const Neighbour* to, Index count) {
             loop(bell, layout, reinterpret_cast<T*>(row.cells), row.stretch, to, count);
@@ -194,7 +195,7 @@ class FloatFormat final : public LaneFormat {
 
     template <int... fixed, class Bell>
     void take(const Bell& bell, double error, const cost::bilateral::Pair& costs) {
-        use<fixed...>(bell, error, costs);
+        use<0, fixed...>(bell, error, costs);
         unit_ = Bell::unit;
         far_ = Bell::far;
         for (Index p = 0; p < layout_.planes; ++p) {
