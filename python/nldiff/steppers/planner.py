@@ -48,6 +48,7 @@ class Planner:
         self.explicit = Explicit(system)
         self.selector = Selector(system, self.explicit.usual, mode)
         self.is_stiff = False
+        self._stable_step = 0.0  # of the usual pair, once known
         self._could_smooth = (
             atol is None and mode != "stiff" and smoothing.could_smooth(system, rtol)
         )
@@ -109,9 +110,12 @@ class Planner:
     def _limits(self, method: Method) -> tuple[float, float]:
         """The longest step that growth allows, and the planned one within that and stability."""
         dt, by_growth = self.controller.dt, self.growth.longest_step(method, self._rtol)
-        stable = self.selector.stable_step(dt)
-        if not (self.is_stiff or method is self.explicit.usual):
-            stable /= FRONT_STEPS_IN_PAIR
+        if self.is_stiff:
+            stable = self.selector.stable_step(dt)
+        else:
+            self._stable_step = stable = self._stable_step or self.selector.stable_step(dt)
+            if method is not self.explicit.usual:
+                stable /= FRONT_STEPS_IN_PAIR
         return by_growth, clamp(clamp(dt, 0.0, stable), 0.0, by_growth)
 
     def _loosen(self, t: float, target: float) -> None:
