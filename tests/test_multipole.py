@@ -94,7 +94,7 @@ def test_boundaries_and_masks(boundary, masked, p):
     ("shape", "sigma", "boundary"),
     [
         ((20000,), 250, "periodic"),
-        ((20, 22, 26), 7, "neumann"),
+        ((24, 26, 30), 9, "neumann"),
         ((70, 1, 80), (9, 1, 14), "neumann"),
         ((1, 70, 80), 11, "neumann"),
         ((3, 6000), (0.01, 400), "neumann"),
