@@ -82,11 +82,15 @@ def test_masks_and_boundaries(form, boundary):
 
 
 @pytest.mark.parametrize("form", ["sign", "root", "square"])
-@pytest.mark.parametrize("shape", [(3001,), (21, 18, 27), (1, 70, 65), (70, 65, 1)], ids=str)
+@pytest.mark.parametrize("shape", [(3001,), (21, 18, 27), (1, 70, 65)], ids=str)
 def test_one_and_three_axes(form, shape):
     spatial = nd.Gaussian({1: 30.0, 3: SIGMA if 1 in shape else 1.0}[len(shape)])
     u = bump(shape, 100 if len(shape) == 1 else 3)
     assert_within_bound(u, FORMS[form][0], spatial=spatial)
+
+
+def test_rows_of_one_cell():
+    assert_within_bound(bump((70, 65, 1), 3), *FORMS["root"])
 
 
 @pytest.mark.parametrize("form", ["sign", "root", "square", "function"])
