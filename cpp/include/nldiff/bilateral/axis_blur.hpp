@@ -6,8 +6,8 @@
 
 #include "nldiff/bilateral/bells.hpp"
 #include "nldiff/bilateral/cosine_series.hpp"
-#include "nldiff/bilateral/costs.hpp"
 #include "nldiff/bilateral/job.hpp"
+#include "nldiff/detail/costs.hpp"
 
 namespace nldiff::detail {
 

@@ -4,10 +4,10 @@
 // are then whole, aligned vectors, and the same transposition separates interleaved channels.
 #pragma once
 
-#include "nldiff/bilateral/costs.hpp"
 #include "nldiff/bilateral/job.hpp"
 #include "nldiff/bilateral/sweep.hpp"
 #include "nldiff/convolve/transpose.hpp"
+#include "nldiff/detail/costs.hpp"
 
 namespace nldiff::detail {
 

@@ -162,6 +162,36 @@ inline constexpr double finish_per_cell = 20;  // limiting, balancing and sampli
 inline constexpr double limiter_per_cell = 4;  // the part of that which runs on threads
 }  // namespace low_rank
 
+// Local histograms, by the multipole method in the values.
+namespace multipole {
+inline constexpr double setup = 4e5;           // the pilot sample, and allocating
+inline constexpr double finish_per_cell = 45;  // limiting, balancing and sampling the result
+inline constexpr double gather_per_cell = 15;  // copying a cell into its patch, and its sum out
+inline constexpr double split_per_cell = 6;    // moving a cell into one half of its bin
+inline constexpr double test_per_point = 10;   // a point of the test of two bins, on top of A
+inline constexpr double tabulated_flux = 7;    // a user's function from its table, in batches
+
+// The tree of bins.
+inline constexpr double per_strip = 70;         // finding a cell's windows in one strip of nodes
+inline constexpr double per_moment = 5;         // a vector of one moment, spread and read back
+inline constexpr double leaf_per_strip = 150;   // finding a leaf's cells and nodes in one strip
+inline constexpr double leaf_per_product = 13;  // a vector of the patch's nodes, per squared order
+inline constexpr double near_per_vector = 28;   // a vector of pairs of near values, on top of A
+inline constexpr double share_without_cusp = 0.45;  // of the cost with one
+
+// The sweep for A = sign.
+inline constexpr double sweep_per_cell = 100;  // sorting it, and finding its windows
+inline constexpr double sweep_per_vector = 5;  // a vector of nodes, read and changed
+inline constexpr double cache_bytes = 2e6;     // nodes of this size take twice as long
+
+// With a smaller stencil the pair sum wins so clearly that no plan is made.
+inline constexpr int smallest_stencil = 300;
+// Below this share of the exact sum, the cost of a pruned pair sum is not worth finding.
+inline constexpr double clear_win_share = 0.12;
+// The sum is given up if its bins turn out to cost this many times the best other way.
+inline constexpr double give_up_factor = 1.5;
+}  // namespace multipole
+
 // How costs are weighed against each other.
 namespace choice {
 // Low rank's cost is the less certain, and an attempt that fails is lost. So Auto lets it spend
@@ -179,5 +209,36 @@ inline constexpr double requested_low_rank_allowance = 1e7;
 // The sampled check may cost this share of the sum that it checks.
 inline constexpr double check_share = 0.1;
 }  // namespace choice
+
+// The bilateral filter, fitted with AVX2 alone.
+namespace bilateral {
+// A vector of pairs. A channel of the guide counts as one plane, and one of the image as two.
+struct Pair {
+    double bell;
+    double per_plane;
+};
+inline constexpr Pair fixed_pair{10, 2.3};
+inline constexpr Pair float_pair{6, 1.9};
+inline constexpr Pair exact_pair{20, 2.1};
+inline constexpr double per_value = 6;  // reading one number of a cell, and writing its result
+
+// The expansions. These are per vector of cells.
+inline constexpr double per_tap = 1.3;          // one weight of a direct pass
+inline constexpr double per_sliding_pass = 48;  // one group of sliding cosines
+inline constexpr double transposing = 12;       // there and back, for sliding along x
+inline constexpr double per_plane = 12;         // making a plane, and using its blur
+inline constexpr double per_tile_plane = 70;    // loading one of the image, and bounding its result
+inline constexpr double per_feature = 40;       // a landmark's bell
+inline constexpr double per_earlier_feature = 3.5;  // subtracting an earlier landmark's part
+
+// The exact sum at one cell costs this many times its share of the pair sum.
+inline constexpr double lone_cell_factor = 6;
+
+// Landmarks take this much longer than their terms, with the exact sums that they leave.
+inline constexpr double landmark_overrun = 1.2;
+
+// A tile is expected to span this much of the range of a guide of one channel.
+inline constexpr double share_of_range = 0.6;
+}  // namespace bilateral
 
 }  // namespace nldiff::detail::cost

@@ -1,8 +1,8 @@
 // The cells of one patch of a field, sorted into a binary tree of bins by their values.
 #pragma once
 
+#include "nldiff/detail/costs.hpp"
 #include "nldiff/detail/parallel.hpp"
-#include "nldiff/multipole/costs.hpp"
 #include "nldiff/multipole/nodes.hpp"
 
 namespace nldiff::detail::multipole {
