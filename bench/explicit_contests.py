@@ -22,6 +22,8 @@ REFERENCE_RTOL = 1e-7
 NOISE = 10.0
 # Some of these peers need a minute.
 TIME_LIMIT = 300.0
+# The p-Laplacian whose p falls from 2.5 for small differences to 1.5 for large ones.
+VARIABLE_EXPONENT = nd.RangeFunction(lambda s: np.abs(s) ** (1 / (1 + s**2) - 0.5) * s)
 
 
 @dataclass

@@ -3,16 +3,14 @@
 import argparse
 from functools import partial
 
-import numpy as np
-
 import nldiff as nd
-from explicit_contests import noisy_photograph
+from explicit_contests import VARIABLE_EXPONENT, noisy_photograph
 from harness import describe_machine, duration, heading, race, row
 from nldiff import paper
 
 RANGES = {f"p = {p}": nd.PLaplacian(p) for p in (1, 1.1, 1.5, 1.8, 2, 2.3, 2.5, 3, 5)} | {
     "Gaussian": nd.GaussianRange(25),
-    "Variable exponent": nd.RangeFunction(lambda s: np.abs(s) ** (1 / (1 + s**2) - 0.5) * s),
+    "Variable exponent": VARIABLE_EXPONENT,
 }
 
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import nldiff as nd
 from contest import within
-from explicit_contests import NOISE, noisy_photograph
+from explicit_contests import NOISE, VARIABLE_EXPONENT, noisy_photograph
 from harness import describe_machine, duration, heading, row
 from nldiff import paper
 from peers import Array
@@ -23,7 +23,7 @@ from peers import Array
 SIGMAS = (1, 2, 3, 6, 12, 25, 50)
 RANGE_KERNELS = {
     **{f"p = {p}": nd.PLaplacian(p) for p in (1, 1.2, 1.5, 1.8, 2.3, 3, 5)},
-    "p(s)": nd.RangeFunction(lambda s: np.abs(s) ** (1 / (1 + s**2) - 0.5) * s),
+    "p(s)": VARIABLE_EXPONENT,
 }
 RELAXATIONS = 8
 TIME_LIMIT = 60.0
