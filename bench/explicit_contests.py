@@ -123,7 +123,7 @@ def narrow_contest() -> Contest:
 def root_contest() -> Contest:
     model = datum(200, 0.05, 1.5, 10)
     return model.contest(
-        {"Numba, Euler": model.euler(model.numba_sum(4, np.float32), np.float32, 145)}
+        {"Numba, Euler": model.euler(model.numba_sum(4, np.float32), np.float32, 170)}
     )
 
 
