@@ -82,6 +82,20 @@ def test_a_no_data_marker_leaves_far_pixels_alone(marker):
     np.testing.assert_allclose(nd.bilateral(image, 2, 0.1)[7:], expected[7:], rtol=1e-6)
 
 
+@pytest.mark.parametrize("marker", [np.finfo(float).min, 1e300])
+@pytest.mark.parametrize("guided", [False, True])
+@pytest.mark.parametrize(("sigma", "tol"), [(1, 0), (8, 1e-3)])
+def test_a_marker_in_double_precision_leaves_far_pixels_alone(marker, guided, sigma, tol):
+    image = CAMERA[:70, :40] / 255
+    marked = image.copy()
+    marked[0, 0] = marker
+    result = nd.bilateral(
+        image if guided else marked, sigma, 0.1, guide=marked if guided else None, tol=tol
+    )
+    expected = bilateral_sum(image, sigma, 0.1)
+    np.testing.assert_allclose(result[25:], expected[25:], rtol=0, atol=8 * tol + 1e-14)
+
+
 def test_hot_pixels_in_sixteen_bits():
     image = CAMERA.astype(np.uint16) * 8
     image[::37, ::41] = 65535

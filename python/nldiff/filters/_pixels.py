@@ -17,8 +17,9 @@ _LOOPS = {"b1": "u1", "u1": "u1", "i1": "i2", "u2": "u2", "i2": "i2"}
 _LOOPS |= {"f2": "f4", "f4": "f4", "f8": "f8"}
 # Integers up to this size, and their differences, are exact in float64.
 _LARGEST_EXACT_INTEGER = 2**52
-# Data whose size lies between 2**-20 and 2**20 need no scaling.
-_UNSCALED_EXPONENT = 20
+# Data whose size lies between these powers of two need no scaling. Larger data are scaled down no
+# further than that, or ordinary values beside a no-data marker of 1e308 would underflow.
+_LEAST_EXPONENT, _LARGEST_EXPONENT = -20, 96
 # The scaled sigma_range is held within these bounds, so that it and its reciprocal stay finite.
 _LEAST_SIGMA, _LARGEST_SIGMA = 1e-300, 1e300
 
@@ -119,7 +120,9 @@ class _Scaled:
         ]
         sizes = [max(abs(lo), abs(hi)) for lo, hi, _ in self._ends]
         exponents = [int(np.frexp(max(sizes) if together else size)[1]) for size in sizes]
-        self.exponents = [e if abs(e) > _UNSCALED_EXPONENT else 0 for e in exponents]
+        self.exponents = [
+            e if e < _LEAST_EXPONENT else max(e - _LARGEST_EXPONENT, 0) for e in exponents
+        ]
         self.values = np.empty(channels.values.shape)
         with np.errstate(all="ignore"):
             for c, (column, exponent) in enumerate(zip(self._columns, self.exponents, strict=True)):
