@@ -1,5 +1,6 @@
 """Filters with one weight for all channels, and the bounds of each method."""
 
+import tracemalloc
 import warnings
 
 import cv2
@@ -8,6 +9,7 @@ import pytest
 import skimage.data
 
 import nldiff as nd
+from nldiff.filters import _pixels
 
 ASTRONAUT = skimage.data.astronaut()
 
@@ -164,6 +166,48 @@ def test_tiles_leave_no_seams(shape):
     cells[1] = True
     exact = definition(image, 1, 60, cells=cells)
     assert_within(1e-3, joint(image, 1, 60)[1], exact[1], 255)
+
+
+@pytest.mark.parametrize("shape", [(70,), (70, 5), (70, 3, 2)], ids=str)
+@pytest.mark.parametrize(
+    ("dtype", "guide_dtype"), [("i4", None), (">f8", None), ("i1", "u1"), ("f4", "i8")]
+)
+@pytest.mark.parametrize("axis", [0, -1])
+def test_slabs_of_a_converted_image_leave_no_seams(monkeypatch, shape, dtype, guide_dtype, axis):
+    monkeypatch.setattr(_pixels, "_SLAB_VALUES", 1)
+    rng = np.random.default_rng(7)
+    image = rng.integers(0, 120, (*shape, 4)).astype(dtype)
+    guide = rng.integers(0, 120, (*shape, 2)).astype(guide_dtype) if guide_dtype else None
+    mask = rng.random(shape) > 0.2
+    mask[20:52] = False  # a whole slab with its halo
+    stored, guiding = (a if a is None else np.moveaxis(a, -1, axis) for a in (image, guide))
+    options = {"mask": mask, "spacing": (0.8, 1, 2)[: len(shape)]}
+    result = joint(stored, 1, 60, guide=guiding, channel_axis=axis, alpha=True, tol=0, **options)
+    expected = np.concatenate(
+        [definition(image[..., :3], 1, 60, guide=guide, **options), image[..., 3:]], axis=-1
+    )
+    assert_within(1e-7, np.moveaxis(result, axis, -1), expected, 119)
+
+
+def test_an_error_in_a_slab_names_its_place_in_the_image(monkeypatch):
+    monkeypatch.setattr(_pixels, "_SLAB_VALUES", 1)
+    image = np.ones((70, 5, 3), np.float16)
+    image[60, 2, 1] = np.nan
+    with pytest.raises(ValueError, match=r"channel 1 is nan at index \(60, 2\)"):
+        joint(image, 1, 1)
+
+
+@pytest.mark.parametrize("dtype", ["i4", "i8", "f2", ">f8"])
+def test_an_image_is_not_converted_whole(monkeypatch, dtype):
+    monkeypatch.setattr(_pixels, "_SLAB_VALUES", 2**13)
+    image = ASTRONAUT[:, :128].astype(dtype)
+    tracemalloc.start()
+    try:
+        joint(image, 0.7, 30)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * image.nbytes
 
 
 def test_an_image_as_its_own_guide_leaves_out_alpha_too():

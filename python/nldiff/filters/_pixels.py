@@ -1,7 +1,7 @@
 """Hands channels to the compiled filter, as they are where it can read them, or else as floats."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ _LARGEST_EXACT_INTEGER = 2**52
 _LEAST_EXPONENT, _LARGEST_EXPONENT = -20, 96
 # The scaled sigma_range is held within these bounds, so that it and its reciprocal stay finite.
 _LEAST_SIGMA, _LARGEST_SIGMA = 1e-300, 1e300
+# Channels are converted in slabs of about this many values, or of this many radii of the window if
+# that is more, since a slab's halo is filtered twice.
+_SLAB_VALUES = 2**22
+_SLAB_RADII = 6
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,21 @@ class Channels:
 
     def __getitem__(self, chosen: slice) -> "Channels":
         return Channels(self.values[:, chosen], self.names[chosen])
+
+    def at(self, cells: slice) -> "Channels":
+        return Channels(self.values[cells], self.names)
+
+    def ends(self, shape: tuple[int, ...], inside: Mask | None) -> list[tuple[Any, Any, int]]:
+        """The `_ends` of each channel. Values that cannot be filtered raise an error."""
+        return [
+            _ends(name, column.reshape(shape), inside)
+            for name, column in zip(self.names, self.values.T, strict=True)
+        ]
+
+    @property
+    def is_native(self) -> bool:
+        """Whether the compiled filter reads them without a copy."""
+        return self.loop is not None and self.loop == self.values.dtype
 
     @property
     def loop(self) -> np.dtype[Any] | None:
@@ -55,6 +74,42 @@ class Filter:
 
     def apply(self, image: Channels, guide: Channels | None, out: NDArray[Any]) -> None:
         """Filter the channels with one weight, into `out`, which has their layout."""
+        sources = [image] if guide is None else [image, guide]
+        if all(s.is_native for s in sources) and self._apply_unscaled(image, guide, out):
+            return
+        rows = self.grid.shape[0]
+        halo = math.ceil(self.truncate * self.sigma_spatial / self.grid.spacing[0])
+        values = sum(s.values.size for s in sources)
+        height = max(math.ceil(rows * _SLAB_VALUES / values), _SLAB_RADII * halo)
+        if height >= rows:
+            self._apply_converted(image, guide, out)
+            return
+        for source in sources:
+            source.ends(self.grid.shape, self.inside)  # An error names its place in the whole.
+        for first in range(0, rows, height):
+            self._apply_to_slab(image, guide, out, range(rows)[first : first + height], halo)
+
+    def _apply_to_slab(
+        self, image: Channels, guide: Channels | None, out: NDArray[Any], rows: range, halo: int
+    ) -> None:
+        """A slab's range lies within the image's, so it keeps to `tol` as well."""
+        extent, *others = self.grid.shape
+        lo, hi = max(rows.start - halo, 0), min(rows.stop + halo, extent)
+        pitch = math.prod(others)
+        cells = slice(lo * pitch, hi * pitch)
+        inside = None if self.inside is None else self.inside[lo:hi]
+        # The compiled filter writes in the layout that it reads, which a copy of a view may lack.
+        slab = Channels(np.ascontiguousarray(image.values[cells]), image.names)
+        smooth = slab.values.copy()
+        if inside is None or inside.any():
+            grid = Grid((hi - lo, *others), spacing=self.grid.spacing)
+            replace(self, grid=grid, inside=inside)._apply_converted(
+                slab, None if guide is None else guide.at(cells), smooth
+            )
+        wanted = smooth[(rows.start - lo) * pitch : (rows.stop - lo) * pitch]
+        out[rows.start * pitch : rows.stop * pitch] = wanted
+
+    def _apply_converted(self, image: Channels, guide: Channels | None, out: NDArray[Any]) -> None:
         if not self._apply_unscaled(image, guide, out):
             self._apply_scaled(image, guide, out)
 
@@ -114,10 +169,7 @@ class _Scaled:
     ) -> None:
         self._columns = channels.values.T
         self._where = np.True_ if inside is None else inside.ravel()
-        self._ends = [
-            _ends(name, column.reshape(shape), inside)
-            for name, column in zip(channels.names, self._columns, strict=True)
-        ]
+        self._ends = channels.ends(shape, inside)
         sizes = [max(abs(lo), abs(hi)) for lo, hi, _ in self._ends]
         exponents = [int(np.frexp(max(sizes) if together else size)[1]) for size in sizes]
         self.exponents = [
