@@ -157,3 +157,12 @@ def test_a_patch_of_noise_that_a_small_sample_misses(p):
 
 def test_a_gaussian_that_is_cut_short_is_not_taken_for_a_whole_one():
     checked(NOISY, nd.PLaplacian(1.5), spatial=nd.Gaussian(11, truncate=3), words="pairs")
+
+
+def test_a_gaussian_that_wraps_around_more_cells_than_an_index_counts():
+    grid = nd.Grid((12, 12, 12), spacing=1)
+    u = np.random.default_rng(0).random(grid.shape)
+    result = nd.Operator(grid, nd.Gaussian(2.5e5), nd.PLaplacian(1), boundary="periodic")(u)
+    # All cells have the same weight.
+    expected = np.sign(u.ravel() - u[..., None]).mean(axis=-1)
+    assert nd.relative_error(result, expected) <= 1e-4

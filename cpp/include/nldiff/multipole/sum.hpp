@@ -148,6 +148,12 @@ class MultipoleSum {
         const double ripple = ripple_share * tol * std::min(cancellation / usual_cancellation, 1.0);
         const auto gridding = Gridding::plan(problem_->stencil(), ripple);
         if (!gridding) return;
+        // A kernel that wraps around many times has more copies in reach than a patch can hold.
+        double wrapped_cells = 1;
+        for (int a = 0; a < 3; ++a) {
+            if (field_->wraps[a]) wrapped_cells *= static_cast<double>(2 * gridding->reach(a) + 1);
+        }
+        if (wrapped_cells > static_cast<double>(Places::most_cells)) return;
         const double flux_error = tol * cancellation;
         if (is_sign()) {
             if (Sweep<float>::rounding(*gridding) < flux_error)
