@@ -224,6 +224,18 @@ void local_histograms_meet_their_tolerance_on_any_threads() {
     }
 }
 
+// The width is one rounding below 1, at which a table of A would start its next piece.
+void fits_stay_within_the_range() {
+    using Fit = detail::multipole::Fit<3>;
+    const detail::Interval range{0.15, 1.15};
+    for (int k = 1; k < 100; ++k) {
+        const double cut = range.lo + k / 101.0;
+        Values s(Fit::points);
+        Fit().differences({0, 1, {range.lo, cut}}, {1, 1, {cut, range.hi}}, s.data());
+        require(*std::max_element(s.begin(), s.end()) <= range.width(), "beyond the range");
+    }
+}
+
 // The result of the coarse grid in the last of `channels` channels, which all hold the field.
 Values coarse_convolution(const Stencil& stencil, const detail::Field& cells, Index channels,
                           double error) {
@@ -360,8 +372,9 @@ int main() {
          CASE(dirichlet_slabs_and_pairwise_weights), CASE(signed_and_uneven_stencils),
          CASE(a_constant_exterior_equals_a_stored_one), CASE(approximations_meet_their_tolerance),
          CASE(local_histograms_meet_their_tolerance_on_any_threads),
-         CASE(the_sampled_check_finds_planted_errors), CASE(the_coarse_grid_keeps_its_bound),
-         CASE(convolutions_take_any_weights), CASE(tails_keep_their_relative_accuracy),
+         CASE(fits_stay_within_the_range), CASE(the_sampled_check_finds_planted_errors),
+         CASE(the_coarse_grid_keeps_its_bound), CASE(convolutions_take_any_weights),
+         CASE(tails_keep_their_relative_accuracy),
          CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
          CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
 }

@@ -39,10 +39,14 @@ class Fit {
     // Writes the `points` differences at which A is needed.
     void differences(const Bin& a, const Bin& b, double* out) const {
         const double apart = b.range.lo - a.range.lo;
+        // Rounding must not carry a difference beyond the field's range, where a table of A ends.
+        const double largest = b.range.hi - a.range.lo;
         const auto write = [&](const auto& positions) {
             for (const double s : positions) {
-                for (const double t : positions)
-                    *out++ = apart + (b.half_width() * (t + 1) - a.half_width() * (s + 1));
+                for (const double t : positions) {
+                    const double within = b.half_width() * (t + 1) - a.half_width() * (s + 1);
+                    *out++ = std::min(apart + within, largest);
+                }
             }
         };
         write(nodes_);
