@@ -236,6 +236,23 @@ void fits_stay_within_the_range() {
     }
 }
 
+// Halving the range would peel a tail off its plateau one octave at a time.
+void a_plateau_gets_a_bin_at_once() {
+    constexpr Index size = 1000;
+    constexpr Index tail = 100;
+    for (const double sign : {1.0, -1.0}) {
+        Values u(size);
+        for (int k = 0; k < tail; ++k) u[k] = std::ldexp(sign, -10 * k);
+        detail::Field cells;
+        cells.shape = {1, 1, size};
+        cells.target = detail::whole(cells.shape);
+        cells.values = u.data();
+        detail::multipole::Bins bins(cells, cells.target);
+        bins.split({0}, detail::Executor());
+        require(bins[sign > 0 ? 2 : 1].count == tail, "the tail is still on its plateau");
+    }
+}
+
 // The result of the coarse grid in the last of `channels` channels, which all hold the field.
 Values coarse_convolution(const Stencil& stencil, const detail::Field& cells, Index channels,
                           double error) {
@@ -372,9 +389,9 @@ int main() {
          CASE(dirichlet_slabs_and_pairwise_weights), CASE(signed_and_uneven_stencils),
          CASE(a_constant_exterior_equals_a_stored_one), CASE(approximations_meet_their_tolerance),
          CASE(local_histograms_meet_their_tolerance_on_any_threads),
-         CASE(fits_stay_within_the_range), CASE(the_sampled_check_finds_planted_errors),
-         CASE(the_coarse_grid_keeps_its_bound), CASE(convolutions_take_any_weights),
-         CASE(tails_keep_their_relative_accuracy),
+         CASE(fits_stay_within_the_range), CASE(a_plateau_gets_a_bin_at_once),
+         CASE(the_sampled_check_finds_planted_errors), CASE(the_coarse_grid_keeps_its_bound),
+         CASE(convolutions_take_any_weights), CASE(tails_keep_their_relative_accuracy),
          CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
          CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
 }

@@ -123,7 +123,11 @@ class Bins {
         std::sort(sample.begin(), sample.end());
         const double middle = bin.range.lo + bin.half_width();
         const double cut = std::clamp(middle, sample[outer], sample[samples - 1 - outer]);
-        return cut < bin.range.hi ? cut : middle < bin.range.hi ? middle : bin.range.lo;
+        if (cut < bin.range.hi) return cut;
+        // The cells at the greatest value are split off. A subnormal step would count as none.
+        const double just_below = std::min(std::nextafter(bin.range.hi, bin.range.lo),
+                                           bin.range.hi - std::numeric_limits<double>::min());
+        return std::max(just_below, bin.range.lo);
     }
 
     // Each cell is written to both halves and counted in one, since a branch would be a guess.
