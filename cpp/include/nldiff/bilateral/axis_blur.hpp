@@ -13,7 +13,7 @@ namespace nldiff::detail {
 
 // `count` rows that are `pitch` numbers apart.
 template <class T>
-struct Rows {
+struct StridedRows {
     T* data;
     Index pitch;
     Index count;
@@ -59,7 +59,7 @@ class AxisBlur {
 
     // Row i of `out` is centred on row first + i of `in`. `width` is whole vectors, and `zeros` has
     // that many.
-    void across(const Rows<const T>& in, Index first, const Rows<T>& out, Index width,
+    void across(const StridedRows<const T>& in, Index first, const StridedRows<T>& out, Index width,
                 const T* zeros, T* state) const {
         const auto row = [&](Index i) {
             return i >= 0 && i < in.count ? in.data + i * in.pitch : zeros;
@@ -206,8 +206,8 @@ class AxisBlur {
     // The second difference of a cosine's sum is a multiple of that sum, but for the two rows at
     // each end of the window. Carrying the first difference keeps the round-off small (Reinsch).
     template <class Row>
-    void slide(Index first_term, const Row& row, Index first, const Rows<T>& out, Index width,
-               T* state) const {
+    void slide(Index first_term, const Row& row, Index first, const StridedRows<T>& out,
+               Index width, T* state) const {
         std::fill_n(state, state_size(width), T(0));
         const Term* terms = &terms_[first_term];
         const Index end = first + out.count;

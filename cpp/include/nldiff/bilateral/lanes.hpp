@@ -51,9 +51,9 @@ class LaneFormat {
     template <int usual, int... fixed, class Bell>
     void use(const Bell& bell, double error, const cost::bilateral::Pair& costs) {
         using T = typename Bell::Number;
-        auto loop = &Sweep<Bell, usual>::run;
+        auto loop = &RowSweep<Bell, usual>::run;
         [[maybe_unused]] const Index channels = job_->guides_itself() ? job_->values() : 0;
-        ((loop = channels == fixed ? &Sweep<Bell, fixed>::run : loop), ...);
+        ((loop = channels == fixed ? &RowSweep<Bell, fixed>::run : loop), ...);
         sweep_ = [=, layout = layout_](const LaneRow& row, const Neighbour* to, Index count) {
             loop(bell, layout, reinterpret_cast<T*>(row.cells), row.stretch, to, count);
         };

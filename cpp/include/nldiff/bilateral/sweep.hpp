@@ -28,7 +28,7 @@ inline constexpr Index most_neighbours = 48;
 // Adds each pair to the sums of both its cells. `channels` is that of an image which guides itself,
 // or 0 for any layout. The number of neighbours is even.
 template <class Bell, int channels>
-class Sweep {
+class RowSweep {
     using T = typename Bell::Number;
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
