@@ -186,3 +186,15 @@ def test_a_restart_gives_the_same_bits(p, reaction, frames, method):
         rest, _ = run(frame, resume)
         assert rest.u.tobytes() == whole.u.tobytes()
         assert rest.stats.evaluations == whole.stats.evaluations
+
+
+@pytest.mark.parametrize("steps", [7, 23, 47])
+def test_short_pairs_see_a_switch_late_in_their_step(steps):
+    def run(reaction):
+        return nd.solve(nd.Grid(4), 0.1, 1, reaction=reaction, save_at=np.linspace(0, 1, steps + 1))
+
+    capped = run(lambda t, x, u: 1.0 * (u < 0.5))
+    assert "Ralston" in capped.stats.method
+    np.testing.assert_allclose(capped.u, 0.5, rtol=1e-3)
+    faster = run(lambda t, x, u: np.where(u < 0.57, 1.0, 3.0))
+    np.testing.assert_allclose(faster.u, 0.57 + 3 * 0.53, rtol=1e-3)

@@ -136,14 +136,15 @@ DORMAND_PRINCE = RungeKutta(
 )
 
 # For steps that frames cut short. Such steps are many, so the shares make the estimates the error
-# that adds up while the field changes by its own size.
+# that adds up while the field changes by its own size. The estimates take du/dt at the new state,
+# or they would miss a reaction that switches after the last stage.
 RALSTON_SECOND_ORDER = RungeKutta(
     name="Ralston 2(1)",
     error_order=2,
     growth_error=(1 / 6, 2),
     matrix=((2 / 3,),),
     weights=(1 / 4, 3 / 4),
-    embedded_weights=(1.0, 0.0),
+    embedded_weights=(5 / 4, -3 / 4, 1 / 2),
     share=1 / 3,
 )
 RALSTON_THIRD_ORDER = RungeKutta(
@@ -152,8 +153,7 @@ RALSTON_THIRD_ORDER = RungeKutta(
     growth_error=(1 / 24, 3),
     matrix=((1 / 2,), (0.0, 3 / 4)),
     weights=(2 / 9, 1 / 3, 4 / 9),
-    embedded_weights=(0.0, 1.0, 0.0),
-    share=1 / 4,
+    embedded_weights=(1 / 4, 1 / 2, 0.0, 1 / 4),
 )
 
 # At a cusp a high order buys nothing. These two are means of short Euler steps (strong stability
