@@ -318,3 +318,15 @@ def test_solves_see_the_slow_modes_behind_walls(monkeypatch, walls):
     by_polynomial = nd.solve(op, u0, 0.1, stepper=nd.Adaptive(1e-8)).u
     monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
     assert nd.relative_error(nd.solve(op, u0, 0.1).u, by_polynomial) < 2e-4
+
+
+@pytest.mark.parametrize(("size", "rate"), [(1e-11, 1e-29), (1e11, 1e29), (1e-40, 1), (1e40, 1)])
+def test_single_precision_leaves_the_units_free(size, rate):
+    grid = nd.Grid((32, 32))
+    u0 = np.random.default_rng(0).random(grid.shape) + 3 * (grid.coords[0] < 0.4)
+
+    def run(size, rate):
+        op = nd.Operator(grid, nd.Gaussian(0.08), rate=30 * rate)
+        return nd.solve(op, size * u0, 1 / rate, stepper=nd.Adaptive(method="stiff")).u / size
+
+    assert nd.relative_error(run(size, rate), run(1, 1)) < 1e-4

@@ -94,7 +94,8 @@ class _Series(Propagator):
 
     def choose_precision(self, v: Field, allowed: float) -> None:
         unit, size = self._measure(v)
-        is_single = fits_single(unit, max(self._sizes)) and self._single_noise * size < allowed
+        fits = fits_single(unit, max(self._sizes), self._part.radius)
+        is_single = fits and self._single_noise * size < allowed
         self.precision = SINGLE if is_single else self._full_precision(v)
 
     def _full_precision(self, v: Field) -> Any:
