@@ -330,3 +330,24 @@ def test_single_precision_leaves_the_units_free(size, rate):
         return nd.solve(op, size * u0, 1 / rate, stepper=nd.Adaptive(method="stiff")).u / size
 
     assert nd.relative_error(run(size, rate), run(1, 1)) < 1e-4
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e5])
+def test_solves_see_the_difference_between_islands(rate):
+    grid = nd.Grid((32, 32))
+    mask = np.ones(grid.shape, bool)
+    mask[16] = False
+    op = nd.Operator(grid, nd.Laplacian(), mask=mask, rate=rate)
+    u0 = np.where(grid.coords[0] < 0.5, 1.3, 1.0) * mask
+
+    alone = nd.solve(op, u0, 1, reaction=lambda t, x, u: -(u**2))
+    assert "exponential" in alone.stats.method
+    assert nd.relative_error(alone.u, u0 / (1 + u0)) < 2e-4
+
+    def reaction(t, x, u):
+        flow = 1e5 * (u["b"] - u["a"])
+        return {"a": flow - u["a"], "b": -flow - u["b"]}
+
+    pair = nd.solve({"a": op, "b": grid}, {"a": u0, "b": u0}, 1, reaction=reaction)
+    assert "Rosenbrock" in pair.stats.method
+    assert nd.relative_error(pair.u["a"], u0 / math.e) < 2e-4

@@ -192,7 +192,8 @@ class ShiftedJacobian:
         symbol = part.symbol if index in self._implicit else 0.0
         if not is_known:
             symbol = symbol + self._probed_symbol(index)
-        return part.preconditioner(np.atleast_1d(1 - tau * symbol))
+        span = tau * self._diagnosis.exchange_radius(index)
+        return part.rough_resolvent(np.atleast_1d(1 - tau * symbol), span)
 
     def _probed_symbol(self, index: int) -> Any:
         """The symbol of what is only differenced, from its response to an impulse in one cell."""

@@ -18,6 +18,7 @@ from ...schemes import Auto
 from ..species import is_linear
 from ..system import System
 from .circulant import Circulant, half_symbol
+from .islands import Islands
 from .krylov import Linear, Spectrum, conjugate_gradients, mix
 from .modes import Diagonal, has_small_factors, modes_of
 from .sparse import SparseMatrix
@@ -216,10 +217,24 @@ class LinearPart:
 
         return precondition
 
+    @cached_property
+    def _islands(self) -> Islands | None:
+        """None unless a closed mask has walls that the symbol knows nothing of."""
+        mask = self.species.mask
+        if mask is None or all(map(_all_jumps_happen, self.species.terms)):
+            return None
+        part = self if self.species.is_linear else self.as_if_linear
+        return Islands(self.system.team, mask, lambda v: part._product(v) / (part.radius or 1.0))
+
+    def rough_resolvent(self, eigenvalues: NDArray[Any], span: float) -> Linear:
+        """The `preconditioner` of 1 − τL, where `span` is τ times the radius of L."""
+        precondition, islands = self.preconditioner(eigenvalues), self._islands
+        return precondition if islands is None else islands.correct(precondition, span)
+
     def resolvent(self, tau: float) -> Callable[[Field, float], Field]:
         """solve(b, rtol), which gives x with x − tau L x = b. L must have a real spectrum."""
         eigenvalues = np.atleast_1d(1 - tau * self.symbol)
-        precondition = self.preconditioner(eigenvalues)
+        precondition = self.rough_resolvent(eigenvalues, tau * self.radius)
 
         def product(v: Field) -> Field:
             image = self.rough_product(v)
