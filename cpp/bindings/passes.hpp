@@ -122,7 +122,10 @@ class Passes {
 
     Index species() const { return static_cast<Index>(masks_.size()); }
     Index size() const { return species() * cells_; }
-    const bool* mask_of(Index s) const { return masks_.at(s) ? masks_[s]->data() : nullptr; }
+    const bool* mask_of(Index s) const {
+        const auto& mask = masks_.at(s);
+        return mask ? mask->data() : nullptr;
+    }
 
     template <class T>
     const T* field(Inputs<T>& read, Index s, py::handle state) const {

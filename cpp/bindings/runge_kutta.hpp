@@ -17,7 +17,7 @@ struct StageEquation {
 
     py::object exchange_at(double t, const py::array& state) const {
         if (direct.is_none()) return call(exchange, t, state);
-        const py::array rhs = empty_like(state);
+        py::object rhs = empty_like(state);
         call(part(0), state, rhs, py::none(), py::none());
         return rhs;
     }

@@ -92,7 +92,7 @@ class AxisBlur {
   private:
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
-    static constexpr int group = 5;  // cosines, whose states fit the registers
+    static constexpr Index group = 5;  // cosines, whose states fit the registers
     static constexpr Index most_groups = 4;
     static constexpr double warm_up = 1.3;  // Sliding runs over the halo too.
     static constexpr Index steps = 16;      // rows between a load and a store of the states

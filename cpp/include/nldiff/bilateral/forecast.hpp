@@ -36,8 +36,10 @@ inline double forecast_rank(const FilterJob& job, const Region& source, double r
         if (static_cast<double>(factor.size()) >= most) return infinity;
         Index pivot = 0;
         for (double ahead = fraction(steps[0], ssize(factor)) * sum(left); pivot + 1 < count;
-             ++pivot)
-            if ((ahead -= left[pivot]) < 0) break;
+             ++pivot) {
+            ahead -= left[pivot];
+            if (ahead < 0) break;
+        }
         std::vector<double> column(count);
         for (Index i = 0; i < count; ++i)
             column[i] = job.range_weight(colours[i].data(), colours[pivot].data());

@@ -12,8 +12,10 @@ inline std::optional<CosineSeries> shortest_series(const FilterJob& job, double 
                                                    double margin, double most) {
     const double reach = width / job.sigma_range();
     // With fewer terms the highest frequency is below 2, and the error above a tenth.
-    for (double terms = std::floor(reach / CosineSeries::pi) + 1; terms <= most; ++terms) {
-        const CosineSeries series(reach, static_cast<Index>(terms));
+    const double fewest = std::floor(reach / CosineSeries::pi) + 1;
+    if (!(fewest <= most)) return std::nullopt;
+    for (auto terms = static_cast<Index>(fewest); static_cast<double>(terms) <= most; ++terms) {
+        const CosineSeries series(reach, terms);
         const CosineSeries::Error error = series.error();
         if (job.guides_itself() ? error.slope * job.sigma_range() * margin <= job.allowed_error(0)
                                 : error.value * margin <= job.tol())

@@ -129,8 +129,10 @@ class Landmarks {
             }
             for (Index i = row * pitch; i < (row + 1) * pitch; ++i) {
                 ahead -= residual_[i];
-                for (; ahead < 0 && residual_[i] > 0; ahead += step)
+                while (ahead < 0 && residual_[i] > 0) {
                     if (residual_[i] > nugget && ssize(places) < count) places.push_back(i);
+                    ahead += step;
+                }
             }
         }
         return places;

@@ -144,8 +144,10 @@ class BilateralPairSum {
             }
         }
         std::sort(weights.begin(), weights.end());
-        for (const double weight : weights)
-            if ((allowed -= weight) < 0) return weight * (1 - 8 * epsilon);
+        for (const double weight : weights) {
+            allowed -= weight;
+            if (allowed < 0) return weight * (1 - 8 * epsilon);
+        }
         return weights.empty() ? 0 : std::min(weights.back() * (1 + 8 * epsilon), 1.0);
     }
 

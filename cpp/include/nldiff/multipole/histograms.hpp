@@ -146,8 +146,8 @@ class Histograms {
         for (Index first = 0, last = 0; first < count; first = last) {
             const Index x = places_.x(cells[first]);
             const Place end = cells[first] + static_cast<Place>(along_x_.end_of_run(x) - x);
-            while (++last < count && cells[last] < end) {
-            }
+            last = first + 1;
+            while (last < count && cells[last] < end) ++last;
             const Index lo = along_x_.window(x).first;
             const Index hi = along_x_.window(places_.x(cells[last - 1])).last;
             Index column = lo;

@@ -35,11 +35,16 @@ class Gridding {
     Index reach(int axis) const { return static_cast<Index>(std::ceil(reach_ * sigma_[axis])); }
 
   private:
+    static GaussianProfile profile_of(const Stencil& stencil, int axis) {
+        const auto& gaussian = stencil.gaussian();
+        return gaussian ? (*gaussian)[axis] : GaussianProfile{};
+    }
+
     // The share of a whole Gaussian that the stencil leaves out.
     static double weight_beyond_cut(const Stencil& stencil) {
         double share = 0;
         for (int a = 0; a < 3; ++a) {
-            const GaussianProfile& profile = (*stencil.gaussian())[a];
+            const GaussianProfile profile = profile_of(stencil, a);
             if (stencil.radius()[a] == 0) continue;
             if (!(profile.sigma > 0)) return infinity;
             share += std::erfc((profile.reach + 0.5) / (profile.sigma * std::sqrt(2.0)));
@@ -58,7 +63,7 @@ class Gridding {
         spacing_ = std::acos(-1.0) / std::sqrt(2 * reached - 1);
         reach_ = std::sqrt(2 * reached);
         for (int a = 0; a < 3; ++a) {
-            const GaussianProfile& profile = (*stencil.gaussian())[a];
+            const GaussianProfile profile = profile_of(stencil, a);
             const bool exchanges = stencil.radius()[a] > 0;
             sigma_[a] = exchanges ? profile.sigma : 0;
             peak_ *= exchanges ? profile.peak : stencil.factor(a)[0];

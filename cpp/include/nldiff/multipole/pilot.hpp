@@ -64,8 +64,8 @@ struct RangeShape {
         const auto difference = [=](Index k) {
             return width * std::exp2(-static_cast<double>(k) / per_octave);
         };
-        std::vector<double> fluxes;
-        for (Index k = 0; k < samples; ++k) fluxes.push_back(difference(k));
+        std::vector<double> fluxes(samples);
+        for (Index k = 0; k < samples; ++k) fluxes[k] = difference(k);
         range.apply(fluxes.data(), samples);
         for (double& flux : fluxes) flux = std::abs(flux);
         const Index top = std::max_element(fluxes.begin(), fluxes.end()) - fluxes.begin();

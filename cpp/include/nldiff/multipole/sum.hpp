@@ -170,10 +170,11 @@ class MultipoleSum {
     std::pair<Tiling, double> cheapest_patches(const multipole::Gridding& gridding,
                                                double flux_cycles) const {
         constexpr std::array widths{100.0, 48.0, 32.0, 20.0, 12.0};  // in units of sigma
-        std::optional<std::pair<Tiling, double>> best;
+        std::vector<std::pair<Tiling, double>> ever_cheaper;
         for (const double width : widths) {
             const Tiling tiles = patches_of(gridding, field_->target, width);
-            if (best && tiles.size() == best->first.size()) continue;
+            const bool is_first = ever_cheaper.empty();
+            if (!is_first && tiles.size() == ever_cheaper.back().first.size()) continue;
             // A few patches stand for all.
             constexpr Index most_planned = 5;
             const Index planned = std::min(tiles.size(), most_planned);
@@ -183,9 +184,10 @@ class MultipoleSum {
                 total += Way({gridding, *field_, tiles[i]}, problem_->range, flux_cycles).cycles();
             }
             total *= static_cast<double>(tiles.size()) / static_cast<double>(planned);
-            if (!best || total < best->second) best.emplace(tiles, total);
+            if (is_first || total < ever_cheaper.back().second)
+                ever_cheaper.emplace_back(tiles, total);
         }
-        return *best;
+        return ever_cheaper.back();
     }
 
     // Returns nothing if a patch is over its share of the budget.

@@ -69,7 +69,9 @@ class TreeSum {
                            .run(&near[starts[k]], starts[k + 1] - starts[k], executor);
         });
         T* sums = far.join_strips();
-        for (const auto& part : parts) part->add_to(bins, sums);
+        for (const auto& part : parts) {
+            if (part) part->add_to(bins, sums);
+        }
         executor.for_each_part(bins[0].count, [&](Index first, Index count) {
             patch_.write(bins.cells() + first, sums + first, count, out);
         });

@@ -68,10 +68,12 @@ class FluxSample {
         const double per_flux = (1 - even_share) * count / gross;
         cells_.reserve(count);
         double line = 0;
-        double point = 0.5;
+        Index drawn = 0;
         for_each_index(blocks, [&](const Index3& block) {
             const double chance = even + per_flux * bounds.gross_flux(block);
-            for (line += chance; point < std::min<double>(line, count); ++point) {
+            line += chance;
+            for (; drawn < count && static_cast<double>(drawn) + 0.5 < line; ++drawn) {
+                const double point = static_cast<double>(drawn) + 0.5;
                 const Region cells = frame.cells_of(block).within(field.target);
                 Index3 at = cells.lo;
                 for (int a = 0; a < 3; ++a) {
