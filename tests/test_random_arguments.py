@@ -270,7 +270,7 @@ CALLS = {
 }
 # Each argument, with those entries of JUNK that are valid for it after all.
 ARGUMENTS = {
-    nd.Grid: {"shape": "", "length": "None", "spacing": "None", "origin": "-1 0 tiny huge"},
+    nd.Grid: {"shape": "", "length": "None", "spacing": "None", "origin": "-1 0 tiny"},
     nd.Box: {"radius": ""},
     nd.Ball: {"radius": ""},
     nd.Gaussian: {"sigma": "", "truncate": "", "shift": "-1 0 tiny"},
