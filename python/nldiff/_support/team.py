@@ -3,6 +3,9 @@
 import math
 from typing import TypeVar
 
+from .native import core
+from .types import Field
+
 _T = TypeVar("_T")
 
 
@@ -26,3 +29,8 @@ class Team:
         """The largest value, or NaN if there is one."""
         values = self.share(float(value))
         return math.nan if any(map(math.isnan, values)) else max(values)
+
+    def largest(self, values: Field) -> float:
+        """The largest absolute value on any process, or NaN unless all are finite."""
+        own = core.largest(values)
+        return own if self.size == 1 else self.max(own)

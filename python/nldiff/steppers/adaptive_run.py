@@ -161,7 +161,7 @@ class AdaptiveRun(Run):
             self._renew_cusp_scales()
         if system.is_driven:
             return
-        if system.largest(self._present().rhs) == 0:
+        if system.team.largest(self._present().rhs) == 0:
             if self._is_evaluated():
                 self._rest.reached = True
             else:  # Only the predicted state is known to be at rest.
@@ -176,7 +176,7 @@ class AdaptiveRun(Run):
 
     def _speeds(self, point: Point) -> list[float]:
         """The largest |du/dt| of each species."""
-        speeds = list(map(self.system.largest, point.rhs))
+        speeds = list(map(self.system.team.largest, point.rhs))
         for species, tolerance, speed in zip(
             self.system.species, self._tolerances, speeds, strict=True
         ):

@@ -19,7 +19,7 @@ LEAST_RELATIVE_VALUE = 1e-3
 
 def magnitudes(system: System, state: Field) -> list[float]:
     """Each species' largest absolute value, or 1 for a field of zeros."""
-    return [system.largest(u) or 1.0 for u in state]
+    return [system.team.largest(u) or 1.0 for u in state]
 
 
 def probe_sizes(system: System, state: Field) -> list[float]:
@@ -81,7 +81,7 @@ def _perturbed_reactions(
     share = math.sqrt(np.finfo(state.dtype).eps)
     for index in range(len(state)) if only is None else only:
         moved, u = state.copy(), state[index]
-        magnitude = system.largest(u) or 1.0
+        magnitude = system.team.largest(u) or 1.0
         # Upwards, since many reactions are not defined below zero.
         size = magnitude if uniform else np.maximum(np.abs(u), LEAST_RELATIVE_VALUE * magnitude)
         moved[index] += share * size

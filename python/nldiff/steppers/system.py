@@ -300,10 +300,6 @@ class System:
         high = float(u.max(where=inside, initial=-math.inf))
         return join_bounds(self.team.share((low, high)))
 
-    def largest(self, values: Field) -> float:
-        """The largest absolute value on any process, or NaN unless all are finite."""
-        return self.team.max(core.largest(values))
-
     def totals(self, values: Sequence[Any]) -> list[float]:
         """The sums over all processes of each of these numbers."""
         if self.team.size == 1:
