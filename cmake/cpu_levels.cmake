@@ -9,8 +9,8 @@ elseif(NLDIFF_CPU_LEVELS STREQUAL "all" OR
   set(NLDIFF_LEVELS baseline v3 v4)
 elseif(NLDIFF_CPU_LEVELS MATCHES "^(default|host)$")
   file(CONFIGURE OUTPUT host_level.cpp CONTENT
-       "#include <cstdio>\n#include \"${PROJECT_SOURCE_DIR}/cpp/bindings/cpu_level.hpp\"
-        int main() { std::fputs(nldiff::bindings::best_cpu_level(), stdout); }\n")
+       "#include <cstdio>\n#include \"${PROJECT_SOURCE_DIR}/cpp/include/nldiff/detail/platform.hpp\"
+        int main() { std::fputs(nldiff::detail::best_cpu_level(), stdout); }\n")
   try_run(ran compiled "${PROJECT_BINARY_DIR}/host_level" "${PROJECT_BINARY_DIR}/host_level.cpp"
           RUN_OUTPUT_VARIABLE NLDIFF_LEVELS CXX_STANDARD 17)
   if(NLDIFF_CPU_LEVELS STREQUAL "default")

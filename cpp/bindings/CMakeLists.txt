@@ -4,7 +4,7 @@ find_package(pybind11 CONFIG REQUIRED)
 
 function(nldiff_add_module name)
   pybind11_add_module(${name} NO_EXTRAS ${ARGN})
-  target_link_libraries(${name} PRIVATE nldiff_flags)
+  target_link_libraries(${name} PRIVATE nldiff::nldiff nldiff_flags)
   # Export the entry point alone, so that no build's code can stand in for another's.
   if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
     file(CONFIGURE OUTPUT ${name}.map CONTENT "{ global: PyInit_${name}; local: *; };\n")
@@ -24,7 +24,6 @@ foreach(level IN LISTS NLDIFF_LEVELS)
   set(module _core_${level})
   nldiff_add_module(${module} ${glue} loops.cpp weights.cpp)
   set_target_properties(${module} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-  target_link_libraries(${module} PRIVATE nldiff::nldiff)
   target_compile_definitions(${module} PRIVATE NLDIFF_MODULE=${module}
                                                NLDIFF_VERSION="${PROJECT_VERSION}")
   nldiff_target_level(${module} ${level})

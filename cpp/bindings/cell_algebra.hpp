@@ -17,7 +17,7 @@ struct Mixture {
     std::vector<std::pair<double, const float*>> singles;
 };
 
-using Doubles [[gnu::vector_size(sizeof(detail::Vec<double>))]] = double;
+using Doubles = detail::PlainVector<double, detail::lanes<double>>;
 
 // A vector of doubles from values of either precision.
 template <class T>
@@ -35,7 +35,6 @@ void mix(const Mixture& mixture, const bool* mask, Index size, T* out) {
     constexpr Index width = detail::lanes<double>;
     constexpr Index block = 4;
     constexpr Index cells = block * width;
-    using Results [[gnu::vector_size(sizeof(T) * width)]] = T;
     static constexpr std::array<bool, cells> outside{};
 
     const auto sum_block = [&](Index i, Index count) NLDIFF_INLINE {
@@ -54,7 +53,7 @@ void mix(const Mixture& mixture, const bool* mask, Index size, T* out) {
         T* const to = count < cells ? rest.data() : out + i;
         NLDIFF_UNROLL
         for (Index b = 0; b < block; ++b) {
-            const auto results = __builtin_convertvector(sums[b], Results);
+            const auto results = detail::converted<detail::PlainVector<T, width>>(sums[b]);
             std::memcpy(to + b * width, &results, sizeof results);
         }
         if (count < cells) std::copy_n(to, count, out + i);

@@ -22,7 +22,7 @@ enum class Basis : std::uint8_t { fourier, cosine, sine, sine_beyond };
 class LineTransform {
   public:
     using T = float;
-    using Lanes [[gnu::vector_size(sizeof(T) * detail::lanes<T>)]] = T;
+    using Lanes = detail::PlainVector<T, detail::lanes<T>>;
 
     LineTransform(Basis basis, Index length) : basis_(basis), length_(length), plan_(gain()) {
         const double angle = std::acos(0.0) / static_cast<double>(length);

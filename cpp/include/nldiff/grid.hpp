@@ -26,10 +26,15 @@ constexpr Index flat_index(const Index3& n, Index z, Index y, Index x) {
 constexpr Index3 unflatten(const Index3& n, Index i) {
     return {i / (n[1] * n[2]), i / n[2] % n[1], i % n[2]};
 }
-template <class Container>
-Index ssize(const Container& container) {
-    return static_cast<Index>(container.size());
-}
+
+// An object, since a call of a function would also find C++20's std::ssize.
+struct SignedSize {
+    template <class Container>
+    Index operator()(const Container& container) const {
+        return static_cast<Index>(container.size());
+    }
+};
+inline constexpr SignedSize ssize{};
 
 // Everything runs on three axes (z, y, x). A 2-D grid takes z and x, since the loops stream along
 // z and vectorise along x.

@@ -11,16 +11,6 @@ namespace nldiff::detail {
 
 inline constexpr double log2_e = 1.4426950408889634;
 
-// The value, made at this point and once. Compilers like to move a chain of operations back into
-// one piece, and to repeat a load at each use.
-template <class V>
-NLDIFF_INLINE inline V in_order(V value) {
-#if defined(__SSE2__)
-    asm volatile("" : "+v"(value.data));
-#endif
-    return value;
-}
-
 // How the pair sum subtracts cells and adds up their weights.
 template <class T>
 struct FloatSums {

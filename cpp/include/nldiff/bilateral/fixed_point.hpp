@@ -4,9 +4,9 @@
 
 #include "nldiff/bilateral/lanes.hpp"
 
-#if defined(__AVX512BW__)
+#if defined(NLDIFF_AVX512BW)
 #define NLDIFF_WORDS(operation) _mm512_##operation
-#elif defined(__AVX2__) && !defined(__AVX512F__)
+#elif defined(NLDIFF_AVX2) && !defined(NLDIFF_AVX512)
 #define NLDIFF_WORDS(operation) _mm256_##operation
 #endif
 
@@ -128,7 +128,7 @@ class FixedBell {
     // Sixteen bytes, as often as a vector has room for them.
     NLDIFF_INLINE static V repeated(std::uint64_t low, std::uint64_t high) {
         using Pairs = Vec<std::uint64_t>;
-#if defined(__AVX512BW__)
+#if defined(NLDIFF_AVX512BW)
         return xsimd::bitwise_cast<Number>(Pairs(low, high, low, high, low, high, low, high));
 #else
         return xsimd::bitwise_cast<Number>(Pairs(low, high, low, high));

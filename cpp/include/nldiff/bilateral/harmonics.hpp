@@ -64,10 +64,10 @@ class Harmonics {
     // The first harmonic, and the second, which leads from each odd one to the next.
     void start() {
         // These take 4 x^2 - 1/2 for the angle pi x, which is within a quarter turn.
-        const auto angle = [](long double u) { return std::acos(-1.0L) * std::sqrt(u + 0.5L) / 2; };
-        static const Curve shared_cos([&](long double u) { return std::cos(angle(u)); });
+        const auto angle = [](double u) { return std::acos(-1.0) * std::sqrt(u + 0.5) / 2; };
+        static const Curve shared_cos([&](double u) { return std::cos(angle(u)); });
         static const Curve shared_sinc(
-            [&](long double u) { return std::sin(angle(u)) / std::sqrt(u + 0.5L); });
+            [&](double u) { return std::sin(angle(u)) / std::sqrt(u + 0.5); });
         const Curve cosine = shared_cos;
         const Curve sinc = shared_sinc;
         const Interval& range = tile_->range(0);

@@ -120,9 +120,9 @@ class PixelsOf final : public Pixels {
     void survey_blocks(const P* values, Index count, Index channels, Survey* found) const {
         const Index block = survey_block * image_.cell_stride;
         std::vector<P> extremes(3 * block, 0);
-        P* __restrict lo = extremes.data();
-        P* __restrict hi = lo + block;
-        P* __restrict poison = hi + block;
+        P* NLDIFF_RESTRICT lo = extremes.data();
+        P* NLDIFF_RESTRICT hi = lo + block;
+        P* NLDIFF_RESTRICT poison = hi + block;
         std::fill_n(lo, block, std::numeric_limits<P>::max());
         std::fill_n(hi, block, std::numeric_limits<P>::lowest());
         for (const P* end = values + count; values < end; values += block) {
@@ -142,7 +142,7 @@ class PixelsOf final : public Pixels {
     }
 
     template <class T>
-    void read_as(Index first, Index count, T* __restrict to, Index stride) const {
+    void read_as(Index first, Index count, T* NLDIFF_RESTRICT to, Index stride) const {
         const Index channels = image_.count;
         const Index step = image_.cell_stride;
         if (is_packed() && stride == channels) {
@@ -180,7 +180,7 @@ class PixelsOf final : public Pixels {
         const bool packed = is_packed();
         for (Index c = 0; c < (packed ? 1 : channels); ++c) {
             const P* from = image_.data + at(first, c);
-            P* __restrict to = out_ + at(first, c);
+            P* NLDIFF_RESTRICT to = out_ + at(first, c);
             if (packed) {
                 for (Index i = 0; i < count * channels; ++i) to[i] = changed(from[i], changes[i]);
             } else {

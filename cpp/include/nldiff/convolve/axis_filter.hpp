@@ -99,7 +99,7 @@ class AxisFilter {
 
     // A walk down a column is no stream that the processor can see, so ask for the next column.
     NLDIFF_INLINE static Vec<T> load_and_prefetch(const T* from) {
-        __builtin_prefetch(from + cache_line<T>);
+        prefetch<1>(from + cache_line<T>);
         return load(from);
     }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "nldiff/convolve/convolve.hpp"
+#include "nldiff/detail/compensated_sum.hpp"
 
 namespace nldiff::detail {
 
@@ -58,15 +59,18 @@ class NeighbourMass {
   private:
     static std::vector<double> along_axis(const std::vector<double>& weights, const Layout& layout,
                                           int axis) {
-        std::vector<long double> before(weights.size() + 1);
-        for (std::size_t k = 0; k < weights.size(); ++k) before[k + 1] = before[k] + weights[k];
-        std::vector<double> mass(layout.target.extent(axis), static_cast<double>(before.back()));
+        std::vector<CompensatedSum> before(weights.size() + 1);
+        for (std::size_t k = 0; k < weights.size(); ++k) {
+            before[k + 1] = before[k];
+            before[k + 1].add(weights[k]);
+        }
+        std::vector<double> mass(layout.target.extent(axis), before.back().value());
         for (Index i = 0; i < ssize(mass) && !layout.wraps[axis]; ++i) {
             // Weight k brings the cell `from - k` to this one.
             const Index from = layout.target.lo[axis] + i + ssize(weights) / 2;
             const Index first = std::max<Index>(from - layout.shape[axis] + 1, 0);
             const Index last = std::min(from + 1, ssize(weights));
-            mass[i] = static_cast<double>(before[last] - before[first]);
+            mass[i] = before[last].since(before[first]);
         }
         return mass;
     }

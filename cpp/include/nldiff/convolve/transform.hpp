@@ -16,7 +16,7 @@ namespace nldiff::detail {
 // interface would copy every line value by value, even where the lanes lie side by side.
 struct Transform {
     static constexpr Index width = lanes<double>;
-    using Lanes [[gnu::vector_size(sizeof(double) * width)]] = double;
+    using Lanes = PlainVector<double, width>;
     using Complex = pocketfft::detail::cmplx<Lanes>;
 
     explicit Transform(const Index3& shape)

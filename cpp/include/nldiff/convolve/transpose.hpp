@@ -8,7 +8,7 @@ namespace nldiff::detail {
 // Lane l of vector i becomes lane i of vector l.
 template <class T>
 NLDIFF_INLINE inline void transpose(std::array<Vec<T>, lanes<T>>& block) {
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
     // xsimd would swap the values one by one in memory. Each round here interleaves the first half
     // of the vectors with the second, and log2(lanes) rounds transpose them.
     constexpr Index half = lanes<T> / 2;

@@ -5,9 +5,11 @@
 // a loop, update its constants here and run bench/auto.py.
 #pragma once
 
+#include "nldiff/detail/platform.hpp"
+
 namespace nldiff::detail::cost {
 
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
 inline constexpr bool widest_vectors = true;
 #else
 inline constexpr bool widest_vectors = false;

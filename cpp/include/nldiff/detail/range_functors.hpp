@@ -32,7 +32,7 @@ NLDIFF_INLINE inline Vec<Bits<T>> bits_of(const Vec<T>& value) {
 template <class T>
 NLDIFF_INLINE inline Vec<T> look_up(const T* table, const Vec<Bits<T>>& index) {
     alignas(64) std::array<Bits<T>, lanes<T>> at{};
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
     // In halves, since a small load cannot be served from the upper half of a pending store.
     auto* halves = reinterpret_cast<__m256i*>(at.data());
     _mm256_store_si256(halves, _mm512_castsi512_si256(index));
@@ -40,17 +40,17 @@ NLDIFF_INLINE inline Vec<T> look_up(const T* table, const Vec<Bits<T>>& index) {
 #else
     index.store_aligned(at.data());
 #endif
-    asm("" : "+m"(at));  // or the compiler extracts the lanes by shuffles
+    through_memory(at);  // or the compiler extracts the lanes by shuffles
     return std::apply([=](auto... i) NLDIFF_INLINE { return Vec<T>(table[i]...); }, at);
 }
 
 // Entry k of the result is table[4 * index + k], lane by lane.
 NLDIFF_INLINE inline std::array<Vec<double>, 4> look_up_four(const double* table,
                                                              const Vec<std::int64_t>& index) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(NLDIFF_AVX2) && !defined(NLDIFF_AVX512)
     alignas(32) std::array<std::int64_t, 4> at{};
     (index << 2).store_aligned(at.data());
-    asm("" : "+m"(at));
+    through_memory(at);
     std::array<Vec<double>, 4> entries;
     NLDIFF_UNROLL
     for (int k = 0; k < 4; k += 2) {
@@ -75,30 +75,23 @@ class Polynomial {
   public:
     template <class Function>
     explicit Polynomial(const Function& function) {
-        using Series = std::array<long double, terms + 1>;
-        const long double pi = std::acos(-1.0L);
-        Series samples{};
-        for (int j = 0; j < terms; ++j)
-            samples[j] = function(std::cos(pi * (j + 0.5L) / terms) / 2);
-        Series total{};
-        Series previous{};
-        Series chebyshev{1};
-        for (int k = 0; k < terms; ++k) {
-            long double weight = 0;
-            for (int j = 0; j < terms; ++j) {
-                weight += samples[j] * std::cos(pi * k * (j + 0.5L) / terms);
-            }
-            const long double twice = k == 0 ? 1 : 2;
-            Series next{};
-            for (int i = 0; i < terms; ++i) {
-                total[i] += twice * weight / terms * chebyshev[i];
-                next[i + 1] += 2 * twice * chebyshev[i];
-                next[i] -= previous[i];
-            }
-            previous = chebyshev;
-            chebyshev = next;
+        // The algorithm of Bjorck and Pereyra. With the points in ascending order, it adds hardly
+        // any error to that of the samples.
+        std::array<double, terms> x{};
+        std::array<double, terms> c{};
+        for (int j = 0; j < terms; ++j) {
+            // Rounded so that the function can shift it to [1, 2] exactly.
+            x[j] = (1.5 - std::cos(std::acos(-1.0) * (j + 0.5) / terms) / 2) - 1.5;
+            c[j] = function(x[j]);
         }
-        for (int i = 0; i < terms; ++i) coefficients_[i] = static_cast<T>(total[i]);
+        // Divided differences give Newton's form, which is then multiplied out.
+        for (int k = 1; k < terms; ++k) {
+            for (int j = terms - 1; j >= k; --j) c[j] = (c[j] - c[j - 1]) / (x[j] - x[j - k]);
+        }
+        for (int k = terms - 2; k >= 0; --k) {
+            for (int j = k; j < terms - 1; ++j) c[j] -= x[k] * c[j + 1];
+        }
+        for (int j = 0; j < terms; ++j) coefficients_[j] = static_cast<T>(c[j]);
     }
 
     // Even and odd powers apart, to halve the chain of dependent operations.
@@ -183,12 +176,13 @@ class PowerOf {
     static constexpr double largest_exponent = 6;
 
     explicit PowerOf(double exponent)
-        : of_mantissa_([&](long double x) { return std::pow(1.5L + x, exponent); }) {
-        const auto power_of_two = [&](double e) {
-            const long double power = std::exp2(static_cast<long double>(exponent) * e);
-            return static_cast<T>(std::min<long double>(power, std::numeric_limits<T>::max()));
+        : of_mantissa_([&](double x) { return std::pow(1.5 + x, exponent); }) {
+        const auto power_of_two = [&](int e) {
+            // exp2(exponent * e) would magnify the rounding of the product.
+            const double power = std::pow(std::ldexp(1.0, e), exponent);
+            return static_cast<T>(std::min<double>(power, std::numeric_limits<T>::max()));
         };
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
         // A table for each hexadecimal digit of e fits in registers. The digits are centred,
         // and the top one is applied in two halves, so that no factor overflows before its time.
         for (int digit = 0; digit < 16; ++digit) {
@@ -214,7 +208,7 @@ class PowerOf {
     // `e` is the biased exponent of s.
     NLDIFF_INLINE Vec<T> times_binade(const Vec<T>& value, const Vec<Bits<T>>& e,
                                       [[maybe_unused]] const Vec<T>& s) const {
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
         const T* t = table_.data();
         const auto digits = e + (wide ? 128 : 0);
         if constexpr (wide) {
@@ -233,7 +227,7 @@ class PowerOf {
     }
 
     Polynomial<T, wide ? 20 : 10> of_mantissa_;
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
     std::array<T, 48> table_{};
 #else
     std::array<T, std::size_t{2} * std::numeric_limits<T>::max_exponent> table_{};
@@ -268,7 +262,7 @@ class BellOf {
     using Exp2 = Polynomial<T, sizeof(T) == sizeof(double) ? 12 : 6>;
 
     static const Exp2& exp2_polynomial() {
-        static const Exp2 polynomial([](long double x) { return std::exp2(x); });
+        static const Exp2 polynomial([](double x) { return std::exp2(x); });
         return polynomial;
     }
 

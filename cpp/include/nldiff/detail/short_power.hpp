@@ -34,7 +34,7 @@ class ShortPowerOf {
     static constexpr std::uint32_t fraction = (1U << unsigned{first_bit}) - 1;
 
     ShortPowerOf(double power, int)
-        : of_mantissa_([&](long double x) { return std::pow(1.5L + x, power); }) {
+        : of_mantissa_([&](double x) { return std::pow(1.5 + x, power); }) {
         // The factor of a digit with value d. The sign is the highest bit of the top digit.
         const auto factor = [&](Index place, Index d) {
             if (place < 2)
@@ -45,7 +45,7 @@ class ShortPowerOf {
         };
         constexpr double largest = std::numeric_limits<float>::max();
         for (Index i = 0; i < ssize(table_); ++i) {
-#if defined(__AVX2__)
+#if defined(NLDIFF_AVX2)
             const double entry = factor(i / lanes<float>, i % 8);
 #else
             const double entry = factor(0, i % 8) * factor(1, i / 8 % 8) * factor(2, i / 64);
@@ -54,11 +54,11 @@ class ShortPowerOf {
         }
     }
 
-#if defined(__AVX2__)
+#if defined(NLDIFF_AVX2)
     template <int place>
     NLDIFF_INLINE Vec<float> of_digit(const Digits& bits) const {
         const Vec<float> entries = load(&table_[place * lanes<float>]);
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
         return _mm512_permutexvar_ps(bits >> (first_bit + 3 * place), entries);
 #else
         return _mm256_permutevar8x32_ps(entries, bits >> (first_bit + 3 * place));

@@ -1,16 +1,5 @@
-// Vectors, aligned buffers and the floating-point mode.
+// Vectors and aligned buffers.
 #pragma once
-
-// GCC 12 warns about the deliberately undefined values inside its own AVX-512 intrinsics.
-#if defined(__SSE2__)
-#pragma GCC diagnostic push
-#pragma GCC diagnostic ignored "-Wuninitialized"
-#if !defined(__clang__)
-#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
-#endif
-#include <immintrin.h>
-#pragma GCC diagnostic pop
-#endif
 
 #include <algorithm>
 #include <cmath>
@@ -19,27 +8,12 @@
 #include <limits>
 #include <memory>
 #include <new>
-#include <xsimd/xsimd.hpp>
 
-#if defined(__linux__)
-#include <sys/mman.h>
-#endif
-
-#if defined(__SANITIZE_ADDRESS__)
-#include <sanitizer/asan_interface.h>
-#endif
-
+#include "nldiff/detail/platform.hpp"
 #include "nldiff/grid.hpp"
 
-// Register blocking only works where the compiler inlines and unrolls all of a block. Under a
-// sanitizer, that would only multiply the build time.
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-#define NLDIFF_INLINE
-#define NLDIFF_UNROLL
-#else
-#define NLDIFF_INLINE __attribute__((always_inline))
-#define NLDIFF_UNROLL _Pragma("GCC unroll 32")
-#endif
+// This comes after platform.hpp, which silences false warnings about the intrinsics.
+#include <xsimd/xsimd.hpp>
 
 namespace nldiff::detail {
 
@@ -51,12 +25,6 @@ inline constexpr Index lanes = static_cast<Index>(Vec<T>::size);
 
 template <class T>
 inline constexpr Index cache_line = 64 / sizeof(T);
-
-#if defined(__AVX512F__) || defined(__aarch64__)
-inline constexpr bool many_registers = true;
-#else
-inline constexpr bool many_registers = false;
-#endif
 
 inline constexpr double epsilon = std::numeric_limits<double>::epsilon();
 // The largest relative error of one rounding to single precision.
@@ -84,21 +52,13 @@ NLDIFF_INLINE inline void store(T* to, const Vec<T>& value) {
 
 template <class T>
 NLDIFF_INLINE inline Vec<T> zero_if_absent(const Vec<T>& value) {
-#if defined(__SSE2__) && !defined(__AVX512F__)
+#if defined(NLDIFF_SSE2) && !defined(NLDIFF_AVX512)
     // A mask is cheaper than a blend. NaN alone differs from itself.
     return value & Vec<T>((value == value).data);  // NOLINT(misc-redundant-expression)
 #else
     return xsimd::select(xsimd::isnan(value), Vec<T>(0), value);
 #endif
 }
-
-#if defined(__AVX512F__)
-#define NLDIFF_X86(operation) _mm512_##operation
-#elif defined(__AVX__)
-#define NLDIFF_X86(operation) _mm256_##operation
-#elif defined(__SSE2__)
-#define NLDIFF_X86(operation) _mm_##operation
-#endif
 
 // The lesser and the greater of two values, or the second if the first is NaN.
 #if defined(NLDIFF_X86)
@@ -108,7 +68,6 @@ NLDIFF_INLINE inline Vec<double> lesser(const Vec<double>& a, const Vec<double>&
 NLDIFF_INLINE inline Vec<double> greater(const Vec<double>& a, const Vec<double>& b) {
     return NLDIFF_X86(max_pd)(a, b);
 }
-#undef NLDIFF_X86
 #endif
 
 template <class T>
@@ -124,7 +83,7 @@ NLDIFF_INLINE inline Vec<T> greater(const Vec<T>& a, const Vec<T>& b) {
 template <class T>
 NLDIFF_INLINE inline Vec<T> load_first(const T* from, Index count, T filler = 0) {
     if (count >= lanes<T>) return load(from);
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
     const auto live = (1U << static_cast<unsigned>(count)) - 1;
     if constexpr (sizeof(T) == sizeof(double)) {
         return _mm512_mask_loadu_pd(Vec<T>(filler), static_cast<__mmask8>(live), from);
@@ -258,43 +217,14 @@ class Buffer {
         void* const memory = ::operator new(room);
         void* start = memory;
         std::align(alignment, bytes, start, room);
-#if defined(__SANITIZE_ADDRESS__)
-        ASAN_POISON_MEMORY_REGION(memory, static_cast<char*>(start) - static_cast<char*>(memory));
-        ASAN_POISON_MEMORY_REGION(static_cast<char*>(start) + bytes, room - bytes);
-#endif
-#if defined(MADV_HUGEPAGE)
-        // Faulting in small pages would cost as much as a light pass over the array.
-        void* pages = start;
-        if (bytes >= (4U << 20U) && std::align(4096, 1, pages, bytes) != nullptr) {
-            madvise(pages, bytes, MADV_HUGEPAGE);
-        }
-#endif
+        forbid_access(memory, static_cast<char*>(start) - static_cast<char*>(memory));
+        forbid_access(static_cast<char*>(start) + bytes, room - bytes);
+        prefer_huge_pages(start, bytes);
         return {static_cast<T*>(start), Release{memory}};
     }
 
     std::unique_ptr<T, Release> data_;
     Index size_ = 0;
-};
-
-// While this lives, the thread reads and writes subnormal numbers as zero. Gaussian tails are full
-// of them, and x86 takes about a hundred cycles over each.
-class FlushSubnormals {
-  public:
-#if defined(__SSE2__)
-    FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | flush_to_zero | read_as_zero); }
-    ~FlushSubnormals() { _mm_setcsr(saved_); }
-#else
-    FlushSubnormals() {}
-#endif
-    FlushSubnormals(const FlushSubnormals&) = delete;
-    FlushSubnormals& operator=(const FlushSubnormals&) = delete;
-
-#if defined(__SSE2__)
-  private:
-    static constexpr unsigned flush_to_zero = 0x8000;
-    static constexpr unsigned read_as_zero = 0x0040;
-    unsigned saved_;
-#endif
 };
 
 }  // namespace nldiff::detail

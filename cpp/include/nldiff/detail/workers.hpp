@@ -14,9 +14,7 @@
 #include <thread>
 #include <vector>
 
-#if defined(__unix__) || defined(__APPLE__)
-#include <pthread.h>
-#endif
+#include "nldiff/detail/platform.hpp"
 
 namespace nldiff::detail {
 
@@ -114,9 +112,7 @@ class Crew {
                 lock_and_dismiss();
                 unlock();
             });
-#if defined(__unix__) || defined(__APPLE__)
-            pthread_atfork(lock_and_dismiss, unlock, unlock);
-#endif
+            around_forks(lock_and_dismiss, unlock);
             return new Pool;
         }();
         return *shared;

@@ -1,6 +1,7 @@
 // What the exact sum is known to satisfy, imposed on an approximation of it.
 #pragma once
 
+#include "nldiff/detail/compensated_sum.hpp"
 #include "nldiff/low_rank/pieces.hpp"
 #include "nldiff/problem.hpp"
 
@@ -170,8 +171,8 @@ inline double restore_mass(const Problem& problem, const Field& field, double* o
     const Index size = field.target.size();
     for (Index i = 0; i < size && field.wanted != nullptr; ++i)
         out[i] = field.wanted[i] != 0 ? out[i] : 0;
-    long double excess = 0;
-    long double norm = 0;
+    CompensatedSum excess;
+    CompensatedSum norm;
     constexpr Index block = 1024;  // Longer sums in double would lose the mass's last digits.
     for (Index start = 0; start < size; start += block) {
         Vec<double> sum(0);
@@ -181,16 +182,16 @@ inline double restore_mass(const Problem& problem, const Field& field, double* o
             sum += value;
             magnitude += xsimd::abs(value);
         }
-        excess += xsimd::reduce_add(sum);
-        norm += xsimd::reduce_add(magnitude);
+        excess.add(xsimd::reduce_add(sum));
+        norm.add(xsimd::reduce_add(magnitude));
     }
-    if (problem.closed && norm > 0) {
-        const Vec<double> share(static_cast<double>(excess / norm));
+    if (problem.closed && norm.value() > 0) {
+        const Vec<double> share(excess.value() / norm.value());
         map(
             out, size, [=](auto value) { return xsimd::fnma(share, xsimd::abs(value), value); },
             out);
     }
-    return static_cast<double>(norm);
+    return norm.value();
 }
 
 }  // namespace nldiff::detail

@@ -49,7 +49,7 @@ class PiecewiseTable {
 // Lane i is the sum over the lanes of vectors[i], which this overwrites.
 template <class T>
 NLDIFF_INLINE inline Vec<T> lane_sums(std::array<Vec<T>, lanes<T>>& vectors) {
-#if defined(__AVX512F__)
+#if defined(NLDIFF_AVX512)
     // xsimd 14's haddp returns these in the wrong order.
     if constexpr (std::is_same_v<T, float>) {
         const __m512i even =

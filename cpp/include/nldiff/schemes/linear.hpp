@@ -12,7 +12,7 @@ inline void prefetch_next(const double* array, const Region& covered, const Segm
     if (cells.z + 1 >= covered.hi[0] || covered.extent(1) > 1 || covered.size() <= most_cached)
         return;
     const double* row = array + covered.offset(cells.z + 1, cells.y, cells.x);
-    for (Index x = 0; x < cells.count; x += 8) __builtin_prefetch(row + x, 0, 2);
+    for (Index x = 0; x < cells.count; x += 8) prefetch<2>(row + x);
 }
 
 // A signal of function(u), which is zero at absent cells.
