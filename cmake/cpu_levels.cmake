@@ -2,34 +2,49 @@
 set(NLDIFF_CPU_LEVELS "default" CACHE STRING
     "default (the baseline and this host's best), host, all, or a list of baseline, v3, v4")
 
+set(NLDIFF_FLAGS_baseline "")
+set(NLDIFF_FLAGS_v3 -march=x86-64-v3 -mtune=haswell ${NLDIFF_AVX_FLAGS})
+set(NLDIFF_FLAGS_v4 -march=x86-64-v4 -mtune=skylake-avx512 -mprefer-vector-width=512
+                    ${NLDIFF_AVX_FLAGS})
+
 if(NOT CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  set(NLDIFF_LEVELS baseline)
+  set(wanted baseline)
 elseif(NLDIFF_CPU_LEVELS STREQUAL "all" OR
        (CMAKE_CROSSCOMPILING AND NLDIFF_CPU_LEVELS STREQUAL "default"))
-  set(NLDIFF_LEVELS baseline v3 v4)
+  set(wanted baseline v3 v4)
 elseif(NLDIFF_CPU_LEVELS MATCHES "^(default|host)$")
-  file(CONFIGURE OUTPUT host_level.cpp CONTENT
-       "#include <cstdio>\n#include \"${PROJECT_SOURCE_DIR}/cpp/include/nldiff/detail/platform.hpp\"
-        int main() { std::fputs(nldiff::detail::best_cpu_level(), stdout); }\n")
-  try_run(ran compiled "${PROJECT_BINARY_DIR}/host_level" "${PROJECT_BINARY_DIR}/host_level.cpp"
-          RUN_OUTPUT_VARIABLE NLDIFF_LEVELS CXX_STANDARD 17)
-  if(NLDIFF_CPU_LEVELS STREQUAL "default")
-    list(PREPEND NLDIFF_LEVELS baseline)
-    list(REMOVE_DUPLICATES NLDIFF_LEVELS)
+  execute_process(COMMAND ${CMAKE_CROSSCOMPILING_EMULATOR} "${NLDIFF_HOST_LEVEL_PROGRAM}"
+                  OUTPUT_VARIABLE wanted)
+  if(NLDIFF_CPU_LEVELS STREQUAL "default" OR NOT wanted)
+    list(PREPEND wanted baseline)
   endif()
 else()
-  set(NLDIFF_LEVELS ${NLDIFF_CPU_LEVELS})
+  set(wanted ${NLDIFF_CPU_LEVELS})
 endif()
+
+set(NLDIFF_LEVELS "")
+foreach(level IN LISTS wanted)
+  if(NOT DEFINED NLDIFF_FLAGS_${level})
+    message(FATAL_ERROR "NLDIFF_CPU_LEVELS has '${level}'; use baseline, v3 or v4")
+  elseif(NOT level STREQUAL "baseline")
+    list(JOIN NLDIFF_FLAGS_${level} " " flags)
+    check_cxx_compiler_flag("${flags}" NLDIFF_BUILDS_${level})
+    if(NOT NLDIFF_BUILDS_${level})
+      set(refusal "${CMAKE_CXX_COMPILER} refuses ${flags}. Set CXX to GCC 11, Clang 14 or later")
+      if(level IN_LIST NLDIFF_CPU_LEVELS)
+        message(FATAL_ERROR "${refusal}, or take ${level} out of NLDIFF_CPU_LEVELS.")
+      endif()
+      message(WARNING "${refusal} for full speed. The slower baseline is built instead.")
+      set(level baseline)
+    endif()
+  endif()
+  if(NOT level IN_LIST NLDIFF_LEVELS)
+    list(APPEND NLDIFF_LEVELS ${level})
+  endif()
+endforeach()
 list(GET NLDIFF_LEVELS -1 NLDIFF_BEST_LEVEL)
 message(STATUS "nldiff: building for ${NLDIFF_LEVELS}")
 
 function(nldiff_target_level target level)
-  if(level STREQUAL "v3")
-    target_compile_options(${target} PRIVATE -march=x86-64-v3 -mtune=haswell)
-  elseif(level STREQUAL "v4")
-    target_compile_options(${target} PRIVATE -march=x86-64-v4 -mtune=skylake-avx512
-                                             -mprefer-vector-width=512)
-  elseif(NOT level STREQUAL "baseline")
-    message(FATAL_ERROR "NLDIFF_CPU_LEVELS has '${level}'; use baseline, v3 or v4")
-  endif()
+  target_compile_options(${target} PRIVATE ${NLDIFF_FLAGS_${level}})
 endfunction()

@@ -2,8 +2,10 @@
 // processor's intrinsics, under the macros for instruction sets that are defined here.
 #pragma once
 
-#if !defined(__GNUC__) && !defined(__clang__)
-#error "nldiff needs the vector extensions of GCC or Clang. On Windows, use MinGW-w64's GCC."
+#if !defined(__clang__) && (!defined(__GNUC__) || __GNUC__ < 9)
+#error "nldiff needs GNU vector extensions. Use GCC 11, Clang 14 or later; on Windows, MinGW-w64."
+#elif __cplusplus < 201703L
+#error "nldiff needs C++17. Compile with -std=c++17 or later."
 #endif
 
 #include <cstddef>
@@ -26,6 +28,16 @@
 #if defined(__unix__) || defined(__APPLE__)
 #include <pthread.h>
 #include <sys/mman.h>
+#endif
+
+// windows.h defines these two words away, and its own headers use them only as NEAR and FAR.
+#if defined(_WIN32) && defined(far)
+#undef near
+#undef far
+#undef NEAR
+#undef FAR
+#define NEAR
+#define FAR
 #endif
 
 #if defined(__SANITIZE_ADDRESS__)
