@@ -12,7 +12,7 @@ from ...ranges import Linear, PLaplacian
 from ..differences import pattern
 from ..method import Point
 from ..stiff.diagnosis import Diagnosis
-from ..stiff.krylov import largest, norm
+from ..stiff.krylov import norm
 from ..stiff.linear_part import LinearPart
 from ..system import NotFiniteError, System
 from .islands import Islands
@@ -47,7 +47,7 @@ class Equation:
         if system.reaction is not None:
             reaction = self.reaction(state)
             rhs += reaction
-        if not math.isfinite(largest(self.team, rhs)):
+        if not math.isfinite(self.team.largest(rhs)):
             raise NotFiniteError
         return Point(0.0, state, rhs, reaction)
 
@@ -81,7 +81,7 @@ class Equation:
 
     def sizes(self, state: Field) -> Float64:
         """Each species' largest absolute value."""
-        return np.array([largest(self.team, row) for row in state])
+        return np.array([self.team.largest(row) for row in state])
 
     def norms(self, state: Field) -> Float64:
         """Each species' Euclidean norm, without squares that overflow or vanish."""

@@ -14,7 +14,6 @@ from ..._support.limits import require_memory
 from ..._support.types import Field
 from ...solution import Stats
 from ..loop import Outcome, inside_from
-from ..stiff.krylov import largest
 from ..system import NotFiniteError, System
 from .equation import Equation
 from .pursuit import Pursuit
@@ -50,7 +49,7 @@ def search(system: System, u0: Field, rtol: float) -> Outcome:
             start = equation.point(state)
             _require_constant_forcing(equation.system, state, is_timed)
             equation.system.forgives_overflow = True
-            if largest(system.team, start.rhs) > 0:
+            if system.team.largest(start.rhs) > 0:
                 if (found := without_a_run(equation, start)) is None:
                     pursuit = Pursuit(system, equation, start)
                     found = pursuit.settle(), pursuit.finish
@@ -96,7 +95,7 @@ def _require_constant_forcing(system: System, state: Field, is_timed: bool) -> N
         return
     first = system.rhs(0.0, state)
     for t in PROBE_TIMES:
-        change = largest(system.team, system.rhs(t, state) - first)
+        change = system.team.largest(system.rhs(t, state) - first)
         if change > 0 or math.isnan(change):
             raise ValueError(
                 f"the reaction or the boundary data differ between t = 0 and t = {t:g}, but a "

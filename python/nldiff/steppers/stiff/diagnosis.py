@@ -13,7 +13,6 @@ from ..species import is_linear
 from ..system import System
 from ..tolerance import round_up
 from .invariants import Invariants
-from .krylov import largest
 from .linear_part import LinearPart
 
 POWER_ITERATIONS = 3
@@ -134,9 +133,9 @@ class Diagnosis:
         growths = []
         for _ in range(POWER_ITERATIONS):
             v = product(v)
-            if not math.isfinite(growth := largest(self.system.team, v)):
+            if not math.isfinite(growth := self.system.team.largest(v)):
                 v[~np.isfinite(v)] = 0
-                growth = largest(self.system.team, v)
+                growth = self.system.team.largest(v)
             growths.append(growth)
             if growths[-1] == 0:
                 return 0.0
@@ -164,7 +163,7 @@ class Diagnosis:
             return 0.0
         change -= point.reaction
         change[~(np.isfinite(change) & counts)] = 0
-        rates = [largest(system.team, row) / p for row, p in zip(change, self._probes, strict=True)]
+        rates = [system.team.largest(row) / p for row, p in zip(change, self._probes, strict=True)]
         return round_up(max(rates))
 
     @cached_property

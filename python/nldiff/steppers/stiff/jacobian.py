@@ -12,7 +12,7 @@ from ..differences import local_derivatives, probe_sizes
 from ..method import Point, combine
 from ..species import is_linear
 from .diagnosis import Diagnosis
-from .krylov import RESTART, Linear, gmres, largest, norm
+from .krylov import RESTART, Linear, gmres, norm
 from .linear_part import damping
 from .series import TAIL_ACCURACY, Polynomial
 
@@ -62,7 +62,7 @@ class ShiftedJacobian:
         system = self._system
         units = np.reshape(allowed, (-1,) + (1,) * len(system.shape))
         # With a unit that is not far below its values, no square of a species can overflow.
-        sizes = np.reshape([largest(system.team, row) for row in b], units.shape)
+        sizes = np.reshape([system.team.largest(row) for row in b], units.shape)
         units = np.maximum(units, np.finfo(b.dtype).eps ** 2 * sizes).astype(b.dtype)
 
         def product(v: Field) -> Field:
@@ -98,7 +98,7 @@ class ShiftedJacobian:
         if not self._is_nonlocal:
             return times(self._derivatives, v)
         system, (raised, base) = self._system, self._raised
-        step = max(largest(system.team, row) / p for row, p in zip(v, self._probes, strict=True))
+        step = max(system.team.largest(row) / p for row, p in zip(v, self._probes, strict=True))
         if not step > 0:
             return v * step
         moved = combine(raised, [1 / step], [v])
@@ -142,7 +142,7 @@ class ShiftedJacobian:
         spread = system.species[index].spread(*system.bounds(index, u))
         eps = float(np.finfo(u.dtype).eps)
         probe = max(eps ** (1 / 2) * spread, eps ** (1 / 3) * self._probes[index])
-        step = largest(system.team, v) / probe or 1.0
+        step = system.team.largest(v) / probe or 1.0
         return (self._nonlinear_exchange(index, u + v / step) - self._differenced[index]) * step
 
     def _invert_locally(self, rates: list[float]) -> Any:

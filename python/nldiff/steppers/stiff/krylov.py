@@ -45,10 +45,6 @@ def norm(team: Team, a: Field) -> float:
     return math.sqrt(inner(team, a, a))
 
 
-def largest(team: Team, a: Field) -> float:
-    return team.max(core.largest(a))
-
-
 @dataclass
 class Spectrum:
     """What solves have shown of the least eigenvalue of a preconditioned matrix, up to 1.
@@ -81,7 +77,7 @@ def conjugate_gradients(
     It stops once the residual is `rtol` of b. With a `spectrum`, which it updates, it stops once
     the error is about `rtol` of the solution.
     """
-    unit = largest(team, b)  # Squares of the values themselves might overflow.
+    unit = team.largest(b)  # Squares of the values themselves might overflow.
     if unit == 0:
         return np.zeros_like(b)
     residual, x = b / unit, np.zeros_like(b)

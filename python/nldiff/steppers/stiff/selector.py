@@ -84,6 +84,8 @@ class Times:
     planned: float
     longest: float
     to_end: float
+    # How many times its own size the most restless species has changed by.
+    turnover: float = 0.0
 
     @property
     def limiting(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._support.types import Field, Float64
 from ..method import combine
 from ..tolerance import round_up
-from .krylov import largest, norm
+from .krylov import norm
 from .linear_part import LinearPart
 from .propagators import (
     DOUBLE,
@@ -85,7 +85,7 @@ class _Series(Propagator):
     def _measure(self, v: Field) -> tuple[float, float]:
         """The largest size of a field, and its root mean square."""
         team = self._part.system.team
-        unit = largest(team, v)
+        unit = team.largest(v)
         if not 0 < unit < math.inf:
             return unit, unit
         # Squares of the values themselves might overflow.
@@ -242,7 +242,7 @@ class Damped(Rational):
 
     def add(self, v: Field, rows: Sequence[int], sums: Sequence[Sum], allowed: float) -> list[Sum]:
         # In a closed pocket, nothing damps the round-off of v's mean.
-        drift = POCKET_ULPS * EPSILON[v.dtype] * self._duration * largest(self._part.system.team, v)
+        drift = POCKET_ULPS * EPSILON[v.dtype] * self._duration * self._part.system.team.largest(v)
         if drift > allowed:
             self.excess += drift
         return super().add(self._solve(v, _least_rtol(v)), rows, sums, allowed)
