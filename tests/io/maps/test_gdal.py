@@ -6,7 +6,11 @@ import pytest
 import rasterio
 import tifffile
 
+import nldiff as nd
+from nldiff.io.fields import read_picture
+from nldiff.io.images.formats import write_image
 from nldiff.io.maps.gdal import band_gaps, open_raster, replacing
+from nldiff.io.maps.geotiff import Band, write_geotiff
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 # A virtual raster whose source is a file of the test's own.
@@ -85,6 +89,18 @@ def test_a_name_need_not_be_utf8(raster):
     notes = '<PAMRasterBand band="1"><NoDataValue>6</NoDataValue></PAMRasterBand>'
     path.with_suffix(".tif.aux.xml").write_text(f"<PAMDataset>{notes}</PAMDataset>")
     assert gaps_of(path).sum() == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such names")
+@pytest.mark.parametrize("name", [b"\xe9t\xe9.tif", b"\xe9t\xe9.d\xe9/out.tif"])
+def test_a_geotiff_is_written_under_any_name(tmp_path, name):
+    path = tmp_path / os.fsdecode(name)
+    path.parent.mkdir(exist_ok=True)
+    grid, values = nd.Grid((3, 2), spacing=30, crs="EPSG:32631"), np.arange(6.0).reshape(3, 2)
+    write_geotiff(path, grid, [Band("", {})], lambda _: values, values.dtype, "test")
+    write_image(path, read_picture(path))
+    assert np.array_equal(nd.read_map(path)[0], values)
+    assert os.listdir(path.parent) == [path.name]
 
 
 def test_a_raster_is_replaced_with_its_sidecars_or_not_at_all(raster):

@@ -86,17 +86,23 @@ def session() -> Iterator[None]:
         yield
 
 
+def _utf8_part(name: str) -> str:
+    """A name without the bytes that are not UTF-8, which rasterio cannot pass on to GDAL."""
+    return name.encode(errors="ignore").decode()
+
+
 @contextlib.contextmanager
 def _in_utf8(path: Path) -> Iterator[Path]:
-    """A name for a file that rasterio can pass on: its own, or else that of a temporary link."""
-    if str(path).encode(errors="ignore").decode() == str(path):
+    """A name for a file or a folder that rasterio takes: its own, or that of a temporary link."""
+    if _utf8_part(str(path)) == str(path):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
-        links = {
-            file: Path(folder, "raster" + file.name[len(path.stem) :])
-            for file in {path, *siblings(path)}
-        }
+        if path.is_dir():
+            links = {path: Path(folder, "folder")}
+        else:
+            files = {path, *siblings(path)}
+            links = {file: Path(folder, "raster" + file.name[len(path.stem) :]) for file in files}
         for file, link in links.items():
             with contextlib.suppress(FileExistsError):
                 link.symlink_to(file)
@@ -180,9 +186,10 @@ def replacing(path: Path, *, sidecars: bool = True) -> Iterator[Path]:
     With `sidecars`, those that GDAL writes with it move along, and an older file's are deleted.
     """
     target = path.resolve()
-    partial = target.with_name(f".{os.getpid()}.partial.{target.name}")
+    partial = target.with_name(f".{os.getpid()}.partial.{_utf8_part(target.name)}")
     try:
-        yield partial
+        with _in_utf8(partial.parent) as folder:
+            yield folder / partial.name
         partial.replace(target)
         for ending in SIDECAR_ENDINGS if sidecars else ():
             for old in {path, target}:
