@@ -138,6 +138,12 @@ def test_the_plot_ends_with_the_last_field(ends_on_frame):
     np.testing.assert_array_equal(lines[-1].get_ydata(), solution.u)
 
 
+def test_the_method_is_no_entry_of_the_stats():
+    stats = Stats(3, 19, 0.25, 0.5, method="Euler")
+    assert "method" not in stats
+    assert stats.get("method") is None
+
+
 def test_stats_by_name_and_pickling():
     assert STATS["evaluations"] == STATS.evaluations == 7
     assert list(STATS) == ["steps", "evaluations", "cpu_seconds", "wall_seconds"]

@@ -6,6 +6,8 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+_COSTS = ("steps", "evaluations", "cpu_seconds", "wall_seconds")
+
 
 @dataclass(frozen=True)
 class Stats(Mapping[str, float]):
@@ -27,7 +29,6 @@ class Stats(Mapping[str, float]):
 
     Examples
     --------
-    >>> import nldiff as nd
     >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
     >>> nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, stepper=nd.Euler(0.25)).stats.steps
     4
@@ -40,11 +41,13 @@ class Stats(Mapping[str, float]):
     method: str = dataclasses.field(default="", compare=False)
 
     def __getitem__(self, name: str) -> float:
-        value: float = dataclasses.asdict(self)[name]
+        if name not in _COSTS:
+            raise KeyError(name)
+        value: float = getattr(self, name)
         return value
 
     def __iter__(self) -> Iterator[str]:
-        return (field.name for field in dataclasses.fields(self) if field.compare)
+        return iter(_COSTS)
 
     def __len__(self) -> int:
-        return len(list(iter(self)))
+        return len(_COSTS)
