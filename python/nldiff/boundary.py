@@ -52,7 +52,9 @@ def check_side(name: str, value: Any) -> Side:
 
 
 def native_side(side: Side) -> int:
-    return 2 if isinstance(side, Dirichlet) else ("neumann", "periodic").index(side)
+    """The number of a side in the core's `Boundary`."""
+    kind = "dirichlet" if isinstance(side, Dirichlet) else side
+    return ("neumann", "periodic", "dirichlet").index(kind)
 
 
 def mask_boundary(sides: tuple[Side, ...]) -> Dirichlet | None:

@@ -15,10 +15,13 @@ from ._support.crs import as_wkt, name_of, unit_of
 from ._support.limits import require_memory
 from ._support.types import Coords, Float64, SpaceFunction
 
-# Sub-cells per axis in `average`, by dimension. Even, so that a jump at a centre splits a cell.
+# `average` takes this many sub-cells per axis, by dimension. The numbers are even, so that a jump
+# at a cell's centre splits it in half.
 _SUBCELLS = {1: 128, 2: 16, 3: 6}
 # A cell must span this many floating-point numbers, for its centre to differ from its edges.
 _LEAST_ULPS = 2
+# The core indexes cells with signed 64-bit integers.
+_MOST_CELLS = 2**62
 
 
 class Grid:
@@ -53,7 +56,6 @@ class Grid:
 
     Examples
     --------
-    >>> import nldiff as nd
     >>> grid = nd.Grid(4, length=2.0)
     >>> grid.coords[0].tolist()
     [0.25, 0.75, 1.25, 1.75]
@@ -80,7 +82,9 @@ class Grid:
         counts: Any = shape if checks.is_sequence(shape) else (shape,)
         if not 1 <= len(counts) <= 3:
             raise ValueError(f"shape must have 1 to 3 axes, got {shape!r}")
-        self._shape = tuple(checks.integer("each entry of shape", n, 1, 2**62) for n in counts)
+        self._shape = tuple(
+            checks.integer("each entry of shape", n, 1, _MOST_CELLS) for n in counts
+        )
         if length is not None and spacing is not None:
             raise ValueError(f"got length={length!r} and spacing={spacing!r}; give one of them")
         if spacing is not None:
@@ -89,7 +93,7 @@ class Grid:
             given = 1.0 if length is None else length
             lengths = checks.per_axis("length", given, self.ndim, checks.positive)
             self._spacing = tuple(side / n for side, n in zip(lengths, self._shape, strict=True))
-        if not all(1e-90 < h < 1e90 for h in self._spacing):
+        if not all(checks.LEAST_LENGTH < h < checks.LARGEST_LENGTH for h in self._spacing):
             raise ValueError(
                 f"the spacing {self._spacing} is outside 1e-90 to 1e90; choose other units"
             )
@@ -186,7 +190,7 @@ class Grid:
         return np.array(self._evaluate(func, self.coords), dtype=np.float64, order="C")
 
     def average(self, func: SpaceFunction) -> Float64:
-        """Average a function over each cell, by the midpoint rule on sub-cells.
+        """Average a function over each cell, by the midpoint rule on 128, 16² or 6³ sub-cells.
 
         Parameters
         ----------

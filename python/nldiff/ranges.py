@@ -16,6 +16,21 @@ from ._support.compiled import compiled_address
 from ._support.native import core
 from ._support.types import Float64
 
+# A `RangeFunction` is checked for oddness at these differences, of which the first is 1.
+_ODDNESS_SAMPLES = np.concatenate([np.geomspace(1, 1e6, 241), np.geomspace(1, 1e-9, 181)])
+# A(-s) may differ from -A(s) by this share.
+_ODDNESS_RTOL = 1e-9
+# A formula that cancels near 0 is odd only up to this share of A(1), the round-off of its terms.
+_ODDNESS_NOISE = 1e-14
+# Beyond this difference, one side of a formula may overflow before the other.
+_FAR_DIFFERENCE = 10
+# Slopes are sampled over at least this width, so that no sample underflows.
+_LEAST_WIDTH = 1e-290
+# A has a cusp if its first chord from zero is this many times as steep as the next.
+_CUSP_STEEPENING = 1.1
+# The steepest chord falls short of the steepest slope by less than this factor.
+_CHORD_MARGIN = 1.001
+
 
 class RangeKernel(ABC):
     """An odd function A, which gives the flux between two cells from their difference."""
@@ -198,7 +213,7 @@ class RangeFunction(RangeKernel):
             return np.concatenate([self._probe(half) for half in np.array_split(s, 2)])
 
     def _check_odd(self) -> None:
-        s = np.concatenate([np.geomspace(1, 1e6, 241), np.geomspace(1, 1e-9, 181)])
+        s = _ODDNESS_SAMPLES
         try:
             forward, backward = self._probe(s), self._probe(-s)
         except (TypeError, ValueError) as error:
@@ -206,11 +221,9 @@ class RangeFunction(RangeKernel):
                 f"func must map an array of differences to an array of real numbers, but {error}; "
                 "write it with NumPy functions, or compile it with numba.cfunc"
             ) from error
-        # Formulas that cancel near 0 are odd only up to the round-off of their terms.
-        noise = 1e-14 * abs(forward[0]) if math.isfinite(forward[0]) else 0.0
-        uneven = ~np.isclose(forward, -backward, rtol=1e-9, atol=noise, equal_nan=True)
-        # Far out, one side of a formula may overflow before the other.
-        uneven &= (s <= 10) | (np.isfinite(forward) & np.isfinite(backward))
+        noise = _ODDNESS_NOISE * abs(forward[0]) if math.isfinite(forward[0]) else 0.0
+        uneven = ~np.isclose(forward, -backward, rtol=_ODDNESS_RTOL, atol=noise, equal_nan=True)
+        uneven &= (s <= _FAR_DIFFERENCE) | (np.isfinite(forward) & np.isfinite(backward))
         if uneven.any():
             (i,) = checks.first_index(uneven)
             raise ValueError(
@@ -224,13 +237,12 @@ class RangeFunction(RangeKernel):
     def _steepest(self, width: float) -> float:
         if not 0 < width < math.inf:
             return width
-        width = max(width, 1e-290)
+        width = max(width, _LEAST_WIDTH)
         near_zero = np.geomspace(1e-9 * min(width, 1), 1e-3 * width, 1000)
         s = np.concatenate([[0], near_zero, width * np.linspace(2e-3, 1, 2000)])
         with np.errstate(all="ignore"):
             slopes = np.abs(np.diff(self._probe(s)) / np.diff(s))
-        if slopes[0] > 1.1 * slopes[1]:
-            return math.inf  # still steepening, as at a cusp
+        if slopes[0] > _CUSP_STEEPENING * slopes[1]:
+            return math.inf
         steepest = float(slopes.max())
-        # Chords are a little less steep than the function.
-        return 1.001 * steepest if math.isfinite(steepest) else math.inf
+        return _CHORD_MARGIN * steepest if math.isfinite(steepest) else math.inf

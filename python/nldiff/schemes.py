@@ -11,10 +11,13 @@ from ._support import checks
 from ._support.native import core
 
 _PADDINGS = ("minimal", "pow2", "fast")
+_MOST_LEVELS = 2**40
+# In a narrower span, the step between levels could be a subnormal number.
+_LEAST_SPAN = 1e-290
 
 
 def _levels(name: str, value: object) -> int:
-    return checks.integer(name, value, 2, 2**40)
+    return checks.integer(name, value, 2, _MOST_LEVELS)
 
 
 def _span(name: str, value: Any) -> tuple[float, float] | None:
@@ -23,7 +26,7 @@ def _span(name: str, value: Any) -> tuple[float, float] | None:
     if not checks.is_sequence(value) or len(value) != 2:
         raise TypeError(f"{name} must be None or a pair (lo, hi), got {value!r}")
     lo, hi = (checks.number(f"each end of {name}", end) for end in value)
-    if not 1e-290 < hi - lo < float("inf"):
+    if not _LEAST_SPAN < hi - lo < float("inf"):
         raise ValueError(f"{name} must be (lo, hi) with lo < hi, got ({lo:g}, {hi:g})")
     return lo, hi
 
@@ -179,7 +182,7 @@ class LowRank(Scheme):
     -----
     Each term of the sum below is antisymmetric, and costs two convolutions:
 
-    .. math:: A(b - a) \approx \sum_m f_m(a) \, g_m(b) - g_m(a) \, f_m(b).
+    .. math:: A(b - a) \approx \sum_m \big[ f_m(a) \, g_m(b) - g_m(a) \, f_m(b) \big].
 
     Examples
     --------

@@ -42,7 +42,7 @@ def steady(
     reaction: Reaction | SpeciesReaction | None = None,
     rtol: float = DEFAULT_RTOL,
 ) -> Solution | SpeciesSolution:
-    """Solve op(u) + reaction(t, x, u) = 0 for the state that a run from `u0` settles on.
+    r"""Solve op(u) + reaction(t, x, u) = 0 for the state that a run from `u0` settles on.
 
     That is a stable state, in whose basin `u0` lies. It has each mass that the equation conserves,
     and a species that is absent from an island stays so.
@@ -57,13 +57,8 @@ def steady(
     reaction : callable, optional
         ``f(t, x, u)``, as in `solve`. Neither it nor the boundary data may change with `t`.
     rtol : float
-        Each species ends with ‖op(u) + f‖₂ ≤ rtol ‖f‖₂, where f is its reaction at the result. So
-        the start plays no part in the bound. Where f is zero, the norm of op(ū) takes its place,
-        for the flat field ū at the mean. If round-off allows no such residual, as when f vanishes
-        at the steady state, the residual is at most what a change in the last two bits of u makes.
-        Where a slope is infinite or zero at the root, as for p < 2 or √u, it is enough that u has
-        stopped moving to within `rtol` of its largest value, with a residual that a relative change
-        of `rtol` in u explains.
+        The residual to reach, as a share of the reaction at the result. The start plays no part in
+        that bound.
 
     Returns
     -------
@@ -78,6 +73,20 @@ def steady(
         the residual, and `solution` the last state.
     ValueError
         If the reaction or the boundary data are seen to change with time.
+
+    See Also
+    --------
+    solve : The run itself.
+
+    Notes
+    -----
+    With its reaction f at the result, each species ends with
+
+    .. math:: \|\operatorname{op}(u) + f\|_2 \le \mathrm{rtol} \cdot \|f\|_2.
+
+    That can be out of reach: where f is zero, where round-off is larger, and where a slope is
+    infinite or zero at the root, as for p < 2. The manual's page on steady states says what holds
+    then.
 
     Examples
     --------

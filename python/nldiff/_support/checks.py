@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from .types import Field, Mask
 
 _T = TypeVar("_T")
+# Three lengths between these can be multiplied or divided without overflow.
+LEAST_LENGTH, LARGEST_LENGTH = 1e-90, 1e90
 
 
 def number(name: str, value: object) -> float:
@@ -42,7 +44,7 @@ def positive(name: str, value: object) -> float:
 def length(name: str, value: object) -> float:
     """A size whose products and quotients with a spacing stay within floating point."""
     result = positive(name, value)
-    if not 1e-90 < result < 1e90:
+    if not LEAST_LENGTH < result < LARGEST_LENGTH:
         raise ValueError(f"{name} is {result:g}, outside 1e-90 to 1e90; choose other units")
     return result
 

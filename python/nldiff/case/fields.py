@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support import checks
+from .._support.blocks import row_blocks
 from .._support.limits import require_memory
 from .._support.types import Mask
 from ..grid import Grid
 from ..io.results.netcdf import AXES
-from ..io.results.store import row_blocks
 from .expression import FUNCTIONS, Expression
 from .inputs import FILE_KEYS, Inputs
 from .table import CaseError, Table

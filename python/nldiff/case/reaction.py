@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._support.blocks import row_blocks
 from .._support.types import Field, Float64, Mask
 from ..boundary import Dirichlet
-from ..io.results.store import row_blocks
 from ..operator import Convolution, Operator
 from .fields import Domain, Scope
 from .kinds import SPATIAL, build, build_boundary

@@ -1,4 +1,4 @@
-"""The `nldiff` command. Each module here has `register`, which adds one subcommand."""
+"""The `nldiff` command. Each subcommand is a module, whose `register` adds it to the parser."""
 
 import argparse
 import os

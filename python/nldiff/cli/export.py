@@ -8,9 +8,9 @@ import numpy as np
 
 from .._support import checks, native
 from .._support.types import Field, Float64
+from ..io.destination import check_destination, holds_data
 from ..io.maps.geotiff import MOST_BANDS, Band, software_of, write_geotiff
 from ..io.results.netcdf import ResultFile, StoredField
-from ..io.results.store import check_destination
 from ..io.results.time_units import time_label
 
 _SUFFIXES = (".tif", ".tiff")
@@ -45,8 +45,7 @@ def _check_output(output: Path, result: Path, overwrite: bool) -> None:
     check_destination(output)
     if output.exists() and output.samefile(result):
         raise ValueError(f"{output} is the result itself; write to another name")
-    holds_data = output.exists() and output.stat().st_size > 0
-    if holds_data and not overwrite and not software_of(output).startswith(_SOFTWARE):
+    if holds_data(output) and not overwrite and not software_of(output).startswith(_SOFTWARE):
         raise ValueError(
             f"{output} exists, and is no earlier export; add --overwrite to replace it"
         )

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._support import checks
+from ..io.destination import check_destination
 from ..io.fields import read_picture
 from ..io.images.formats import check_writable, write_image
 from ..io.images.other_maps import placed
 from ..io.images.picture import Picture
-from ..io.results.store import check_destination
 from ._filter_axes import spacing_for, split_axes, with_channels
 from ._filter_frames import Plan, filter_in_place
 

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ..io.destination import check_destination
 from ..io.results.netcdf import ResultFile
-from ..io.results.store import check_destination
 from ..plotting import Series, plot_format, save_plot
 
 

@@ -17,9 +17,10 @@ from .._support.types import Field
 from ..case.case import Case, read_case
 from ..case.placing import is_same_place
 from ..case.table import CaseError
+from ..io.destination import check_destination, holds_data, require_disk
 from ..io.results.netcdf import ResultFile, result_contents, result_layout
 from ..io.results.on_map import as_stored
-from ..io.results.store import Store, check_destination, require_disk
+from ..io.results.store import Store
 from ..mpi._case import case_system, whole_rows
 from ..mpi._launch import launched_ranks, require_one_run
 from ..mpi._team import MpiTeam, load_mpi, together
@@ -101,10 +102,6 @@ def _run_case(arguments: argparse.Namespace, team: Team) -> None:
         raise ValueError(f"{arguments.case}: {error}") from None
 
 
-def _holds_data(path: Path) -> bool:
-    return path.exists() and path.stat().st_size > 0
-
-
 def _check_outputs(case: Case, arguments: argparse.Namespace) -> None:
     output: Path = arguments.output
     check_destination(output)
@@ -116,7 +113,7 @@ def _check_outputs(case: Case, arguments: argparse.Namespace) -> None:
             raise ValueError(f"{target} is an input of this case; write to another name")
     if output.suffix.lower() not in _RESULT_SUFFIXES:
         raise ValueError(f"a result is NetCDF, so end {output} in .nc; for a picture add --plot")
-    if _holds_data(output) and not (arguments.resume or arguments.overwrite):
+    if holds_data(output) and not (arguments.resume or arguments.overwrite):
         raise ValueError(f"{output} exists; add --resume to go on with it, or --overwrite")
 
 
@@ -175,7 +172,7 @@ def _open_result(
         case.grid, case.dtype, attributes, contents, checkpoints=True, time_units=case.time_units
     )
     resume = None
-    if arguments.resume and _holds_data(output):
+    if arguments.resume and holds_data(output):
         with ResultFile(output) as result:
             _check_same_run(case, result)
             if (checkpoint := result.checkpoint()) is not None:

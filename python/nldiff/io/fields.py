@@ -108,7 +108,6 @@ def read_field(
     Examples
     --------
     >>> from pathlib import Path
-    >>> import nldiff as nd
     >>> _ = Path("counts.csv").write_text("site;a;b\\nnorth;1,5;2\\nsouth;3;NA\\n")
     >>> nd.read_field("counts.csv").tolist()
     [[1.5, 2.0], [3.0, nan]]

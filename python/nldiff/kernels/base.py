@@ -16,6 +16,8 @@ from ..grid import Grid
 
 # A weight takes 8 bytes, and is held at most this often while a stencil is made and handed over.
 _BYTES_PER_WEIGHT = 8 * 3
+# With this factor, a reach of exactly one cell counts as resolved whatever its round-off.
+REACH_SLACK = 1 + 1e-9
 
 
 class ResolutionWarning(UserWarning):
@@ -76,17 +78,7 @@ def grid_for_ball(kernel: object, radius: float, width: float, grid: Grid) -> co
 
 
 class Kernel(ABC):
-    """A convolution kernel: the rate of jumps from y to x is J(x − y).
-
-    A kernel of your own is a subclass with a method `weights`.
-
-    Examples
-    --------
-    >>> class Neighbours(nd.kernels.Kernel):
-    ...     def weights(self, grid):
-    ...         return np.full((3,) * grid.ndim, 3.0**-grid.ndim)
-    >>> op = nd.Operator(nd.Grid((20, 20)), Neighbours())
-    """
+    """The base of the convolution kernels: the rate of jumps from y to x is J(x − y)."""
 
     # Whether J∗u has a meaning.
     _convolves: ClassVar[bool] = True

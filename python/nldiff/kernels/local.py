@@ -8,7 +8,7 @@ from .._support import checks
 from .._support.native import core
 from .._support.types import Float64
 from ..grid import Grid
-from .base import Kernel, grid_for_ball, native_grid
+from .base import REACH_SLACK, Kernel, grid_for_ball, native_grid
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,5 @@ class Peridynamic(Kernel):
         checks.settle(self, horizon=checks.length, exponent=checks.number)
 
     def weights(self, grid: Grid) -> Float64:
-        # A horizon of exactly one cell is resolved, whatever its round-off.
-        native = grid_for_ball(self, self.horizon, self.horizon * (1 + 1e-9), grid)
+        native = grid_for_ball(self, self.horizon, self.horizon * REACH_SLACK, grid)
         return core.dense_weights(core.peridynamic(native, self.horizon, self.exponent))

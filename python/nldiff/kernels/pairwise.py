@@ -9,12 +9,12 @@ from typing import Any
 from .._support import checks
 from .._support.types import Coords
 from ..grid import Grid
-from .base import check_resolution
+from .base import REACH_SLACK, check_resolution
 
 
 @dataclass(frozen=True)
 class Pairwise:
-    """A kernel that varies in space: any symmetric J(x, y) = func(x, y), up to a distance.
+    r"""A kernel that varies in space: any symmetric J(x, y) = func(x, y), up to a distance.
 
     The weight of two cells is hᵈ times `func` at their centres, and is not scaled. The weights are
     computed once and kept, at 8 bytes a pair. The schemes `Auto`, `Ptw` and `RR` can run it.
@@ -27,6 +27,11 @@ class Pairwise:
         true displacement. On a periodic axis `func` must therefore be periodic.
     radius : float
         The kernel is 0 beyond this distance.
+
+    Notes
+    -----
+    .. math:: w_{jk} = h^d \, \mathrm{func}(x_j, x_k) \quad \text{where } |x_j - x_k| \le
+        \mathrm{radius}.
 
     Examples
     --------
@@ -45,4 +50,4 @@ class Pairwise:
         checks.settle(self, radius=checks.length)
 
     def _check_against(self, grid: Grid) -> None:
-        check_resolution(self, self.radius * (1 + 1e-9), grid)
+        check_resolution(self, self.radius * REACH_SLACK, grid)

@@ -21,6 +21,8 @@ from .base import Kernel, check_resolution, native_grid, require_grid, require_s
 _WIDEST_CELL = 2.5
 # Weights that differ from their mirror image by this share of the largest count as even.
 _ROUND_OFF = 1e-12
+# Weights count as separable if a product of factors gives each to this share.
+_SEPARABLE_RTOL = 2e-15
 
 
 class _SeparableKernel(Kernel):
@@ -203,7 +205,8 @@ class Stencil(Kernel):
             lines = [weights[(*point[:a], slice(None), *point[a + 1 :])] for a in range(grid.ndim)]
             with np.errstate(all="ignore"):
                 factors = [line / weights[point] for line in lines[:-1]] + lines[-1:]
-                if np.allclose(functools.reduce(np.multiply.outer, factors), weights, 2e-15, 0):
+                product = functools.reduce(np.multiply.outer, factors)
+                if np.allclose(product, weights, rtol=_SEPARABLE_RTOL, atol=0):
                     return core.Stencil.separable(factors, [])
         return core.Stencil(weights)
 

@@ -119,7 +119,7 @@ class Fractional(_UnboundedKernel):
 
     Examples
     --------
-    A wave of wavenumber 2 decays at the rate 2^(2s):
+    A wave of wavenumber 2 decays at the rate :math:`2^{2s}`:
 
     >>> grid = nd.Grid(1000, spacing=2 * np.pi / 1000)
     >>> op = nd.Operator(grid, nd.Fractional(0.5), boundary="periodic")

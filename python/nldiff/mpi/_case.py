@@ -11,13 +11,13 @@ from ..case.operator import Placed
 from ..case.table import CaseError
 from ..operator import Operator
 from ..operator.evaluator import Evaluator
-from ._halo import _messages
+from ._halo import messages
 from ._slab import SlabSystem, own_rows
 from ._team import MpiTeam
 
 
 def case_system(case: Case, team: MpiTeam, threads: int | None) -> SlabSystem:
-    """`threads` overrides the case's own numbers."""
+    """A case's equation on this rank's slab. `threads` overrides the case's own numbers."""
     rows, count = own_rows(team, case.grid), case.grid.shape[0]
 
     def on_slab(make: Callable[[Mask | None], Placed], domain: Domain | None) -> Placed:
@@ -63,7 +63,7 @@ def whole_rows(team: MpiTeam, strips: list[Field]) -> tuple[int, list[Field]]:
                 post(message, rank)
                 for post, arrays in ((team.comm.Irecv, received), (team.comm.Isend, parts))
                 for rank, array in enumerate(arrays)
-                for message in _messages(array)
+                for message in messages(array)
             ]
             for request in requests:
                 request.Wait()

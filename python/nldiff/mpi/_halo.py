@@ -23,7 +23,7 @@ def _runs(needed: NDArray[np.intp], owned: range) -> Iterator[tuple[slice, slice
         yield slice(place, place + run.size), slice(row, row + run.size)
 
 
-def _messages(rows: Field) -> list[Field]:
+def messages(rows: Field) -> list[Field]:
     """Views of a contiguous array that are each small enough to send."""
     cells = rows.reshape(-1)
     return [cells[i : i + _MESSAGE_CELLS] for i in range(0, cells.size, _MESSAGE_CELLS)]
@@ -63,9 +63,9 @@ class Halo:
                 raise TypeError("the field is float32 on some ranks only; use one dtype on all")
             comm, requests = self._team.comm, []
             for rank, place in self._receives:
-                requests += [comm.Irecv(part, rank) for part in _messages(extended[place])]
+                requests += [comm.Irecv(part, rank) for part in messages(extended[place])]
             for rank, rows in self._sends:
-                requests += [comm.Isend(part, rank) for part in _messages(slab[rows])]
+                requests += [comm.Isend(part, rank) for part in messages(slab[rows])]
             for request in requests:
                 request.Wait()
         return extended

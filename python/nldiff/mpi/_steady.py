@@ -15,8 +15,8 @@ from ..steady import record_steady
 from ..steppers.species import Model
 from ..steppers.steady.search import DEFAULT_RTOL, checked_rtol
 from ._launch import require_same, warn_if_unjoined
+from ._scatter import gathered, own_data, with_joint_cost
 from ._slab import SlabSystem
-from ._solve import _gather, _own_data, _with_joint_cost
 from ._team import together
 
 
@@ -92,9 +92,9 @@ def steady(
         require_same(team, species=list(op) if isinstance(op, Mapping) else None)
         system = SlabSystem(team, op, reaction)
         require_same(team, grid=system.grid, rtol=rtol, gather=gather)
-        slab, failure = record_steady(system, system.slab, _own_data(system, u0), rtol)
-        slab = _with_joint_cost(team, slab)
-        solution = _gather(system, slab) if gather else slab
+        slab, failure = record_steady(system, system.slab, own_data(system, u0), rtol)
+        slab = with_joint_cost(team, slab)
+        solution = gathered(system, slab) if gather else slab
     if failure is not None:
         raise DivergenceError(failure, solution or slab)
     return solution

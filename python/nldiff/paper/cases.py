@@ -21,8 +21,9 @@ from .setups import REFERENCE_DT, Setup
 from .tables import Record
 from .timing import LITERAL_PAIRS, measure_times
 
+# A saved case of another format is computed anew.
 _FORMAT = 1
-# Told the share of a case that is done.
+# A case calls this with the share of its work that is done.
 Report = Callable[[float], None]
 
 
@@ -68,6 +69,7 @@ class Archive:
 
 
 def _step_cost(setup: Setup, timed: bool) -> float:
+    """Rough seconds for a step, from typical speeds for each cell or pair. No result uses it."""
     cells = setup.n**2
     if setup.experiment != 3 and not timed:
         reach = setup.radius * setup.n if setup.experiment == 4 else 0

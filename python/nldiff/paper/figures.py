@@ -111,7 +111,7 @@ def _error_figure(records: list[Record], is_difference: bool) -> tuple[Figure, s
 
 def draw_experiment(folder: Path, experiment: int, records: list[Record]) -> None:
     drawn = {"time": _time_figure(records), "step": _step_figure(records)}
-    if experiment != 2:  # its errors are those of Experiment 1
+    if experiment != 2:  # Its errors are those of Experiment 1.
         drawn["error"] = _error_figure(records, is_difference=experiment == 3)
     for name, (figure, caption) in drawn.items():
         figure.suptitle(f"{_TITLES[experiment]}\n{caption}", fontsize="medium")

@@ -40,7 +40,6 @@ def load(path: str | os.PathLike[str]) -> Solution | Any:
 
     Examples
     --------
-    >>> import nldiff as nd
     >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
     >>> solution = nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, save_at=[0.0, 0.5, 1.0])
     >>> solution.save("result.nc")

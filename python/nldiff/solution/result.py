@@ -57,7 +57,6 @@ class Result(ABC):
 
         Examples
         --------
-        >>> import nldiff as nd
         >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
         >>> nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0).save("result.nc")
         >>> nd.load("result.nc").t
@@ -93,7 +92,6 @@ class Result(ABC):
 
         Examples
         --------
-        >>> import nldiff as nd
         >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
         >>> solution = nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, save_at=[0.0, 0.5, 1.0])
         >>> solution.plot().savefig("profiles.png")
@@ -119,7 +117,6 @@ class Result(ABC):
 
         Examples
         --------
-        >>> import nldiff as nd
         >>> op = nd.Operator(nd.Grid(50), nd.Gaussian(0.1))
         >>> solution = nd.solve(op, lambda x: x[0] < 0.5, t_end=1.0, save_at=[0.0, 0.5, 1.0])
         >>> solution.to_xarray().u.sel(time=0.5).dims

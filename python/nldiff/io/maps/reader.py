@@ -100,7 +100,6 @@ def read_map(
     Examples
     --------
     >>> from pathlib import Path
-    >>> import nldiff as nd
     >>> header = "ncols 3 nrows 2 xllcorner 500 yllcorner 100 cellsize 30 NODATA_value -9999"
     >>> _ = Path("habitat.asc").write_text(header + "\\n1 2 3\\n4 5 -9999\\n")
     >>> values, grid = nd.read_map("habitat.asc")

@@ -25,11 +25,11 @@ def name_variables(parts: Mapping[str | None, Sequence[str]], taken: Collection[
     own = {name for name in names if _legal(name) == name and name not in taken}
     used = {*taken, *own}
 
-    def unused(wish: str) -> str:
-        variable, count = wish, 1
+    def unused(preferred: str) -> str:
+        variable, count = preferred, 1
         while variable in used:
             count += 1
-            variable = f"{wish}_{count}"
+            variable = f"{preferred}_{count}"
         used.add(variable)
         return variable
 

@@ -5,11 +5,8 @@ count in the header includes it, and the count is raised only after the frame is
 """
 
 import contextlib
-import errno
 import json
-import math
 import os
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -18,44 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._support import checks, host
-from ..._support.limits import format_bytes
+from ..._support.blocks import row_blocks
 from ..._support.types import Field
 from ...grid import Grid
+from ..destination import check_destination
 from .classic import COUNT_OFFSET, Layout
 from .netcdf import AXES, ResultFile
 from .on_map import MAP_AXES, as_stored
-
-_BLOCK_CELLS = 2**18
-
-
-def row_blocks(shape: tuple[int, ...], cells: int = _BLOCK_CELLS) -> Iterator[slice]:
-    """Ranges along axis 0 that cover it, each so small that a copy of it costs little memory."""
-    step = max(cells // math.prod(shape[1:]), 1)
-    return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
-
-
-def check_destination(path: str | os.PathLike[str]) -> None:
-    """Refuse, before any work is done, a name under which no file can be written."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise ValueError(f"{path} is a folder or a device; give the name of a file")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "its folder does not exist", os.fspath(path))
-    if not os.access(target.parent, os.W_OK) or (
-        target.exists() and not os.access(target, os.W_OK)
-    ):
-        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), os.fspath(path))
-
-
-def require_disk(path: str | os.PathLike[str], needed: int) -> None:
-    """Refuse a result that cannot fit. What is at `path` now is taken to be part of it."""
-    target = Path(os.path.realpath(path))
-    free = shutil.disk_usage(target.parent).free + (target.stat().st_size if target.exists() else 0)
-    if needed > free:
-        raise ValueError(
-            f"{path} needs about {format_bytes(needed)}, but the disk has {format_bytes(free)} "
-            "free; save fewer frames, or write to another disk"
-        )
 
 
 def _lock(descriptor: int, path: str | os.PathLike[str], location: str | Path) -> bool:
