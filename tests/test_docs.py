@@ -1,5 +1,6 @@
 """Every snippet of the README and the docs runs, and every link leads somewhere."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -11,9 +12,11 @@ import pytest
 import nldiff as nd
 import nldiff.mpi
 import nldiff.paper
+from nldiff.case import kinds
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]
 
 
 def blocks(page, language):
@@ -72,6 +75,16 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(public)
 
 
+def test_the_table_of_kinds_has_each_kind_with_its_keys():
+    text = (ROOT / "docs" / "case-files.md").read_text().partition("## Kinds")[2]
+    rows = re.findall(r"^\|[^|]*\| (`.+?`) \|(.*)\|$", text.partition("\n## ")[0], re.M)
+    listed = {kind: keys for names, keys in rows for kind in re.findall(r"`(.+?)`", names)}
+    known = kinds.SPATIAL | kinds.RANGE | kinds.SCHEME | kinds.BOUNDARY | kinds.STEPPER
+    assert listed.keys() == known.keys()
+    for kind, make in known.items():
+        assert all(f"`{key}`" in listed[kind] for key in inspect.signature(make).parameters), kind
+
+
 def test_the_index_lists_every_page():
     listed = re.findall(r"^- \[.+?\]\((.+?)\)", (ROOT / "docs" / "index.md").read_text(), re.M)
-    assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
+    assert sorted([*listed, "index.md"]) == [page.name for page in MANUAL]
