@@ -46,8 +46,12 @@ endif()
 
 # For this project's own targets. The hot loops are unrolled by hand, so -O3 only slows the build.
 add_library(nldiff_flags INTERFACE)
-target_compile_options(nldiff_flags INTERFACE -Wall -Wextra -Wshadow $<$<BOOL:${NLDIFF_WERROR}>:-Werror>
-                       "$<$<CONFIG:Release>:-O2;-ftree-vectorize>")
+target_compile_options(nldiff_flags INTERFACE "$<$<CONFIG:Release>:-O2;-ftree-vectorize>")
+# Nobody reads the warnings of an install, and their analyses take time.
+if(NLDIFF_WERROR OR NOT wheel)
+  target_compile_options(nldiff_flags INTERFACE -Wall -Wextra -Wshadow
+                                                $<$<BOOL:${NLDIFF_WERROR}>:-Werror>)
+endif()
 
 if(NLDIFF_PYTHON)
   add_subdirectory(cpp/bindings)

@@ -3,6 +3,17 @@
 set(NLDIFF_BUNDLED "${PROJECT_BINARY_DIR}/bundled")
 file(MAKE_DIRECTORY "${NLDIFF_BUNDLED}")
 
+# Copies a folder, and leaves alone each file that is already the same. pip unpacks the build's
+# packages in a new place every time, which would make all objects look out of date.
+function(nldiff_mirror from to)
+  file(GLOB_RECURSE names RELATIVE "${from}" "${from}/*")
+  foreach(name IN LISTS names)
+    cmake_path(GET name PARENT_PATH folder)
+    file(MAKE_DIRECTORY "${to}/${folder}")
+    file(COPY_FILE "${from}/${name}" "${to}/${name}" ONLY_IF_DIFFERENT)
+  endforeach()
+endfunction()
+
 find_package(Threads REQUIRED)
 find_package(xsimd 14 CONFIG QUIET)
 find_path(POCKETFFT_INCLUDE_DIR pocketfft_hdronly.h)
@@ -21,7 +32,7 @@ if(NOT xsimd_FOUND OR NOT POCKETFFT_INCLUDE_DIR)
 endif()
 
 if(NOT xsimd_FOUND)
-  file(COPY "${pythran_dir}/xsimd" DESTINATION "${NLDIFF_BUNDLED}")
+  nldiff_mirror("${pythran_dir}/xsimd" "${NLDIFF_BUNDLED}/xsimd")
 endif()
 if(POCKETFFT_INCLUDE_DIR)
   set(pocketfft_header "${POCKETFFT_INCLUDE_DIR}/pocketfft_hdronly.h")

@@ -1,7 +1,6 @@
 #include "nldiff/operator.hpp"
 
 #include "arrays.hpp"
-#include "instances.hpp"
 
 namespace nldiff::bindings {
 

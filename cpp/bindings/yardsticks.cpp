@@ -1,6 +1,5 @@
 // The yardsticks: the paper's literal schemes, and the core's peak speed.
 #include "bindings.hpp"
-#include "instances.hpp"
 #include "nldiff/detail/peak.hpp"
 #include "nldiff/literal.hpp"
 
