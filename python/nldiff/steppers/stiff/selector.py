@@ -6,13 +6,14 @@ never timed, so a run is repeatable.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
 from ..growth import Stiff
 from ..method import Method, Point
 from ..system import System
-from ..tolerance import LARGEST, round_up
+from ..tolerance import LARGEST, Tolerance, round_up
 from .diagnosis import Diagnosis
 from .exponential import Exponential
 from .linear_part import LinearPart
@@ -84,8 +85,6 @@ class Times:
     planned: float
     longest: float
     to_end: float
-    # How many times its own size the most restless species has changed by.
-    turnover: float = 0.0
 
     @property
     def limiting(self) -> float:
@@ -96,7 +95,10 @@ class Times:
 class Selector:
     """`mode` is "auto", "explicit" or "stiff"."""
 
-    def __init__(self, system: System, explicit: Method, mode: str) -> None:
+    def __init__(
+        self, system: System, explicit: Method, mode: str, tolerances: Sequence[Tolerance] = ()
+    ) -> None:
+        self._tolerances = tolerances
         self._system, self._explicit, self._mode = system, explicit, mode
         self._parts = [LinearPart(system, index) for index in range(len(system.species))]
         self.choice = Choice()
