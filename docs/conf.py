@@ -2,7 +2,10 @@
 
 import re
 
+from docutils import nodes
+from math_core import LatexToMathML
 from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
 
 import nldiff
 
@@ -16,13 +19,13 @@ html_theme = "furo"
 html_title = f"nldiff {release}"
 html_copy_source = False
 html_static_path = ["_static"]
-html_css_files = ["wide.css"]
+html_css_files = ["manual.css"]
+html_math_renderer = "mathml"
 smartquotes = False
 
 # The pages use only what Markdown viewers show too: $formulas$, and links to headings.
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
-myst_update_mathjax = False
 
 # In a docstring, `name` links to that name if it is public.
 default_role = "py:obj"
@@ -44,5 +47,14 @@ def _add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] += "\n".join(["", *lines, "```", ""])
 
 
+def _write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
+    """Browsers typeset MathML with no script and no network, and bad TeX fails the build."""
+    is_block = isinstance(node, nodes.math_block)
+    formula = LatexToMathML().convert_with_local_state(node.astext(), displaystyle=is_block)
+    writer.body.append(f'<div class="formula">{formula}</div>' if is_block else formula)
+    raise nodes.SkipNode
+
+
 def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (_write_formula, None), (_write_formula, None))
     app.connect("source-read", _add_navigation)

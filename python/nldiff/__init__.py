@@ -1,9 +1,14 @@
-"""Fast solvers for nonlocal diffusion on grids,
+"""Fast solvers for nonlocal diffusion on grids, and the bilateral filter.
 
-    du/dt = rate * ∫ J(x, y) A(u(y) - u(x)) dy + f(t, x, u),
+The equation is
 
-and the bilateral filter. The public names are those listed here, in `nldiff.paper` and in
-`nldiff.mpi`; the modules that define them are not part of the interface.
+    du/dt = rate * ∫ J(x, y) A(u(y) - u(x)) dy + f(t, x, u).
+
+An `Operator` joins a `Grid`, a spatial kernel J such as `Gaussian`, and a range kernel A such as
+`PLaplacian`. `solve` adds the reaction f and steps in time, and `steady` finds where that ends.
+
+The public names are those listed here, in `nldiff.paper` and in `nldiff.mpi`; the modules that
+define them are not part of the interface.
 """
 
 from pathlib import Path as _Path
