@@ -52,6 +52,8 @@ if(NLDIFF_WERROR OR NOT wheel)
   target_compile_options(nldiff_flags INTERFACE -Wall -Wextra -Wshadow
                                                 $<$<BOOL:${NLDIFF_WERROR}>:-Werror>)
 endif()
+# On ARM, GCC would print pages of notes on how GCC 9 passed arguments.
+target_compile_options(nldiff_flags INTERFACE $<$<CXX_COMPILER_ID:GNU>:-Wno-psabi>)
 
 if(NLDIFF_PYTHON)
   add_subdirectory(cpp/bindings)

@@ -75,10 +75,12 @@ Values defining_sum(const nldiff::Grid& grid, const nldiff::Stencil& stencil, bo
 inline int run(const std::vector<std::pair<const char*, void (*)()>>& tests) {
     std::size_t failed = 0;
     for (const auto& [name, body] : tests) {
+        std::cout << name << std::flush;  // so that a crash shows where it was
         try {
             body();
+            std::cout << '\n';
         } catch (const std::exception& error) {
-            std::cout << "FAILED " << name << ": " << error.what() << '\n';
+            std::cout << " FAILED: " << error.what() << '\n';
             ++failed;
         }
     }

@@ -3,8 +3,10 @@
 
 #include "check.hpp"
 #include "convolutions.hpp"
+#include "kernels.hpp"
 #include "nldiff/literal.hpp"
 #include "planted_errors.hpp"
+#include "processors.hpp"
 
 namespace test {
 
@@ -383,15 +385,35 @@ void bilateral_equals_its_definition() {
 #define CASE(name) {#name, test::name}
 
 int main() {
-    return test::run(
-        {CASE(stencils_know_what_they_are), CASE(exact_schemes_equal_the_defining_sum),
-         CASE(tuned_schemes_equal_the_literal_ones), CASE(masks_and_user_functions),
-         CASE(dirichlet_slabs_and_pairwise_weights), CASE(signed_and_uneven_stencils),
-         CASE(a_constant_exterior_equals_a_stored_one), CASE(approximations_meet_their_tolerance),
-         CASE(local_histograms_meet_their_tolerance_on_any_threads),
-         CASE(fits_stay_within_the_range), CASE(a_plateau_gets_a_bin_at_once),
-         CASE(the_sampled_check_finds_planted_errors), CASE(the_coarse_grid_keeps_its_bound),
-         CASE(convolutions_take_any_weights), CASE(tails_keep_their_relative_accuracy),
-         CASE(threads_share_an_operator_and_change_no_bit), CASE(errors_cross_threads),
-         CASE(euler_is_first_order), CASE(bilateral_equals_its_definition)});
+    return test::run({
+        CASE(stencils_know_what_they_are),
+        CASE(exact_schemes_equal_the_defining_sum),
+        CASE(tuned_schemes_equal_the_literal_ones),
+        CASE(masks_and_user_functions),
+        CASE(dirichlet_slabs_and_pairwise_weights),
+        CASE(signed_and_uneven_stencils),
+        CASE(a_constant_exterior_equals_a_stored_one),
+        CASE(approximations_meet_their_tolerance),
+        CASE(local_histograms_meet_their_tolerance_on_any_threads),
+        CASE(fits_stay_within_the_range),
+        CASE(a_plateau_gets_a_bin_at_once),
+        CASE(the_sampled_check_finds_planted_errors),
+        CASE(the_coarse_grid_keeps_its_bound),
+        CASE(convolutions_take_any_weights),
+        CASE(tails_keep_their_relative_accuracy),
+        CASE(threads_share_an_operator_and_change_no_bit),
+        CASE(errors_cross_threads),
+        CASE(euler_is_first_order),
+        CASE(bilateral_equals_its_definition),
+        CASE(moments_are_those_of_the_kernels),
+        CASE(fractional_has_its_symbol),
+        CASE(poles_have_their_mass),
+        CASE(a_displacement_gets_each_component),
+        CASE(bad_kernels_throw),
+        CASE(subnormals_are_zero_inside_loops_alone),
+        CASE(powers_keep_their_digits),
+        CASE(masses_keep_their_digits),
+        CASE(cheaper_forms_meet_their_tolerance),
+        CASE(bytes_are_filtered_within_the_tolerance),
+    });
 }

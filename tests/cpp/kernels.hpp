@@ -1,22 +1,22 @@
 // The stencils of the named kernels, against closed forms.
+#pragma once
+
 #include "check.hpp"
 
 namespace test {
-
-namespace {
 
 using nldiff::Boundary;
 using nldiff::Grid;
 using nldiff::Stencil;
 
-const double pi = std::acos(-1.0);
+inline const double pi = std::acos(-1.0);
 
-void require_near(double value, double expected, double tol, const std::string& what) {
+inline void require_near(double value, double expected, double tol, const std::string& what) {
     require_close(Values{value}, {expected}, tol, what);
 }
 
 // The sum of the weights times a power of the jump along the last axis.
-double moment(const Stencil& stencil, double spacing, int power) {
+inline double moment(const Stencil& stencil, double spacing, int power) {
     double total = 0;
     stencil.offsets().for_each_row([&](Index dz, Index dy) {
         for (Index dx = -stencil.radius()[2]; dx <= stencil.radius()[2]; ++dx) {
@@ -27,11 +27,11 @@ double moment(const Stencil& stencil, double spacing, int power) {
 }
 
 // Grids of 1 to 3 axes, whose last has the spacing 0.5.
-std::vector<Grid> grids() {
+inline std::vector<Grid> grids() {
     return {Grid({6}, {0.5}), Grid({1, 5}, {0.7, 0.5}), Grid({3, 2, 4}, {0.6, 0.8, 0.5})};
 }
 
-void moments_are_those_of_the_kernels() {
+inline void moments_are_those_of_the_kernels() {
     for (const Grid& grid : grids()) {
         require_near(moment(nldiff::laplacian(grid), 0.5, 2), 2, 1e-14, "the Laplacian");
         require_near(moment(nldiff::peridynamic(grid, 1.9, 1.5), 0.5, 2), 2, 1e-13, "peridynamic");
@@ -43,7 +43,7 @@ void moments_are_those_of_the_kernels() {
     }
 }
 
-void fractional_has_its_symbol() {
+inline void fractional_has_its_symbol() {
     for (const Grid& grid : grids()) {
         const Stencil stencil = nldiff::fractional(grid, 0.3, {Boundary::periodic});
         const Index n = grid.shape().back();
@@ -58,7 +58,7 @@ void fractional_has_its_symbol() {
     }
 }
 
-void poles_have_their_mass() {
+inline void poles_have_their_mass() {
     for (const Grid& grid : grids()) {
         const auto d = static_cast<double>(grid.shape().size());
         const auto power = [](double exponent) {
@@ -74,7 +74,7 @@ void poles_have_their_mass() {
     }
 }
 
-void a_displacement_gets_each_component() {
+inline void a_displacement_gets_each_component() {
     const auto strip = [](const double* jumps, Index count, double* values) {
         for (Index i = 0; i < count; ++i) {
             values[i] =
@@ -86,7 +86,7 @@ void a_displacement_gets_each_component() {
     require_near(stencil.total(), 0.12, 1e-3, "all cells");
 }
 
-void bad_arguments_throw() {
+inline void bad_kernels_throw() {
     using Error = std::invalid_argument;
     const Grid grid({4, 4});
     require_throws<Error>([&] { nldiff::fractional(grid, 1, {Boundary::neumann}); }, "s = 1");
@@ -97,14 +97,4 @@ void bad_arguments_throw() {
     require_throws<std::length_error>([&] { nldiff::ball(grid, 1e9); }, "a huge ball");
 }
 
-}  // namespace
-
 }  // namespace test
-
-#define CASE(name) {#name, test::name}
-
-int main() {
-    return test::run({CASE(moments_are_those_of_the_kernels), CASE(fractional_has_its_symbol),
-                      CASE(poles_have_their_mass), CASE(a_displacement_gets_each_component),
-                      CASE(bad_arguments_throw)});
-}
