@@ -50,6 +50,15 @@ NLDIFF_INLINE inline void store(T* to, const Vec<T>& value) {
     value.store_unaligned(to);
 }
 
+// A block of sums that can stay in registers. A vector's own constructor sets nothing.
+template <class T, std::size_t count>
+NLDIFF_INLINE inline std::array<Vec<T>, count> zero_vectors() {
+    std::array<Vec<T>, count> vectors;
+    NLDIFF_UNROLL
+    for (auto& vector : vectors) vector = Vec<T>(0);
+    return vectors;
+}
+
 template <class T>
 NLDIFF_INLINE inline Vec<T> zero_if_absent(const Vec<T>& value) {
 #if defined(NLDIFF_SSE2) && !defined(NLDIFF_AVX512)
