@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.21)
 project(example CXX)
 
-find_package(nldiff REQUIRED)
+find_package(nldiff 0.1 REQUIRED)  # A later release serves a program that asks for this one.
 add_executable(example example.cpp)
 target_link_libraries(example PRIVATE nldiff::nldiff)
 
