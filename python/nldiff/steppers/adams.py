@@ -35,6 +35,8 @@ MOST_FADING = 10.0
 class Adams(Method):
     """Of order 2 or 3, once it has as many slopes. Each step must start where the last ended."""
 
+    is_multistep = True
+
     def __init__(self, order: int) -> None:
         self.name = f"Adams {order}"
         self.order = order

@@ -216,7 +216,7 @@ class AdaptiveRun(Run):
             trial = self._trials.make(method, start, t_new, latest, planner.is_stiff)
             dt, error = t_new - self.t, round_up(trial.error / self._rest.tightening)
             if error <= 1:
-                if method is planner.explicit.adams:
+                if method.is_multistep:
                     controller.follow(dt, error, method.error_order)
                 else:
                     most = MAX_STIFF_FACTOR if planner.is_stiff else MAX_FACTOR

@@ -84,6 +84,10 @@ class Method(ABC):
     # For u' = λu, the growth rate is off by the share growth_error[0] (λ dt)^growth_error[1].
     growth_error: tuple[float, int]
     longest_step = math.inf
+    # Whether its errors follow the steps with a delay, so that those must change gently.
+    is_multistep = False
+    # Whether growth is to be measured after its last step. Short steps need that only now and then.
+    watches_growth = True
 
     @abstractmethod
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:

@@ -46,7 +46,7 @@ class Planner:
         self.controller = Controller()
         self.growth = Growth()
         self.explicit = Explicit(system)
-        self.selector = Selector(system, self.explicit.usual, mode)
+        self.selector = Selector(system, self.explicit.usual, mode, tolerances)
         self.is_stiff = False
         self._stable_step = 0.0  # of the usual pair, once known
         self._could_smooth = (
@@ -166,5 +166,7 @@ class Planner:
         """Find the rates of growth in a step under a reaction."""
         stiff = None
         if self.is_stiff:
+            if not self.selector.method.watches_growth:
+                return
             stiff = self.selector.describe([each.field.size for each in self._tolerances])
         self.growth.measure(self._system, old, new, self._span.after(new.t), stiff)

@@ -46,6 +46,7 @@ class Tolerance(core.Tolerance):
             cell_factor=self._cell_factor,
         )
         super().__init__(rtol, atol, facts)
+        self.rtol = rtol
         self._system, self._index, self._species = system, index, species
         self._cell_rtol = max(rtol, round_off)
         self.describe(state)
