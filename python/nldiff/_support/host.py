@@ -1,4 +1,4 @@
-"""Everything that depends on the operating system: files, limits and signals.
+"""Everything that depends on the operating system: files, limits, memory and signals.
 
 Each function asks for what the system offers, and not for its name. No other module may use these
 interfaces, which `tests/support/test_host.py` checks.
@@ -17,6 +17,8 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
+
+import numpy as np
 
 
 def _optional(name: str) -> Any:
@@ -240,6 +242,21 @@ def _lines(path: Path) -> list[str]:
 
 def _numbers(path: Path) -> list[int]:
     return [int(word) for line in _lines(path) for word in line.split() if word.isdecimal()]
+
+
+# Memory
+
+# glibc learns from blocks of up to 32 MiB, its own header included.
+_LARGEST_KEPT_BLOCK = 31 * 2**20
+
+
+def keep_freed_memory(size: int) -> None:
+    """Have the allocator reuse this many bytes, and not give them back after each step.
+
+    To fault in the pages of a new array costs more than a pass over it. glibc keeps twice the size
+    of the largest mapped block that has been freed (see mallopt). This one is never touched.
+    """
+    np.empty(min(size, _LARGEST_KEPT_BLOCK), np.uint8)
 
 
 # Signals
