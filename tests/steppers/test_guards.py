@@ -1,5 +1,6 @@
 """Flattening, rest and clipping change a result only within the tolerance."""
 
+import functools
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 import nldiff as nd
 from nldiff.steppers import pace
 
-CELLS = 12
+CELLS, T_END = 12, 2.0
 GRID = nd.Grid(CELLS, spacing=1.0)
 POWERS = [1, 1.2, 1.5, 1.8, 2, 3, 5]
 # Each is f(t, x, v) for a field v of about unit size.
@@ -62,8 +63,8 @@ def solve(model, p, reaction, v0, t_end, scale=1.0, offset=0.0, clock=1.0):
     return (sol.u - offset) / scale
 
 
-def small_euler_steps(model, p, reaction, v, t_end, count=6000):
-    """The same problem in NumPy alone, with no guard."""
+def exchange_rates(model):
+    """From each cell to each other one, and to the exterior in the last column."""
     reach = len(model["weights"]) // 2
     gaps = np.abs(np.subtract.outer(np.arange(CELLS), np.arange(CELLS)))
     if model["boundary"] == "periodic":
@@ -71,23 +72,34 @@ def small_euler_steps(model, p, reaction, v, t_end, count=6000):
     by_gap = np.r_[model["weights"][reach:], np.zeros(CELLS)]
     weights = by_gap[gaps] * np.outer(model["mask"], model["mask"])
     outside = (1 - weights.sum(axis=1)) * (model["boundary"] == "dirichlet")
-    weights, dt = model["rate"] * np.c_[weights, outside], t_end / count
+    return model["rate"] * np.c_[weights, outside]
+
+
+@functools.cache
+def small_euler_steps(p, count=6000):
+    """The problems with each reaction, side by side in NumPy alone, with no guard."""
+    models, starts = zip(*(problem(p, name) for name in REACTIONS), strict=True)
+    rates = np.array([exchange_rates(model) for model in models])
+    masks = np.array([model["mask"] for model in models])
+    padded, dt = np.pad(starts, [(0, 0), (0, 1)]), T_END / count
+    x, v = GRID.coords, padded[:, :CELLS]
     for k in range(count):
-        s = np.append(v, 0) - v[:, None]
-        rhs = (weights * np.sign(s) * np.abs(s) ** (p - 1)).sum(axis=1)
-        if reaction:
-            rhs += reaction((k + 0.5) * dt, GRID.coords, v)
-        v = v + dt * rhs * model["mask"]
-    return v
+        s = padded[:, None] - v[:, :, None]
+        rhs = (rates * np.sign(s) * np.abs(s) ** (p - 1)).sum(axis=2)
+        for row, reaction in enumerate(REACTIONS.values()):
+            if reaction:
+                rhs[row] += reaction((k + 0.5) * dt, x, v[row])
+        v += dt * rhs * masks
+    return dict(zip(REACTIONS, v, strict=True))
 
 
 @pytest.mark.parametrize("name", REACTIONS)
 @pytest.mark.parametrize("p", POWERS)
 def test_a_run_agrees_with_small_euler_steps_in_any_units(p, name):
     model, v0 = problem(p, name)
-    run = (model, p, REACTIONS[name], v0, 2.0)
+    run = (model, p, REACTIONS[name], v0, T_END)
     plain, size = solve(*run), np.ptp(v0)
-    assert np.abs(plain - small_euler_steps(*run)).mean() < 2 * rtol(p) * size
+    assert np.abs(plain - small_euler_steps(p)[name]).mean() < 2 * rtol(p) * size
     for change in ({"offset": 300.0, "scale": 0.02}, {"scale": -1e-30, "clock": 1e6}):
         assert np.abs(solve(*run, **change) - plain).mean() < rtol(p) * size, change
 

@@ -19,6 +19,7 @@ from nldiff.steppers.stiff.stabilised import Stabilised
 from nldiff.steppers.system import System
 
 GRID = nd.Grid(8, spacing=1.0)
+T_END = 0.125
 U0 = 1 + np.random.default_rng(0).random(8)
 LINEAR = nd.Operator(GRID, nd.Stencil([1, 0, 1]), boundary="periodic", scheme=nd.Ptw())
 OPEN = nd.Operator(GRID, nd.Stencil([1, 2, 0, 2, 1]), boundary=nd.Dirichlet(0.5), rate=0.2)
@@ -73,15 +74,15 @@ def test_order(name):
     def rhs(t, u):
         return op(u, t) + reaction(t, GRID.coords, u)
 
-    exact = solve_ivp(rhs, (0, 0.5), U0, method="DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    exact = solve_ivp(rhs, (0, T_END), U0, method="DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
 
     def error(count):
-        u, dt = U0, 0.5 / count
+        u, dt = U0, T_END / count
         for k in range(count):
             _, u, _ = step(make, op, reaction, k * dt, u, dt)
         return np.abs(u - exact).max()
 
-    assert order - 0.2 < math.log2(error(24) / error(48)) < order + 0.5
+    assert order - 0.2 < math.log2(error(6) / error(12)) < order + 0.5
 
 
 @pytest.mark.parametrize("name", METHODS)

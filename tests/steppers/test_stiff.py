@@ -31,18 +31,24 @@ BOUNDARIES = {
 }
 
 
-def radau(rhs, u0, t_end):
+def lsoda(rhs, u0, t_end):
     def flat(t, y):
         return rhs(t, y.reshape(u0.shape)).ravel()
 
-    run = solve_ivp(flat, (0, t_end), u0.ravel(), method="Radau", rtol=1e-7, atol=1e-9)
+    run = solve_ivp(flat, (0, t_end), u0.ravel(), method="LSODA", rtol=1e-9, atol=1e-11)
+    assert run.success
     return run.y[:, -1].reshape(u0.shape)
 
 
-def by_matrix_exponential(op, u0, t_end):
-    source = op(np.zeros(u0.shape)).ravel()
-    columns = [op(unit.reshape(u0.shape)).ravel() - source for unit in np.eye(u0.size)]
-    matrix = np.block([[np.transpose(columns), source[:, None]], [np.zeros((1, u0.size + 1))]])
+def affine_matrix(op):
+    """The operator on the cells and one more value of 1, which carries the exterior's part."""
+    shape, size = op.grid.shape, op.grid.size
+    source = op(np.zeros(shape)).ravel()
+    columns = [op(unit.reshape(shape)).ravel() - source for unit in np.eye(size)]
+    return np.block([[np.transpose(columns), source[:, None]], [np.zeros((1, size + 1))]])
+
+
+def by_matrix_exponential(matrix, u0, t_end):
     return (expm(t_end * matrix) @ np.append(u0, 1))[:-1].reshape(u0.shape)
 
 
@@ -53,9 +59,9 @@ def test_a_linear_run_is_the_matrix_exponential(kernel, boundary, masked):
     spatial, rate = KERNELS[kernel]
     mask = DISC if masked else None
     op = nd.Operator(SMALL, spatial, rate=rate, boundary=BOUNDARIES[boundary], mask=mask)
-    sol = nd.solve(op, ROUGH, 20, save_at=[0.03, 20])
+    sol, matrix = nd.solve(op, ROUGH, 20, save_at=[0.03, 20]), affine_matrix(op)
     for t, frame in zip(sol.times, sol.frames, strict=True):
-        assert np.abs(frame - by_matrix_exponential(op, ROUGH, t)).mean() < 1e-4 * ROUGH.mean()
+        assert np.abs(frame - by_matrix_exponential(matrix, ROUGH, t)).mean() < 1e-4 * ROUGH.mean()
     # Explicit steps would number about ten thousand. A decay to zero is followed all the way.
     assert sol.stats.steps < (600 if kernel in ("wind", "signed") or boundary == "mixed" else 40)
     if boundary in ("neumann", "periodic"):
@@ -69,7 +75,9 @@ def test_very_long_steps_gather_no_round_off(t_end, masked, right):
     sides = (nd.Dirichlet(1.0), nd.Dirichlet(right))
     op = nd.Operator(SMALL, nd.Laplacian(), boundary=sides, mask=ROUGH < 0.9 if masked else None)
     sol = nd.solve(op, ROUGH, t_end)
-    np.testing.assert_allclose(sol.u, by_matrix_exponential(op, ROUGH, 100), atol=1e-5)
+    np.testing.assert_allclose(
+        sol.u, by_matrix_exponential(affine_matrix(op), ROUGH, 100), atol=1e-5
+    )
     assert sol.stats.steps < 80
 
 
@@ -96,7 +104,8 @@ def test_growth_under_a_stiff_exchange_in_any_units(monkeypatch, series, dtype, 
         return scale * 2 * v * (1 + np.sin(6 * x[0]) - v)
 
     sol = nd.solve(op, (offset + scale * v0).astype(dtype), 2, reaction=growth)
-    exact = radau(lambda t, v: op(v) + growth(t, grid.coords, offset + scale * v) / scale, v0, 2)
+    x = grid.coords
+    exact = lsoda(lambda t, v: op(v) + growth(t, x, offset + scale * v) / scale, v0, 2)
     assert sol.u.dtype == dtype
     assert nd.relative_error((sol.u - offset) / scale, exact) < 3e-4
     assert "exponential" in sol.stats.method
@@ -146,7 +155,8 @@ def test_a_reaction_with_a_rate_of_a_million(spatial):
         return -1e6 * (u**3 + u - (1.5 + np.sin(t)) * (x[0] < 0.3)) * (np.abs(x[0] - 0.5) > 0.1)
 
     sol = nd.solve(op, u0, 3, reaction=reaction)
-    exact = radau(lambda t, u: op(u) + reaction(t, grid.coords, np.maximum(u, 0)), u0, 3)
+    x = grid.coords
+    exact = lsoda(lambda t, u: op(u) + reaction(t, x, np.maximum(u, 0)), u0, 3)
     assert nd.relative_error(sol.u, exact) < 3e-4
     assert sol.u.min() >= 0
     assert "Rosenbrock" in sol.stats.method
@@ -192,7 +202,7 @@ def test_cahn_hilliard(boundary):
         return laplacian(u**3 - u - 0.04 * laplacian(u))
 
     sol = nd.solve(grid, u0, 2, reaction=reaction)
-    assert nd.relative_error(sol.u, radau(lambda t, u: reaction(t, None, u), u0, 2)) < 1e-3
+    assert nd.relative_error(sol.u, lsoda(lambda t, u: reaction(t, None, u), u0, 2)) < 1e-3
     assert sol.u.sum() == pytest.approx(u0.sum(), abs=1e-12)
     assert sol.stats.steps < 200
 
@@ -203,7 +213,7 @@ def test_a_large_p(p):
     op = nd.Operator(grid, nd.Laplacian(), nd.PLaplacian(p), rate=50 ** (p - 2))
     u0 = grid.sample(lambda x: np.maximum(1 - 30 * (x[0] - 0.4) ** 2, 0))
     sol = nd.solve(op, u0, 0.05)
-    assert nd.relative_error(sol.u, radau(lambda t, u: op(u), u0, 0.05)) < 5e-4
+    assert nd.relative_error(sol.u, lsoda(lambda t, u: op(u), u0, 0.05)) < 5e-4
     assert sol.u.sum() == pytest.approx(u0.sum(), rel=1e-13)
     assert "Chebyshev" in sol.stats.method
     explicit = nd.solve(op, u0, 0.05, stepper=nd.Adaptive(method="explicit"))
@@ -215,7 +225,7 @@ def test_a_moving_boundary():
     side = nd.Dirichlet(lambda t, x: math.sin(5 * t) * (x[0] < 0))
     op = nd.Operator(grid, nd.Laplacian(), boundary=side)
     sol = nd.solve(op, 0, 2)
-    assert nd.relative_error(sol.u, radau(lambda t, u: op(u, t), np.zeros(40), 2)) < 3e-4
+    assert nd.relative_error(sol.u, lsoda(lambda t, u: op(u, t), np.zeros(40), 2)) < 3e-4
     assert sol.stats.steps < 150
 
 
@@ -234,7 +244,7 @@ def test_fast_binding_keeps_the_total_of_two_species(spatial):
 
     sol = nd.solve({"free": op, "bound": grid}, {"free": a0, "bound": 0}, 0.2, reaction=reaction)
     free, bound = sol["free"].u, sol["bound"].u
-    assert nd.relative_error([free, bound], radau(rhs, np.array([a0, 0 * a0]), 0.2)) < 3e-4
+    assert nd.relative_error([free, bound], lsoda(rhs, np.array([a0, 0 * a0]), 0.2)) < 3e-4
     assert free.sum() + 2 * bound.sum() == pytest.approx(a0.sum(), rel=1e-12)
     assert sol.stats.steps < 200
 
@@ -297,14 +307,15 @@ def test_a_stiff_run_holds_at_most_thirty_arrays(monkeypatch, kind):
     assert peak < 30 * u0.nbytes
 
 
-@pytest.mark.parametrize("t_end", [0.02, 0.15, 0.3, 1])
 @pytest.mark.parametrize("kernel", [nd.Fractional(0.75), nd.Laplacian()], ids=repr)
-def test_a_flat_start_is_accurate_however_far_it_decays(monkeypatch, kernel, t_end):
+def test_a_flat_start_is_accurate_however_far_it_decays(monkeypatch, kernel):
     monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0, "wide": 0})
     grid = nd.Grid((24, 24), length=2.0, origin=-1.0)
     op = nd.Operator(grid, kernel, boundary=nd.Dirichlet(0), mask=np.hypot(*grid.coords) < 1)
-    exact = by_matrix_exponential(op, 1.0 * op.mask, t_end)
-    assert nd.relative_error(nd.solve(op, 1, t_end).u * op.mask, exact * op.mask) < 4e-4
+    rates, modes = np.linalg.eigh(affine_matrix(op)[:-1, :-1])
+    for t_end in (0.02, 0.15, 0.3, 1):
+        exact = (modes @ (np.exp(rates * t_end) * (op.mask.ravel() @ modes))).reshape(grid.shape)
+        assert nd.relative_error(nd.solve(op, 1, t_end).u * op.mask, exact * op.mask) < 4e-4, t_end
 
 
 @pytest.mark.parametrize("walls", ["one", "pores"])
