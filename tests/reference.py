@@ -15,6 +15,8 @@ QUANTISING_SCHEMES = [
     nd.FFT(7, interpolate=False, padding="minimal"),
     nd.FFT(5, span=(-0.5, 0.7), padding="pow2"),
 ]
+# The defining sum takes so many pairs of cells at a time that its arrays fit into a cache.
+PAIRS_AT_ONCE = 12_000
 
 
 def range_function(kernel):
@@ -67,22 +69,26 @@ def stencil_of(grid, spatial, boundary="neumann"):
 
 
 def links(grid, spatial, kernel_levels=None, boundary="neumann"):
-    """Each offset, with the rate of jumps by that offset."""
+    """The offsets in row-major order, and the rate of jumps by each, from each cell."""
     if isinstance(spatial, nd.Pairwise):
         reach = [int(spatial.radius / h + 1e-9) for h in grid.spacing]
-        for index in np.ndindex(*(2 * r + 1 for r in reach)):
-            offset = np.subtract(index, reach)
-            step = offset * grid.spacing
-            if np.linalg.norm(step) <= spatial.radius * (1 + 1e-12):
-                y = tuple(x + d for x, d in zip(grid.coords, step, strict=True))
-                yield offset, spatial.func(grid.coords, y) * grid.cell_volume
-        return
+        offsets = offsets_within(reach)
+        offsets = offsets[
+            np.linalg.norm(offsets * grid.spacing, axis=1) <= spatial.radius * (1 + 1e-12)
+        ]
+        x, rates = grid.coords, np.empty((len(offsets), *grid.shape))
+        for rate, step in zip(rates, offsets * grid.spacing, strict=True):
+            rate[...] = spatial.func(x, tuple(map(np.add, x, step)))
+        return offsets, rates * grid.cell_volume
     weights = stencil_of(grid, spatial, boundary)
     if kernel_levels:
         step = np.abs(weights).max() / (kernel_levels - 1) or 1
         weights = np.rint(weights / step) * step
-    for index in np.ndindex(weights.shape):
-        yield np.subtract(index, np.array(weights.shape) // 2), weights[index]
+    return offsets_within(np.array(weights.shape) // 2), weights.reshape(-1, *(1,) * grid.ndim)
+
+
+def offsets_within(reach):
+    return np.argwhere(np.ones(2 * np.array(reach) + 1)) - reach
 
 
 def defining_sum(
@@ -92,21 +98,25 @@ def defining_sum(
     u = np.asarray(u, float)
     if mask is not None:
         u = np.where(mask, u, np.nan)
-    pairs = list(links(grid, spatial, getattr(scheme, "kernel_levels", None), boundary))
-    reach = np.max([offset for offset, _ in pairs], axis=0)
+    offsets, losses = links(grid, spatial, getattr(scheme, "kernel_levels", None), boundary)
+    reach = offsets.max(axis=0)
     seen = surroundings(grid, u, reach, boundary, mask, t)
-    windows = np.lib.stride_tricks.sliding_window_view(seen, grid.shape)
     a = range_function(kernel)
     # In row-major order, the opposite offsets are the same ones backwards.
-    gains = [w for _, w in (pairs if isinstance(spatial, nd.Pairwise) else pairs[::-1])]
-    is_even = all(np.array_equal(gain, w) for gain, (_, w) in zip(gains, pairs, strict=True))
+    gains = losses if isinstance(spatial, nd.Pairwise) else losses[::-1]
+    is_even = np.array_equal(gains, losses)
 
     def total(centre, source=lambda v: v):
-        result = np.zeros(grid.shape)
-        for gain, (offset, loss) in zip(gains, pairs, strict=True):
-            values = source(windows[tuple(offset + reach)])
+        windows = np.lib.stride_tricks.sliding_window_view(source(seen), grid.shape)
+        result, count = np.zeros(grid.shape), max(PAIRS_AT_ONCE // grid.size, 1)
+        for some in (slice(k, k + count) for k in range(0, len(offsets), count)):
+            values, gain, loss = (
+                windows[tuple((offsets[some] + reach).T)],
+                gains[some],
+                losses[some],
+            )
             flux = loss * a(values - centre) if is_even else gain * values - loss * centre
-            np.add(result, flux, result, where=values == values)
+            result += np.where(np.isnan(values), 0, flux).sum(axis=0)
         return rate * np.where(np.isnan(u), 0, result)
 
     if not isinstance(scheme, nd.RR | nd.FFT):
@@ -199,4 +209,7 @@ def two_peaks(grid):
 def assert_close(result, expected, tol=1e-12):
     """Equal up to `tol` of the largest expected value, for fields of about unit size."""
     scale = max(np.abs(expected).max(), 1e-3)
-    np.testing.assert_allclose(result, expected, rtol=0, atol=tol * scale)
+    # NumPy's assertion takes longer than most of the sums that it judges.
+    is_alike = np.shape(result) == np.shape(expected)
+    if not (is_alike and np.abs(np.subtract(result, expected)).max() < tol * scale):
+        np.testing.assert_allclose(result, expected, rtol=0, atol=tol * scale)

@@ -88,7 +88,7 @@ def assert_defining_sum(op, u, boundary, largest_difference):
     expected = defining_sum(op.grid, op.spatial, op.range_kernel, u, **model)
     result = op(u)
     assert (result.shape, result.dtype) == (u.shape, "f4" if u.dtype == "f4" else "f8")
-    mass = sum(np.max(weight) for _, weight in links(op.grid, op.spatial))
+    mass = sum(rates.max() for rates in links(op.grid, op.spatial)[1])
     fluxes = range_function(op.range_kernel)(np.linspace(0, largest_difference, 1000))
     precision = ROUND_OFF[result.dtype.name]
     if isinstance(op.scheme, nd.FFT) and getattr(op.range_kernel, "p", 2) < 2:
