@@ -1,10 +1,7 @@
 """Every snippet of the README and the docs runs, and every link leads somewhere."""
 
 import inspect
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -13,40 +10,24 @@ import nldiff as nd
 import nldiff.mpi
 import nldiff.paper
 from nldiff.case import kinds
+from snippets import ROOT, blocks, commands, run_command, run_python
 
-ROOT = Path(__file__).parent.parent
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
-
-
-def commands(page):
-    """The lines that run nldiff, without the installation that may precede them."""
-    lines = "".join(blocks(page, "sh")).replace("pip install . && ", "").splitlines()
-    return [line for line in lines if line.startswith("nldiff ")]
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
 )
-def test_snippets_run(page, tmp_path):
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     # A case file that begins with its name is one that the page tells the reader to save.
     for text in blocks(page, "toml"):
         if name := re.match(r"# (\S+\.toml)\n", text):
-            (tmp_path / name[1]).write_text(text)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    steps = [["bash", "-c", line] for line in commands(page)]
-    steps.append(
-        [sys.executable, "-W", "error::UserWarning", "-c", "".join(blocks(page, "python"))]
-    )
-    for step in steps:
-        run = subprocess.run(
-            step, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
-        )
-        assert run.returncode == 0, f"{step[-1]}\n{run.stderr}"
+            Path(name[1]).write_text(text)
+    for line in commands(page):
+        run_command(line)
+    run_python("".join(blocks(page, "python")))
 
 
 def anchors(page):

@@ -57,10 +57,20 @@ def test_frames_share_a_scale_only_while_all_stay_readable(last, top):
     assert {0, 999} <= frames.asked
 
 
+@pytest.mark.parametrize(
+    ("shape", "count", "layout"), [((4, 3), 4, (2, 2)), ((4, 3), 5, (2, 3)), ((4, 3, 2), 9, (4, 3))]
+)
+def test_panels_fill_their_rows(shape, count, layout):
+    figure = plot_frames(Grid(shape), range(count), Decaying(np.ones(shape), count))
+    assert images(figure)[0].axes.get_gridspec().get_geometry() == layout
+
+
 def test_slices_find_a_feature_away_from_the_centre():
     u = np.zeros((9, 8, 7))
     u[1, 2, 5] = 1
-    slices = images(plot_frames(Grid(u.shape), [0.0], [u]))
+    figure = plot_frames(Grid(u.shape), [0.0], [u])
+    assert figure._repr_png_()[1:4] == b"PNG"
+    slices = images(figure)
     assert [image.get_array().shape for image in slices] == [(8, 9), (7, 9), (7, 8)]
     assert all(image.get_array().max() == 1 for image in slices)
 

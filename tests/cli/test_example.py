@@ -8,6 +8,7 @@ from scipy import ndimage, optimize, special, stats
 
 import nldiff as nd
 from nldiff.cli import main
+from snippets import run_command
 
 
 @pytest.fixture
@@ -15,9 +16,8 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
     def run(name, *flags):
-        assert main(["example", name]) == 0
-        Path("case.toml").write_text(capsys.readouterr().out)
-        assert main(["run", "case.toml", "-o", "out.nc", *flags]) == 0
+        run_command(f"nldiff example {name} > case.toml")
+        run_command(" ".join(["nldiff run case.toml -o out.nc", *flags]))
         assert capsys.readouterr().err == ""
         return nd.load("out.nc")
 
