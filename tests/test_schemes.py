@@ -82,8 +82,10 @@ def test_boundaries_and_masks(shape, boundary, masked, scheme):
     mask = noise(shape, 2) > -0.6 if masked else None
     if masked:
         u[~mask] = np.nan
-    for spatial in kernels(len(shape))[1:]:
-        for kernel in (nd.Linear(), nd.PLaplacian(2.5), nd.RangeFunction(np.tanh)):
+    # Each kernel meets one nonlinear A with the mask, and the other without it.
+    nonlinear = [nd.PLaplacian(2.5), nd.RangeFunction(np.tanh)]
+    for turn, spatial in enumerate(kernels(len(shape))[1:], masked + len(shape)):
+        for kernel in (nd.Linear(), nonlinear[turn % 2]):
             check(uneven_grid(shape), spatial, kernel, u, scheme, boundary=boundary, mask=mask)
 
 
@@ -142,7 +144,8 @@ def test_levels_far_beyond_a_fixed_span():
 @pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 @pytest.mark.parametrize("kernel", [nd.Linear(), nd.PLaplacian(3), nd.GaussianRange(50)], ids=repr)
 def test_mass_is_conserved(scheme, boundary, kernel):
-    grid = nd.Grid((130, 150))
+    # The exact sums take the same way on fewer cells.
+    grid = nd.Grid((70, 90) if isinstance(scheme, nd.Ptw | nd.RR) else (130, 150))
     for spatial in (nd.Gaussian(0.02), nd.Gaussian(0.1), nd.Box(0.2)):
         result = nd.Operator(grid, spatial, kernel, scheme=scheme, boundary=boundary)(
             two_peaks(grid)

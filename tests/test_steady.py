@@ -35,10 +35,10 @@ def dense(op):
 
 
 def long_run(op, u0, reaction, t_end):
-    matrix, offset = dense(op)
+    (matrix, offset), x = dense(op), op.grid.coords
 
     def rhs(t, u):
-        return matrix @ u + offset + reaction(t, op.grid.coords, u)
+        return matrix @ u + offset + reaction(t, x, u)
 
     return integrate.solve_ivp(rhs, (0, t_end), u0, "LSODA", rtol=1e-10, atol=1e-13).y[:, -1]
 
@@ -231,9 +231,11 @@ def test_a_symmetric_problem_with_ties_has_the_least_energy(p):
     grid = nd.Grid((6, 6), spacing=1)
     op = nd.Operator(grid, nd.Laplacian(), nd.PLaplacian(p), boundary=ZERO)
 
+    along = np.diff(np.eye(8), axis=0)[:, 1:-1]  # with zeros outside
+    differences = np.vstack([np.kron(along, np.eye(6)), np.kron(np.eye(6), along)])
+
     def energy(values):
-        u = np.pad(values.reshape(6, 6), 1)
-        return sum((np.abs(np.diff(u, axis=axis)) ** p).sum() for axis in (0, 1)) / p - u.sum()
+        return (np.abs(differences @ values) ** p).sum() / p - values.sum()
 
     least = optimize.minimize(energy, np.ones(36), tol=1e-10)
     u = nd.steady(op, 0.0, reaction=one).u.ravel()

@@ -178,17 +178,16 @@ def test_nothing_flows_out_of_the_lowest_cells():
 
 @pytest.mark.parametrize("kernel", [nd.Linear(), nd.PLaplacian(3), nd.GaussianRange(0.5)], ids=repr)
 def test_fisher_front_moves_as_under_the_exact_sum(kernel):
-    grid = nd.Grid((600, 12), spacing=1)
-    u0 = grid.sample(lambda x: x[0] < 20)
-
-    def speed(scheme):
+    def speed(scheme, columns=12):
+        grid = nd.Grid((600, columns), spacing=1)
+        u0 = grid.sample(lambda x: x[0] < 20)
         op = nd.Operator(
             grid, nd.Gaussian(8), kernel, scheme=scheme, boundary=("neumann", "periodic")
         )
         solution = nd.solve(op, u0, 36, reaction=lambda t, x, u: u * (1 - u), save_at=[24, 36])
         assert solution.frames.min() > -1e-4
-        return np.diff(solution.frames[-2:].sum(axis=(1, 2)))
+        return np.diff(solution.frames[-2:].sum(axis=(1, 2))) / columns
 
-    exact = speed(nd.Ptw())
+    exact = speed(nd.Ptw(), columns=1)  # All columns are alike.
     assert speed(nd.Auto()) == pytest.approx(exact, rel=0.02)
     assert speed(nd.LowRank()) == pytest.approx(exact, rel=0.02)

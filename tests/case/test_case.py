@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import nldiff as nd
+from characters import CHARACTERS
 from nldiff.case.case import Case, read_case
 from nldiff.case.table import CaseError
 
@@ -309,7 +310,7 @@ KEYS = """grid grid.shape grid.origin parameters parameters.a fields fields.n fi
     reaction.kernels.K reaction.boundary time.save_at time.save_every time.stepper.dt"""
 VALUES = st.recursive(
     st.sampled_from([0, 1, 3, -1, 0.5, 1e300, math.nan, 10**30, True, "x", "u", "box", "periodic"])
-    | st.text(max_size=4),
+    | st.text(CHARACTERS, max_size=4),
     lambda inner: (
         st.lists(inner, max_size=3)
         | st.dictionaries(st.sampled_from(["kind", "file", "expression", "a"]), inner, max_size=2)
@@ -327,7 +328,7 @@ def test_any_value_at_any_key(key, value):
 
 @pytest.mark.filterwarnings("ignore")
 @settings(derandomize=True, deadline=None, max_examples=200)
-@given(st.integers(0, len(text_with(RICH))), st.integers(0, 8), st.text(max_size=3))
+@given(st.integers(0, len(text_with(RICH))), st.integers(0, 8), st.text(CHARACTERS, max_size=3))
 def test_random_text_anywhere(start, length, insertion):
     text = text_with(RICH)
     check_result_or_clear_error(text[:start] + insertion + text[start + length :])

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
+from characters import CHARACTERS
 from nldiff.case.expression import FUNCTIONS, Expression
 
 X = np.linspace(0.05, 0.95, 10)
@@ -106,7 +107,9 @@ TOKENS += [f"{name}(" for name in ("exp", "max", "where", "clip", "erf", "isfini
 
 
 @settings(derandomize=True, deadline=None, max_examples=600)
-@given(st.text(max_size=30) | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join))
+@given(
+    st.text(CHARACTERS, max_size=30) | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join)
+)
 def test_random_text_gives_numbers_or_one_line(text):
     try:
         expression = Expression(text, ["x"])

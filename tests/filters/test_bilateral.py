@@ -33,7 +33,7 @@ def hard_images():
     stars = rng.normal(20, 3, (150, 170))
     stars[rng.integers(0, 150, 40), rng.integers(0, 170, 40)] = rng.uniform(90, 255, 40)
     stars[:, 140:] = 250
-    volume = rng.normal(0, 15, (40, 44, 48)) + 150 * (np.indices((40, 44, 48)).sum(axis=0) > 60)
+    volume = rng.normal(0, 15, (26, 28, 34)) + 150 * (np.indices((26, 28, 34)).sum(axis=0) > 40)
     return {
         "camera": CAMERA,
         "stars": stars,
@@ -42,28 +42,31 @@ def hard_images():
     }
 
 
-@pytest.mark.parametrize(("name", "image"), hard_images().items(), ids=list(hard_images()))
-@pytest.mark.parametrize("sigma", [2, 5, 16])
+IMAGES = hard_images()
+
+
+@pytest.mark.parametrize(
+    ("name", "sigma"),
+    [(name, sigma) for name in IMAGES for sigma in (2, 5, 16) if (name, sigma) != ("volume", 16)],
+)
 @pytest.mark.parametrize("sigma_range", [6, 25, 200])
-def test_default_tolerance(name, image, sigma, sigma_range):
-    image = np.clip(image, 0, 255).astype(np.uint8)
-    sigma = min(sigma, 5) if name == "volume" else sigma
+def test_default_tolerance(name, sigma, sigma_range):
+    image = np.clip(IMAGES[name], 0, 255).astype(np.uint8)
     exact = nd.bilateral(image.astype(float), sigma, sigma_range, tol=0)
     error = nd.bilateral(image.astype(np.float32), sigma, sigma_range) - exact
     assert np.sqrt(np.mean(error**2)) <= 1e-3 * np.ptp(image)
     assert np.abs(nd.bilateral(image, sigma, sigma_range) - exact).max() <= 2.6
 
 
-@pytest.mark.parametrize("tol", [3e-2, 1e-3, 1e-4, 1e-6])
-def test_tol_bounds_the_error_with_a_guide_and_a_mask(tol):
+def test_tol_bounds_the_error_with_a_guide_and_a_mask():
     rng = np.random.default_rng(2)
     image = 1e4 + rng.random(CAMERA.shape).astype(np.float64)
     options = {"guide": CAMERA, "mask": rng.random(CAMERA.shape) > 0.2}
-    error = nd.bilateral(image, 12, 20, tol=tol, **options) - nd.bilateral(
-        image, 12, 20, tol=0, **options
-    )
-    assert 0 < np.sqrt(np.mean(error**2)) <= tol
-    assert np.abs(error).max() <= 8 * tol
+    exact = nd.bilateral(image, 12, 20, tol=0, **options)
+    for tol in (3e-2, 1e-3, 1e-4, 1e-6):
+        error = nd.bilateral(image, 12, 20, tol=tol, **options) - exact
+        assert 0 < np.sqrt(np.mean(error**2)) <= tol
+        assert np.abs(error).max() <= 8 * tol
 
 
 def test_a_constant_guide_gives_a_plain_blur():

@@ -1,6 +1,6 @@
 """Flattening, rest and clipping change a result only within the tolerance."""
 
-import functools
+import itertools
 import math
 
 import numpy as np
@@ -9,7 +9,7 @@ import pytest
 import nldiff as nd
 from nldiff.steppers import pace
 
-CELLS, T_END = 12, 2.0
+CELLS, T_END, EULER_STEPS = 12, 2.0, 6000
 GRID = nd.Grid(CELLS, spacing=1.0)
 POWERS = [1, 1.2, 1.5, 1.8, 2, 3, 5]
 # Each is f(t, x, v) for a field v of about unit size.
@@ -75,31 +75,37 @@ def exchange_rates(model):
     return model["rate"] * np.c_[weights, outside]
 
 
-@functools.cache
-def small_euler_steps(p, count=6000):
-    """The problems with each reaction, side by side in NumPy alone, with no guard."""
-    models, starts = zip(*(problem(p, name) for name in REACTIONS), strict=True)
+@pytest.fixture(scope="module")
+def small_euler_steps():
+    """The end of each problem, by its power and reaction, in NumPy alone and with no guard."""
+    keys = list(itertools.product(POWERS, REACTIONS))
+    models, starts = zip(*(problem(*key) for key in keys), strict=True)
     rates = np.array([exchange_rates(model) for model in models])
     masks = np.array([model["mask"] for model in models])
-    padded, dt = np.pad(starts, [(0, 0), (0, 1)]), T_END / count
+    padded, dt = np.pad(starts, [(0, 0), (0, 1)]), T_END / EULER_STEPS
     x, v = GRID.coords, padded[:, :CELLS]
-    for k in range(count):
-        s = padded[:, None] - v[:, :, None]
-        rhs = (rates * np.sign(s) * np.abs(s) ** (p - 1)).sum(axis=2)
-        for row, reaction in enumerate(REACTIONS.values()):
+    # All problems take their steps side by side, over the pairs that exchange anything.
+    row, cell, other = pairs = np.nonzero(rates)
+    rates, exponents = rates[pairs], np.array([p - 1 for p, _ in keys])[row]
+    for k in range(EULER_STEPS):
+        s = padded[row, other] - v[row, cell]
+        fluxes = rates * np.sign(s) * np.abs(s) ** exponents
+        rhs = np.bincount(row * CELLS + cell, fluxes, v.size).reshape(v.shape)
+        for first, reaction in enumerate(REACTIONS.values()):
             if reaction:
-                rhs[row] += reaction((k + 0.5) * dt, x, v[row])
+                rows = slice(first, None, len(REACTIONS))
+                rhs[rows] += reaction((k + 0.5) * dt, x, v[rows])
         v += dt * rhs * masks
-    return dict(zip(REACTIONS, v, strict=True))
+    return dict(zip(keys, v, strict=True))
 
 
 @pytest.mark.parametrize("name", REACTIONS)
 @pytest.mark.parametrize("p", POWERS)
-def test_a_run_agrees_with_small_euler_steps_in_any_units(p, name):
+def test_a_run_agrees_with_small_euler_steps_in_any_units(p, name, small_euler_steps):
     model, v0 = problem(p, name)
     run = (model, p, REACTIONS[name], v0, T_END)
     plain, size = solve(*run), np.ptp(v0)
-    assert np.abs(plain - small_euler_steps(p)[name]).mean() < 2 * rtol(p) * size
+    assert np.abs(plain - small_euler_steps[p, name]).mean() < 2 * rtol(p) * size
     for change in ({"offset": 300.0, "scale": 0.02}, {"scale": -1e-30, "clock": 1e6}):
         assert np.abs(solve(*run, **change) - plain).mean() < rtol(p) * size, change
 

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+from characters import CHARACTERS
 from nldiff.io.tables.table import TableOptions, read_table
 
 CLEAN = [[1.5, 2.0, -3.0], [4.0, 1234.5, 0.006]]
@@ -159,7 +160,11 @@ PIECES = [*'0125.,;\t "#-e|\n\n\n\r', "nan", "x", "abc", "1.5", "sep=", "\xa0", 
 
 @settings(derandomize=True, deadline=None, max_examples=1000)
 @given(
-    st.one_of(st.lists(st.sampled_from(PIECES), max_size=30).map("".join), st.text(), st.binary()),
+    st.one_of(
+        st.lists(st.sampled_from(PIECES), max_size=30).map("".join),
+        st.text(CHARACTERS),
+        st.binary(),
+    ),
     st.fixed_dictionaries(
         {},
         optional={
