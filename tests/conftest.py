@@ -34,8 +34,9 @@ def pytest_cmdline_main(config):
             workers = min(default_threads(), MOST_WORKERS)
             option.numprocesses = workers if workers > 1 else 0
         if option.numprocesses and option.dist == "no":
-            # Neighbouring tests stay with one worker, and so do the fixtures that they share.
-            option.dist = "worksteal"
+            # One worker takes a whole file, so that its fixtures are computed once. Sorted by
+            # their number of tests, files with a few long ones would come last.
+            option.dist, option.loadscopereorder = "loadfile", False
     return (yield)
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import nldiff as nd
 import nldiff.mpi
+from nldiff.cli import main
 
 GRID = nd.Grid((11, 6), spacing=1)
 RNG = np.random.default_rng(0)
@@ -91,12 +92,13 @@ def test_an_adaptive_run_of_a_sum_is_the_serial_one(results):
     np.testing.assert_allclose(results["adaptive"], serial.u, atol=1e-9)
 
 
-def test_a_case_file_with_terms_of_different_reach(mpiexec, tmp_path):
+def test_a_case_file_with_terms_of_different_reach(mpiexec, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "case.toml").write_text(CASE)
-    for name, python in (("ranks.nc", mpiexec(3)), ("serial.nc", [sys.executable])):
-        command = [*python, "-m", "nldiff", "run", "case.toml", "-o", name]
-        subprocess.run(command, cwd=tmp_path, check=True, timeout=600)
-    ranks, serial = nd.load(tmp_path / "ranks.nc"), nd.load(tmp_path / "serial.nc")
+    run = ["run", "case.toml", "-o"]
+    subprocess.run([*mpiexec(3), "-m", "nldiff", *run, "ranks.nc"], check=True, timeout=600)
+    assert main([*run, "serial.nc"]) == 0
+    ranks, serial = nd.load("ranks.nc"), nd.load("serial.nc")
     np.testing.assert_allclose(ranks.u, serial.u, atol=1e-9)
     assert np.nanmax(np.abs(serial.u - serial.frames[0])) > 0.1
 

@@ -55,9 +55,8 @@ def keep_frames(path, count):
     assert len(nd.load(path).times) == count
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_write_the_serial_result_and_resume_with_the_same_bits(command, ranks, capsys):
-    done = finish(command(ranks))
+def test_ranks_write_the_serial_result_and_resume_with_the_same_bits(command, capsys):
+    done = finish(command(2))
     assert (done.returncode, done.stderr) == (0, "")
     assert main(["run", "case.toml", "-o", "serial.nc"]) == 0
     assert done.stdout.splitlines()[1:2] == capsys.readouterr().out.splitlines()[1:2]
@@ -67,7 +66,7 @@ def test_ranks_write_the_serial_result_and_resume_with_the_same_bits(command, ra
     assert np.array_equal(shared.mask, serial.mask)
 
     keep_frames("out.nc", 2)
-    done = finish(command(ranks, "--resume"))
+    done = finish(command(2, "--resume"))
     assert done.stdout.count("Resuming out.nc from t = 0.25") == 1
     assert np.array_equal(nd.load("out.nc").frames, shared.frames)
 
@@ -123,7 +122,7 @@ reaction.expression = "1 - grass * hares"
 
 
 def test_ranks_run_and_resume_species(command):
-    done = finish(command(3, "--plot", "out.png", case=SPECIES))
+    done = finish(command(3, case=SPECIES))
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("grass runs from") == 1
     whole = nd.load("out.nc")

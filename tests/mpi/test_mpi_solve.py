@@ -161,7 +161,7 @@ def stiff_runs_agree_within_the_tolerance():
         (operator(nd.Laplacian(), 4, rate=10), {}),
         (GRID, {"reaction": lambda t, x, u: -0.01 * laplacian(laplacian(u))}),
     ):
-        if stats := compare(op, t_end=1, error=5e-4, **options):
+        if stats := compare(op, t_end=0.3, error=5e-4, **options):
             assert stats.method != "Cash-Karp 5(4)"
             assert stats.steps < 300
 

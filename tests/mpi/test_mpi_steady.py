@@ -89,7 +89,10 @@ def expected(tmp_path, monkeypatch):
 
 
 def test_a_case_file_on_ranks(mpiexec, expected):
-    subprocess.run([*mpiexec(2), "-m", "nldiff", *RUN], check=True, timeout=300)
+    subprocess.run(
+        [*mpiexec(2), "-m", "nldiff", *RUN, "--plot", "out.png"], check=True, timeout=300
+    )
+    assert Path("out.png").stat().st_size > 1000
     np.testing.assert_allclose(nd.load("out.nc").u, expected, atol=1e-6)
 
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 import nldiff as nd
 from nldiff import paper
-from nldiff.paper import experiments, setups, timing
+from nldiff.paper import experiments, figures, setups, timing
 from nldiff.paper.setups import Setup
 
 
@@ -95,6 +95,7 @@ def test_an_interrupted_run_picks_up_where_it_stopped(tmp_path, monkeypatch):
 def test_a_run_that_diverges_is_recorded_and_the_sweep_goes_on(tmp_path, monkeypatch):
     # As at n = 200 and sigma = 0.05, the peak overshoots by more at each step of 0.01.
     monkeypatch.setattr(experiments, "timed_setups", lambda *_: [Setup(3, 0.1, 50, "Ptw", None)])
+    monkeypatch.setattr(figures, "draw_datum", lambda path: None)  # It shows no result.
     coarse, fine = paper.reproduce(tmp_path, [3])[3]
     assert (coarse["error"], coarse["timing"]) == (math.inf, "scaled")
     assert fine["error"] == 0
