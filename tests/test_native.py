@@ -30,7 +30,9 @@ def test_each_lower_instruction_set_gives_the_defining_sums(level):
     assert chosen.stdout.split() == [level]
     files = [TESTS / f"test_{name}.py" for name in ("schemes", "ranges", "tolerance")]
     files.append(TESTS / "filters" / "test_bilateral.py")
-    slow = "threads or fisher or any_field or default_tol or explain or order or (wide and Dir)"
+    slow = "threads or fisher or any_field or default_tol or explain or order"
+    # Boundaries are filled in before any loop over vectors, which sees only values and gaps.
+    slow += " or ((wide_kernels or mass_is) and not neumann) or (boundaries_and and -False-)"
     run = python(
         "-m",
         "pytest",
