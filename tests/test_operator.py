@@ -59,9 +59,9 @@ import threading, numpy as np, nldiff as nd
 u = np.random.default_rng(0).random((1500, 1500))
 grid = nd.Grid(u.shape)
 work = {work}
-# This thread can only run if the evaluation has released the GIL.
-threading.Timer(0.3, print, ["running"], dict(flush=True)).start()
 try:
+    # This thread can only run if the evaluation has released the GIL.
+    threading.Timer(0.3, print, ["running"], dict(flush=True)).start()
     work(u)
 except KeyboardInterrupt:
     print("stopped")

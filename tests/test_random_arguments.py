@@ -5,12 +5,13 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from scipy.integrate import solve_ivp
 
 import nldiff as nd
+from fuzzing import examples
 from reference import bilateral_sum, defining_sum, links, range_function
 
 pytestmark = [
@@ -125,7 +126,7 @@ def test_valid_operators_equal_the_defining_sum(seed):
         assert op.stable_dt(u) >= 0
 
 
-@settings(max_examples=200, deadline=None, derandomize=True, database=None)
+@examples(200)
 @given(
     arrays.arrays(st.sampled_from(DTYPES), arrays.array_shapes(max_dims=3, max_side=5)),
     st.sampled_from([nd.Linear(), nd.PLaplacian(1.5), nd.PLaplacian(3)]),

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
 import nldiff as nd
-from characters import CHARACTERS
+from fuzzing import CHARACTERS, examples
 from nldiff.case.case import Case, read_case
 from nldiff.case.table import CaseError
 
@@ -320,14 +320,14 @@ VALUES = st.recursive(
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(derandomize=True, deadline=None, max_examples=300)
+@examples(300)
 @given(st.sampled_from(KEYS.split()), VALUES)
 def test_any_value_at_any_key(key, value):
     check_result_or_clear_error(text_with({**RICH, key: value}))
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(derandomize=True, deadline=None, max_examples=200)
+@examples(200)
 @given(st.integers(0, len(text_with(RICH))), st.integers(0, 8), st.text(CHARACTERS, max_size=3))
 def test_random_text_anywhere(start, length, insertion):
     text = text_with(RICH)

@@ -2,11 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from characters import CHARACTERS
+from fuzzing import CHARACTERS, examples
 from nldiff.case.expression import FUNCTIONS, Expression
 
 X = np.linspace(0.05, 0.95, 10)
@@ -106,7 +106,7 @@ TOKENS = [*"x()+-*/%^<>,.&|~ 019e[]'\n#", "**", "==", " if ", " else ", " and ",
 TOKENS += [f"{name}(" for name in ("exp", "max", "where", "clip", "erf", "isfinite")]
 
 
-@settings(derandomize=True, deadline=None, max_examples=600)
+@examples(600)
 @given(
     st.text(CHARACTERS, max_size=30) | st.lists(st.sampled_from(TOKENS), max_size=12).map("".join)
 )
@@ -131,7 +131,7 @@ FORMULAS = st.recursive(
 )
 
 
-@settings(derandomize=True, deadline=None)
+@examples(100)
 @given(FORMULAS)
 def test_random_formulas_mean_what_they_mean_in_python(text):
     assert evaluate(text, 0.3) == pytest.approx(eval(text, {"x": 0.3, "sin": math.sin}))

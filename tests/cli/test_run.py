@@ -85,12 +85,30 @@ def counted():
     return 0
 
 
-def stop_after(frames, signal_number):
+# The command stalls after some syncs, so that it cannot finish while the test waits for a core.
+STALLING = """
+import sys, time
+from nldiff._support import host
+from nldiff.cli import main
+
+def sync(descriptor, sync=host.sync, allowed=iter(range(int(sys.argv[1])))):
+    if next(allowed, None) is None:
+        time.sleep(600)
+    sync(descriptor)
+
+host.sync = sync
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+def stop_after(more_frames, signal_number):
     def allow_interrupts():
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
+    frames, syncs = counted() + more_frames, 2 * (more_frames + 10)
+    command = [sys.executable, "-c", STALLING, str(syncs), *RUN, "--resume"]
     with subprocess.Popen(
-        [*COMMAND, "--resume"], stderr=subprocess.PIPE, text=True, preexec_fn=allow_interrupts
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=allow_interrupts
     ) as process:
         while (seen := counted()) < frames and process.poll() is None:
             time.sleep(0.001)
@@ -135,13 +153,13 @@ def test_the_result_is_that_of_solve(capsys):
 
 
 def test_kills_lose_no_frame():
-    edit("end = 30", "end = 60")
+    edit("end = 30", "end = 20")
     reference = unbroken()
     for step in (1, 20, 7):
-        seen, status, _ = stop_after(counted() + step, signal.SIGKILL)
+        seen, status, _ = stop_after(step, signal.SIGKILL)
         assert status == -signal.SIGKILL
         assert seen <= saved_so_far(reference) < len(reference.times)
-    seen, status, errors = stop_after(counted() + 5, signal.SIGINT)
+    seen, status, errors = stop_after(5, signal.SIGINT)
     assert (status, errors.count("\n")) == (130, 1)
     assert "--resume goes on" in errors
     assert seen <= saved_so_far(reference)

@@ -85,6 +85,8 @@ def test_a_mistake_on_one_rank_gives_one_line_and_no_file(command, tmp_path):
 
 def test_ctrl_c_ends_all_ranks_and_keeps_the_frames(command, tmp_path):
     endless = CASE.replace("end = 1.0", "end = 1e5").replace("every = 0.25", "every = 5e4")
+    # Adaptive steps could grow so long that the run ends before the signal comes.
+    endless += 'stepper = { kind = "euler", dt = 0.05 }'
     with subprocess.Popen(command(2, case=endless), stderr=subprocess.PIPE, text=True) as process:
         try:
             while process.poll() is None and not (tmp_path / "out.nc").exists():

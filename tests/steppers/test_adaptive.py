@@ -2,13 +2,14 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 import nldiff as nd
+from fuzzing import examples
 from nldiff.steppers import pace
 
 ROUGH = np.sin(np.arange(24) / 3) + (np.arange(24) > 10)
@@ -206,7 +207,7 @@ def test_a_field_that_should_turn_negative_does(options, reaction, exact):
     assert sol.u[0] == pytest.approx(exact, abs=1e-4)
 
 
-@settings(derandomize=True, deadline=None, max_examples=30)
+@examples(30)
 @given(
     st.lists(st.sampled_from([0.0, 0.0, 1e-9, 0.5, 1.0, 40.0]), min_size=2, max_size=30),
     st.sampled_from([1.5, 2, 3]),

@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import nldiff as nd
+from fuzzing import examples
 
 
 def chain(cells, range_kernel=None, **options):
@@ -59,7 +60,7 @@ def test_frames_on_whole_steps_change_no_bit():
     assert np.array_equal(often.u, nd.solve(op, u0, 1, stepper=stepper).u)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@examples(60)
 @given(st.floats(0.01, 0.5), st.integers(1, 40), st.sampled_from([0, 1e-9, -1e-9, 0.3, 0.99]))
 def test_lands_with_no_sliver(dt, count, rest):
     t_end, seen = (count + rest) * dt, [0.0]

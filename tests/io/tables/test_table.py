@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from characters import CHARACTERS
+from fuzzing import CHARACTERS, examples
 from nldiff.io.tables.table import TableOptions, read_table
 
 CLEAN = [[1.5, 2.0, -3.0], [4.0, 1234.5, 0.006]]
@@ -136,7 +136,7 @@ def test_faults_are_named(text, message):
         read(text)
 
 
-@settings(derandomize=True, deadline=None, max_examples=150)
+@examples(150)
 @given(
     arrays(float, array_shapes(min_dims=2, max_dims=2, min_side=2), elements=st.floats()),
     st.sampled_from([",.", ";,", ";.", "\t.", " .", "|."]),
@@ -158,7 +158,7 @@ def test_what_a_csv_writer_writes_is_read_back(values, marks, encoding, names, l
 PIECES = [*'0125.,;\t "#-e|\n\n\n\r', "nan", "x", "abc", "1.5", "sep=", "\xa0", "ınf", "٣"]
 
 
-@settings(derandomize=True, deadline=None, max_examples=1000)
+@examples(1000)
 @given(
     st.one_of(
         st.lists(st.sampled_from(PIECES), max_size=30).map("".join),
