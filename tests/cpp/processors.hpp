@@ -79,28 +79,37 @@ inline void cheaper_forms_meet_their_tolerance() {
     }
 }
 
-// Small windows on bytes are summed in 16-bit integers where the processor can.
+// Small windows on bytes are summed in 16-bit integers where the processor can. Elsewhere a
+// weight comes from a conversion to an integer, which overflows next to a cell outside the mask.
 inline void bytes_are_filtered_within_the_tolerance() {
     const nldiff::Grid grid({20, 75}, {1, 1});
     constexpr double sigma_range = 25;
+    std::vector<std::uint8_t> mask(grid.size(), 1);
+    for (std::size_t j = 0; j < mask.size(); j += 7) mask[j] = 0;
     for (const Index channels : {1, 3}) {
         const Values u = field(grid.size() * channels, 0.2);
         std::vector<std::uint8_t> image(u.size());
         for (std::size_t j = 0; j < u.size(); ++j)
             image[j] = static_cast<std::uint8_t>(128 + 100 * u[j]);
         const Values levels(image.begin(), image.end());
-        for (const double sigma : {0.7, 2.0, 8.0}) {
+        const auto [least, most] = std::minmax_element(levels.begin(), levels.end());
+        for (const auto& [sigma, masked] :
+             {std::pair{0.7, false}, {1.0, true}, {2.0, false}, {8.0, false}, {8.0, true}}) {
+            nldiff::BilateralOptions options{3, 0};
+            if (masked) options.mask = mask.data();
             Values exact(u.size());
             const nldiff::Channels<double> reals{levels.data(), channels};
-            nldiff::joint_bilateral(grid, reals, reals, sigma, sigma_range, exact.data(), {3, 0});
+            nldiff::joint_bilateral(grid, reals, reals, sigma, sigma_range, exact.data(), options);
+            options.tol = 1e-3;
             std::vector<std::uint8_t> fast(u.size());
             const nldiff::Channels<std::uint8_t> bytes{image.data(), channels};
-            nldiff::joint_bilateral(grid, bytes, bytes, sigma, sigma_range, fast.data(), {3, 1e-3});
+            nldiff::joint_bilateral(grid, bytes, bytes, sigma, sigma_range, fast.data(), options);
             // What lies beyond the rounding to whole levels.
             double squares = 0;
             for (std::size_t j = 0; j < u.size(); ++j)
                 squares += std::pow(std::max(std::abs(fast[j] - exact[j]) - 0.5, 0.0), 2);
-            require(std::sqrt(squares / static_cast<double>(u.size())) <= 1e-3 * 240,
+            require(std::sqrt(squares / static_cast<double>(u.size())) <=
+                        options.tol * (*most - *least),
                     nldiff::detail::report(channels, " channels, sigma = ", sigma));
         }
     }
