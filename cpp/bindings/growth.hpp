@@ -15,9 +15,10 @@ struct StepEnd {
     StepEnd from(Index first) const { return {u + first, rhs + first, reaction + first}; }
 };
 
-// The reaction's share of du/dt in the cells that grow in place. A far greater share means that
-// du/dt is the small difference of large terms. A leading edge has from `least_share` up to this.
+// In a cell that grows in place, the reaction makes over this share of du/dt. At a leading edge it
+// makes from `least_share` up to this.
 inline constexpr double in_place_reaction_share = 0.85;
+// Beyond this share, du/dt is the small difference of large terms.
 inline constexpr double most_reaction_share = 10;
 // A change must be this many units of the last place, or its rate would be that of round-off.
 inline constexpr double least_growth_ulps = 1000;
@@ -72,8 +73,9 @@ std::array<double, 4> growth_in_step(const StepEnd<T>& before, const StepEnd<T>&
 }
 
 // Under a stiff exchange, a cell counts if it is within this share of the field's size of an
-// unstable state, and if its reaction follows df/du to the second share.
+// unstable state.
 inline constexpr double hidden_share = 0.2;
+// Its reaction must also follow df/du to this share.
 inline constexpr double hidden_rate_agreement = 0.2;
 
 // The same sums without du/dt, in which stiffness magnifies errors. `slopes` holds df/du after the

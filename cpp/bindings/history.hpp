@@ -15,8 +15,9 @@ inline constexpr double largest_remembered = 1e300;
 inline constexpr double decay_depth = 1e-6;
 // That forecast is dropped after this many steps in a row of a slower decay.
 inline constexpr double slow_steps = 4;
-// A rate is steady if it changes by less than this share while the field falls to the second share.
+// A rate is steady if it changes by less than this share within a window.
 inline constexpr double steady_rate = 2e-3;
+// A window lasts until the field has fallen to this share.
 inline constexpr double rate_window = 0.01;
 // A level's distance from rest is its change over the e-folds of its speed, or over this many.
 inline constexpr double least_efolds = 0.03;

@@ -158,11 +158,13 @@ class Tolerance {
 
   private:
     // Errors add up over growth, decay and cycles. Once the field has changed by this many times
-    // its own size, the tolerance tightens in proportion, down to the second share of rtol.
+    // its own size, the tolerance tightens in proportion.
     static constexpr double free_turnover = 3;
+    // It tightens down to this share of rtol.
     static constexpr double least_share = 0.03;
-    // How far a decay can go: to underflow, or to the round-off of the value that it nears.
+    // A decay to zero underflows within this many e-folds.
     static constexpr double underflow_efolds = 750;
+    // A decay to another value is lost in its round-off within this many.
     static constexpr double round_off_efolds = 50;
     // What is left after a step counts as at least this share of its movement.
     static constexpr double least_remainder = 1e-3;
@@ -172,15 +174,18 @@ class Tolerance {
     static constexpr double extinction_share = 0.1;
     // Chatter does not add up from step to step, so at a cusp a step may err by this factor more.
     static constexpr double chatter_factor = 2;
-    // If the next frame is this many e-folds away, or this many times as far as the end that its
-    // pace implies, a field at a cusp will be flat there, and its path needs less accuracy.
+    // A field at a cusp will be flat at the next frame if that is this many e-folds away.
     static constexpr double flat_efolds = 100;
+    // So it will if the frame is this many times as far as the end that its pace implies.
     static constexpr double flat_lifetimes = 30;
+    // The path of such a field may err by this factor more.
     static constexpr double loose_factor = 100;
+    // That loosens its tolerance no further than to this.
     static constexpr double loosest_rtol = 0.01;
     // Before a step, a field's size is taken to be at least this share of its range, Dirichlet
-    // values included. A flat field has no other size, and takes the second share.
+    // values included.
     static constexpr double forecast_share = 0.01;
+    // A flat field has no other size, and takes this share.
     static constexpr double flat_forecast_share = 0.2;
     // A series is good for a step that shrinks the field by this factor at least.
     static constexpr double least_decay = 10;
