@@ -10,6 +10,11 @@ from .._support.native import core
 from .._support.types import Field
 from .system import System
 
+# At a cusp, values up to this many times the deepest undershoot count as the crests of the chatter.
+HIGHEST_CREST = 4.0
+# Values below this share of that undershoot do not, since they may be a seed or a far tail.
+LOWEST_CREST = 0.03
+
 
 class SignGuard:
     """Cuts off the negative values that one step makes and the equation would not.
@@ -59,9 +64,27 @@ class SignGuard:
                 self._look_for_crossing(index, system.exchange_of(index, t, clipped[index]), state)
             masses = [u[index].sum(dtype=np.float64) for u in (state, clipped)]
             before, after = system.totals(masses)
+            if system.species[index].has_cusp:
+                after -= self._take_from_crests(state[index], clipped[index], after - before)
             if after > 0:
                 clipped[index] *= max(before, 0.0) / after
         return clipped
+
+    def _take_from_crests(self, u: Field, clipped: Field, mass: float) -> float:
+        """Take up to this mass from the crests of the chatter about zero, and tell how much.
+
+        Chatter undershoots at every step. If the whole field paid for that, mass would stream from
+        a population into the empty space around it, and grow there.
+        """
+        team = self._system.team
+        depth = team.max(-core.lowest(u))
+        crests = (clipped > LOWEST_CREST * depth) & (clipped <= HIGHEST_CREST * depth)
+        held = team.sum(clipped.sum(where=crests, dtype=np.float64))
+        if not (held > 0 and mass > 0):
+            return 0.0
+        taken = min(mass, held)
+        np.multiply(clipped, 1 - taken / held, out=clipped, where=crests)
+        return taken
 
     def _look_for_crossing(self, index: int, rate_at_zero: NDArray[Any], state: Field) -> None:
         if core.falls_below_zero(state[index], rate_at_zero):
