@@ -74,24 +74,26 @@ def solve(
         The exchange between cells. A grid stands for none. A dict has one for each species.
     u0 : array_like, callable or dict
         An array, a number or ``func(x)``, or a dict with one for each species. float32 stays
-        float32.
+        float32, and any other type becomes float64.
     t_end : float
         The run lands exactly on it, and calls nothing past it.
     reaction : callable, optional
         ``f(t, x, u)`` on whole arrays, where ``x`` is ``grid.coords`` and ``u`` is read-only.
         With species, ``u`` and the result are dicts by name.
     stepper : Adaptive, Euler or Generations, default Adaptive()
-        How to step in time. The default keeps the relative L¹ error of a run below 1e-3.
+        How to step in time. The default aims at a relative L¹ error of 1e-3 for the whole run.
     save_at : array_like, optional
-        The times of the frames, from 0 to `t_end`; by default the start and the end. Steps land
-        on them.
+        The times of the frames, from 0 to `t_end`; by default the start and the end. They are
+        sorted and lose repeats. Steps land on them.
     callback : callable, optional
-        ``callback(t, u)`` runs after each step, and a true result ends the run there.
+        ``callback(t, u)`` runs after each step, and a true result ends the run there. ``u`` is
+        read-only and safe to keep.
     progress : bool, default False
         Whether to show a bar on standard error.
     stops : array_like, optional
         Times at which the reaction or the boundary data jump. Steps land on them, and no frame is
-        saved. `Adaptive` finds such times by itself, unless they are very close together.
+        saved. `Adaptive` finds such times by itself, unless they are very close together. Times
+        beyond `t_end` are ignored.
 
     Returns
     -------
@@ -216,7 +218,16 @@ def record(
         count += 1
 
     end = march(
-        system, u, t_end, stepper, times, keep, stops=stops, callback=callback, progress=progress
+        system,
+        u,
+        t_end,
+        stepper,
+        times,
+        keep,
+        stops=stops,
+        callback=callback,
+        progress=progress,
+        checkpoints=False,
     )
     if save_at is None and 0 < end.t < t_end:
         keep(end.t, end.u, {})

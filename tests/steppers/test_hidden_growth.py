@@ -159,3 +159,40 @@ def test_a_front_in_a_strong_wind(kernel, rate, growth, t_end):
     sol = nd.solve(op, u0, t_end, reaction=lambda t, x, u: growth * u * (1 - u))
     exact = classical_steps(lambda u: op(u) + growth * u * (1 - u), u0, t_end, 40 * t_end)
     assert nd.relative_error(sol.u, exact) < 1e-3
+
+
+def test_chatter_at_a_cusp_does_not_misplace_an_invasion():
+    grid = nd.Grid(80, spacing=0.4)
+    op = nd.Operator(grid, nd.Gaussian(0.5), nd.PLaplacian(1.4), rate=0.3, scheme=nd.Ptw())
+    u0 = 1.0 * (grid.coords[0] < 3)
+
+    def by_euler(count):
+        u = u0
+        for _ in range(count):
+            u = u + 7 / count * (op(u) + u * (1 - u))
+        return u
+
+    exact = 2 * by_euler(12_000) - by_euler(6000)
+    assert nd.relative_error(nd.solve(op, u0, 7, reaction=logistic).u, exact) < 1e-3
+
+
+def test_cutting_off_chatter_moves_no_mass_into_empty_space():
+    grid = nd.Grid(40, spacing=0.4)
+    op = nd.Operator(grid, nd.Gaussian(0.5), nd.PLaplacian(1), rate=0.1)
+    u0 = 1.0 * (grid.coords[0] < 3)
+    sol = nd.solve(op, u0, 0.2, reaction=lambda t, x, u: 0 * u, stepper=nd.Adaptive(1e-3))
+    # At p = 1 the flux across a jump stays the same for as long as the jump lasts.
+    assert sol.u[u0 == 0].sum() == pytest.approx(0.2 * op(u0)[u0 == 0].sum(), rel=0.02)
+    assert sol.u.min() >= 0
+    assert sol.u.sum() == pytest.approx(u0.sum(), rel=1e-13)
+
+
+@pytest.mark.parametrize("reaction", [None, logistic, lambda t, x, u: 4 * u * (1 - u) * (u - 0.2)])
+def test_the_loosest_tolerance_still_keeps_the_steps_stable(reaction):
+    op = nd.Operator(LINE, nd.Gaussian(0.4))
+    usual, loose = (
+        nd.solve(op, EDGE, 40, reaction=reaction, stepper=nd.Adaptive(rtol, method="explicit"))
+        for rtol in (1e-4, 0.5)
+    )
+    assert loose.stats.evaluations <= 1.3 * usual.stats.evaluations
+    assert nd.relative_error(loose.u, usual.u) < 0.1

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import nldiff as nd
 from nldiff import paper
 from nldiff.steppers import smoothing
-from nldiff.steppers.adams import Adams
+from nldiff.steppers.adams import PREDICTORS, Adams
 from nldiff.steppers.loop import march
 from nldiff.steppers.method import Point, Stages
 from nldiff.steppers.sign import SignGuard
@@ -198,3 +198,29 @@ def test_short_pairs_see_a_switch_late_in_their_step(steps):
     np.testing.assert_allclose(capped.u, 0.5, rtol=1e-3)
     faster = run(lambda t, x, u: np.where(u < 0.57, 1.0, 3.0))
     np.testing.assert_allclose(faster.u, 0.57 + 3 * 0.53, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("order", "depth", "limit"), [(2, 2, 2), (2, 3, 2.7), (2, 4, 3.4), (3, 3, 1.18), (3, 4, 1.74)]
+)
+def test_each_predictor_has_its_order_and_its_stable_step(order, depth, limit):
+    predictor = np.array(PREDICTORS[order, depth])
+    assert predictor.sum() == pytest.approx(1, abs=1e-14)
+    assert order == 2 or predictor @ -np.arange(depth) == pytest.approx(0.5, abs=1e-14)
+    # The predicted states follow a multistep formula with these weights.
+    corrector = [1 / 2, 1 / 2] if order == 2 else [9 / 24, 19 / 24, -5 / 24, 1 / 24]
+    weights = np.convolve(predictor, [1, -1]) + np.pad(corrector, (0, depth + 1 - len(corrector)))
+
+    def growth(z):
+        return np.abs(np.roots(np.r_[1, z * weights - np.eye(depth + 1)[0]])).max()
+
+    assert max(map(growth, np.linspace(0.01, 0.98 * limit, 50))) < 1 < growth(1.02 * limit)
+
+
+@pytest.mark.parametrize(("p", "u0"), [(3, DATUM), (3, NOISY), (4, DATUM / 5)])
+def test_a_looser_tolerance_is_not_much_dearer(p, u0):
+    usual = nd.solve(diffusion(p), u0, 1)
+    for rtol in (1e-3, 1e-2, 0.5):
+        loose = nd.solve(diffusion(p), u0, 1, stepper=nd.Adaptive(rtol))
+        assert loose.stats.evaluations <= 1.3 * usual.stats.evaluations
+        assert nd.relative_error(loose.u, usual.u) < 1e-2

@@ -9,6 +9,8 @@ from typing import Any
 _INDIRECT_ACCESS = {"locals", "vars", "eval", "exec", "_getframe", "currentframe"}
 # Wrappers are followed this deep, which also ends a recursion.
 _MAX_DEPTH = 4
+# To take a function apart costs as much as a short run, so this many are remembered.
+_REMEMBERED_FUNCTIONS = 64
 # Instructions that prepare a call, and differ between versions of Python.
 _CALL_PREPARATIONS = {"PUSH_NULL", "PRECALL", "EXTENDED_ARG"}
 
@@ -46,6 +48,7 @@ def _reads(func: Any, position: int, depth: int) -> bool:
     )
 
 
+@functools.lru_cache(maxsize=_REMEMBERED_FUNCTIONS)
 def _instructions(code: types.CodeType) -> list[tuple[str, Any]]:
     """Each instruction's name and argument. One that takes two variables counts as two."""
     steps = []

@@ -1,7 +1,8 @@
 """Agreement among the processes that share a field."""
 
 import math
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 from .native import core
 from .types import Field
@@ -24,6 +25,11 @@ class Team:
 
     def sum(self, value: float) -> float:
         return sum(self.share(float(value)))
+
+    def totals(self, values: Sequence[Any]) -> list[float]:
+        """The sum over all processes of each of these numbers."""
+        own = list(map(float, values))
+        return own if self.size == 1 else list(map(sum, zip(*self.share(own), strict=True)))
 
     def max(self, value: float) -> float:
         """The largest value, or NaN if there is one."""

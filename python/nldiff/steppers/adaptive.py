@@ -21,7 +21,7 @@ class Adaptive(Stepper):
     ----------
     rtol : float, default 1e-4
         The error of a step, as a share of the field's mean deviation from its mean. The default
-        keeps a run's relative L¹ error below 1e-3, and that error falls with `rtol`.
+        aims at a relative L¹ error of 1e-3 for the whole run, and that error falls with `rtol`.
     atol : float, optional
         With a number, each cell's error is measured against ``atol + rtol * |u|`` instead.
     max_dt : float, optional
@@ -73,7 +73,7 @@ class Adaptive(Stepper):
         return AdaptiveRun(system, t, u, span, self.rtol, self.atol, max_dt, self.method)
 
     def _fields(self) -> int:
-        return 11
+        return 11  # a state and its reaction before and after a step, and seven slopes
 
     def _longest_step(self) -> tuple[str, float]:
         return "max_dt", self.max_dt or math.inf

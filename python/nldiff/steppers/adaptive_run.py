@@ -9,14 +9,14 @@ import numpy as np
 
 from .._support.native import core
 from .._support.types import Field
+from . import pace
 from .base import Run, Span, StepError
-from .controller import MAX_FACTOR, MAX_STIFF_FACTOR, Controller, clamp, landing
+from .controller import MAX_FACTOR, MAX_STIFF_FACTOR, Controller, landing
 from .cusp import exchange_governs, flatten, renew_scales
 from .explicit import Habits
 from .forcing import SAMPLES_IN_RUN, Lookout, Seasons
 from .growth import Growth
 from .method import Method, Point
-from .pace import Pace
 from .planner import Planner
 from .rest import Rest, can_rest
 from .stiff.selector import Choice
@@ -24,11 +24,13 @@ from .system import System
 from .tolerance import Tolerance, round_up
 from .trial import Trial, Trials
 
+# After this many rejections in a row, a step has shrunk by so many decades that none will do.
 MAX_REJECTIONS = 60
 # A step must be this many units of the time's last place, or its stages would coincide.
 LEAST_STEP_ULPS = 16
-# At a cusp, the forcing is looked at anew after this many steps, or rejections in a row.
+# At a cusp, the forcing is looked at anew after this many steps.
 RENEWAL_STEPS = 100
+# It is also looked at after this many rejections in a row.
 RENEWAL_REJECTIONS = 4
 # A stiff method that fails this often in a row gets a new look at the system.
 REVIEW_REJECTIONS = 1
@@ -37,6 +39,8 @@ CHECKPOINT_DIGITS = 8
 
 
 class AdaptiveRun(Run):
+    """The run of `Adaptive`. A step is guarded, planned, and tried until it is accurate."""
+
     def __init__(
         self,
         system: System,
@@ -55,7 +59,7 @@ class AdaptiveRun(Run):
         self._trials = Trials(system, span, self._tolerances, atol is not None)
         self._planner = Planner(system, span, self._tolerances, rtol, atol, max_dt, mode)
         self._lookout = Lookout(system, span.t_end)
-        self._pace = Pace()
+        self._pace = pace.Pace()
         self._rest = Rest()
         self._can_rest = can_rest(system)
         # The present state with its du/dt, once that has been evaluated.
@@ -86,15 +90,15 @@ class AdaptiveRun(Run):
     def recall(self, memory: Mapping[str, Any]) -> None:
         planner = self._planner
         if "run" not in memory:  # nldiff 0.1.0 wrote this, and only its step still applies.
-            planner.controller, self._pace = Controller(memory["dt"]), Pace(self.t)
+            planner.controller, self._pace = Controller(memory["dt"]), pace.Pace(self.t)
             for tolerance in self._tolerances:
                 tolerance.history.peak = tolerance.field.deviation
             return
-        controller, growth, choice, habits, seasons, pace, rest = memory["run"]
+        controller, growth, choice, habits, seasons, last_pace, rest = memory["run"]
         planner.controller, planner.growth = Controller(*controller), Growth(*growth)
         planner.selector.choice, planner.explicit.habits = Choice(*choice), Habits(*habits)
         self._lookout.seasons, self._rest = Seasons(*seasons), Rest(*rest)
-        (self._pace.pace_time,) = pace
+        (self._pace.pace_time,) = last_pace
         planner.selector.forget()
         self._lookout.forget()
         for tolerance, history in zip(self._tolerances, memory["species"], strict=True):
@@ -113,8 +117,9 @@ class AdaptiveRun(Run):
         if self._rest.reached:
             self.t = landing(self.t, target, self._max_dt, self._max_dt)
             return
-        may_end_early = self.span.may_stop or (self._can_rest and not self._rest.hides_motion)
-        self._pace.check(self, self._max_dt, may_end_early)
+        if self.steps and not self.steps % pace.PACE_STEPS:
+            may_end_early = self.span.may_stop or (self._can_rest and not self._rest.hides_motion)
+            self._pace.check(self, self._max_dt, may_end_early)
         start = self._present()
         self._advance(start, target)
         if start.reaction is not None and self.t < self.span.t_end:
@@ -166,12 +171,13 @@ class AdaptiveRun(Run):
                 self._rest.reached = True
             else:  # Only the predicted state is known to be at rest.
                 self._replace(self.u)
-        elif self._can_rest:
+        elif self._can_rest and self.steps >= self._rest.next_step:
             point, t_end = self._present().as_evaluated(), self.span.t_end
             steady = self._rest.watch(system, self.steps, point, self._tolerances, t_end)
             if steady is not None:
                 self._replace(steady)
-            for tolerance in self._tolerances if self._rest.tight_windows else ():
+        if self._rest.tight_windows:
+            for tolerance in self._tolerances:
                 tolerance.history.goes_flat = False
 
     def _speeds(self, point: Point) -> list[float]:
@@ -189,8 +195,8 @@ class AdaptiveRun(Run):
 
     def _renew_cusp_scales(self) -> None:
         t, t_end = self.span.after(self.t), self.span.t_end
-        durations = self._planner.controller.dt, t_end
-        renew_scales(self.system, t, self._present(), self._tolerances, durations)
+        dt = self._planner.controller.dt
+        renew_scales(self.system, t, self._present(), self._tolerances, dt, t_end)
 
     def _advance(self, start: Point, target: float) -> None:
         """Try ever shorter steps, and take the first that meets the tolerance."""
@@ -208,7 +214,8 @@ class AdaptiveRun(Run):
                 self._accept(pair, trial, goal, target, evaluations)
                 return
             planner.explicit.postpone(pair, self.steps)
-        controller.dt = clamp(controller.dt, least, math.inf)
+        if controller.dt < least:
+            controller.dt = least
         for rejections in range(MAX_REJECTIONS):
             if controller.dt < least:
                 break
@@ -221,7 +228,8 @@ class AdaptiveRun(Run):
                 else:
                     most = MAX_STIFF_FACTOR if planner.is_stiff else MAX_FACTOR
                     controller.accept(dt, error, method.error_order, 1.0 if rejections else most)
-                controller.dt = clamp(controller.dt, 0.0, self.span.t_end)
+                if controller.dt > self.span.t_end:
+                    controller.dt = self.span.t_end
                 self._accept(method, trial, goal, target, evaluations)
                 return
             del trial

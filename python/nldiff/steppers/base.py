@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from .._support import checks
-from .._support.types import Field, Float64
+from .._support.types import Field
 from ..errors import StabilityWarning
 from .system import System
 
+# More fixed steps than this are taken for a mistake, unless a callback may end the run.
 _MAX_STEPS = 1e9
 # Beyond this, a step is lost in the round-off of the time.
 _MAX_COUNTABLE_STEPS = 1e14
@@ -100,7 +101,7 @@ class Stepper(ABC):
     def _longest_step(self) -> tuple[str, float]:
         """The name and the value of the setting that limits the step."""
 
-    def _check_times(self, name: str, times: Float64) -> None:  # noqa: B027
+    def _check_times(self, name: str, times: Sequence[float]) -> None:  # noqa: B027
         """Refuse times on which the stepper cannot land."""
 
     def _check_span(self, span: Span) -> None:

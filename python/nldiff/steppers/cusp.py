@@ -18,9 +18,14 @@ from .tolerance import LARGEST, Tolerance, round_up
 
 # The exchange governs a field if it acts on its structure this many times as fast as the reaction.
 DOMINANCE = 3.0
-# Growth tightens the tolerance by no more than this factor, at no more than this factor in steps.
-MOST_AMPLIFICATION = 30.0
-MOST_EXTRA_STEPS = 5.0
+# The next table is interpolated between these values of p.
+AMPLIFIED_POWERS = (1.5, 1.8)
+# Growth tightens the tolerance by no more than this factor. A weak cusp leaves less chatter.
+MOST_AMPLIFICATIONS = (300.0, 30.0)
+# The cells that may grow from a seed have at least this share of the largest ∂f/∂u.
+SEED_RATE_SHARE = 0.5
+# The time for which a reaction stays about the same is searched in steps of this factor.
+SEARCH_FACTOR = 4.0
 
 
 def exchange_governs(system: System, index: int, t: float, point: Point) -> bool:
@@ -57,18 +62,14 @@ def flatten(system: System, index: int, point: Point, tolerance: Tolerance) -> F
 
 
 def renew_scales(
-    system: System,
-    t: float,
-    point: Point,
-    tolerances: list[Tolerance],
-    durations: tuple[float, float],
+    system: System, t: float, point: Point, tolerances: list[Tolerance], dt: float, t_end: float
 ) -> None:
-    """Tell the tolerances what the forcing does to chatter. `durations` are dt and t_end."""
+    """Tell the tolerances what the forcing does to chatter."""
     means = {i: tolerances[i].mean for i, species in enumerate(system.species) if species.has_cusp}
-    for index, reach in _reaches(system, t, point.u, means, durations).items():
+    for index, reach in _reaches(system, t, point.u, means, dt, t_end).items():
         tolerances[index].history.reach = reach
     if system.reaction is not None:
-        factors = _amplifications(system, t, point, durations[1] - t)
+        factors = _amplifications(system, t, point, t_end - t)
         for tolerance, factor in zip(tolerances, factors, strict=True):
             tolerance.history.amplification = factor
 
@@ -78,27 +79,33 @@ def _amplifications(system: System, t: float, point: Point, duration: float) -> 
 
     Chatter spreads like linear diffusion, so it misplaces the tail from which a population grows.
     """
+    assert point.reaction is not None
     derivatives, found = own_derivatives(system, t, point), []
     for index, species in enumerate(system.species):
         low, high = system.bounds(index, derivatives[index])
         efolds = round(max(min(high, high - low), 0.0) * duration, 1)
-        # The number of steps goes as the tolerance to the power p − 2.
-        limit = math.log(MOST_EXTRA_STEPS) / (2 - species.p) if species.has_cusp else 0.0
-        found.append(round_up(math.exp(min(efolds, limit, math.log(MOST_AMPLIFICATION)))))
+        if not (species.has_cusp and efolds > 0):
+            found.append(1.0)
+            continue
+        most = float(np.interp(species.p, AMPLIFIED_POWERS, MOST_AMPLIFICATIONS))
+        # A seed lies about f / (∂f/∂u) from its unstable state, and can at most fill the range.
+        seeds = (derivatives[index] >= SEED_RATE_SHARE * high) & species.inside
+        slowest = np.abs(point.reaction[index]).min(where=seeds, initial=math.inf)
+        seed = -system.team.max(-slowest) / high
+        spread = species.spread(*system.bounds(index, point.u[index]))
+        if seed * most > spread:
+            most = max(spread / seed, 1.0)
+        found.append(round_up(math.exp(min(efolds, math.log(most)))))
     return found
 
 
 def _reaches(
-    system: System,
-    t: float,
-    state: Field,
-    means: Mapping[int, float],
-    durations: tuple[float, float],
+    system: System, t: float, state: Field, means: Mapping[int, float], dt: float, t_end: float
 ) -> dict[int, float]:
     """How far the forcing would pull these species apart, if they were flat at their means.
 
     A field that is held flat has no size of its own, so this gives its chatter a scale. The
-    reaction pulls for as long as it stays about the same, within the two `durations`.
+    reaction pulls for as long as it stays about the same, from `dt` up to `t_end`.
     """
     flat, found = state.copy(), dict.fromkeys(means, 0.0)
     for index, mean in means.items():
@@ -107,17 +114,17 @@ def _reaches(
         if exterior := system.species[index].exterior:
             system.evaluations += 1
             pull = unevenness(system, index, system.exchange_of(index, t, flat[index]))
-            found[index] = min(pull * durations[1], max(abs(value - mean) for value in exterior))
+            found[index] = min(pull * t_end, max(abs(value - mean) for value in exterior))
     if system.reaction is not None:
         pulls = system.stack(system.react(t, flat), flat)
         for index in means:
-            duration, moved = durations[1], flat.copy()
+            duration, moved = t_end, flat.copy()
             pull = unevenness(system, index, pulls[index])
-            while 0 < pull < math.inf and duration > durations[0]:
+            while 0 < pull < math.inf and duration > dt:
                 moved[index] = flat[index] + duration * pulls[index]
                 change = system.stack(system.react(t, moved), flat)[index] - pulls[index]
                 if unevenness(system, index, change) <= pull:
                     break
-                duration /= 4
+                duration /= SEARCH_FACTOR
             found[index] = max(found[index], pull * duration)
     return {index: round_up(reach) if reach < LARGEST else 0.0 for index, reach in found.items()}

@@ -17,9 +17,9 @@ _REACTION_TIMES = {"start": 0.0, "middle": 0.5, "end": 1.0}
 _SLIVER = 1e-6
 # For p < 2: the share of the field's range at which chatter is worth a warning.
 _VISIBLE_CHATTER = 0.02
-# The stability limit moves with the field's range, so it is checked after this much widening,
-# and with moving Dirichlet values after this many steps.
+# The stability limit moves with the field's range, so it is checked after this much widening.
 _RECHECK_WIDENING = 1.02
+# With moving Dirichlet values it is also checked after this many steps.
 _RECHECK_STEPS = 8
 
 
@@ -64,7 +64,7 @@ class Euler(Stepper):
         return _EulerRun(self, system, t, u, span)
 
     def _fields(self) -> int:
-        return 3
+        return 3  # the state, du/dt and the reaction
 
     def _longest_step(self) -> tuple[str, float]:
         return "dt", self.dt

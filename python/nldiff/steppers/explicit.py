@@ -20,6 +20,8 @@ SHORT_PAIRS = (RALSTON_SECOND_ORDER, RALSTON_THIRD_ORDER)
 SHORT_SHARE = 0.4
 # After a failure, a pair waits for this share of the steps so far.
 WAIT_SHARE = 0.25
+# It waits for this many steps on top of those.
+LEAST_WAIT = 2
 
 
 @dataclass
@@ -63,7 +65,7 @@ class Explicit:
 
     def postpone(self, pair: Method, steps: int) -> None:
         """Take note that a short pair has failed."""
-        later = steps + 2 + int(WAIT_SHARE * steps)
+        later = steps + LEAST_WAIT + int(WAIT_SHARE * steps)
         self.habits.second_order_from = later
         if pair is RALSTON_THIRD_ORDER:
             self.habits.third_order_from = later

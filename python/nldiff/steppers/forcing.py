@@ -13,10 +13,11 @@ import numpy as np
 
 from .._support.types import Field, Float64
 from .system import System
-from .tolerance import round_up
+from .tolerance import LARGEST, round_up
 
 # A run is sampled at least this often. February is 1 / 261 of twenty years.
 SAMPLES_IN_RUN = 320
+# Each step is sampled at least this often.
 SAMPLES_IN_STEP = 3
 # A jump shows in differences of this order, where a smooth season has all but cancelled.
 HIGHEST_DIFFERENCE = 5
@@ -32,6 +33,7 @@ NEGLIGIBLE = 0.3
 # As an interval halves twice, a parabola's misfit falls to 1/64 if the forcing is smooth, and to
 # 1/4 at a kink. At a jump it keeps at least 3/5.
 JUMP_PERSISTENCE = 0.4
+# A jump must persist through this many halvings.
 CONFIRMING_LEVELS = 4
 # A jump is located until the rest of its interval is worth this share of the tolerance.
 LOCATION_TOLERANCE = 1e-3
@@ -141,7 +143,7 @@ class _Sampler:
     def norm(self, difference: Float64) -> float:
         """Infinite where the forcing stops being finite, which is a jump like any other."""
         total = self._system.team.sum(np.abs(difference).sum())
-        return round_up(total) if total < 1e300 else 1e300
+        return round_up(total) if total < LARGEST else LARGEST
 
 
 def _locate(sample: _Sampler, lo: float, hi: float) -> Jump | None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.types import Field, Float64
+from .._support.types import Field
 from ..kernels import Kernel
 from .base import Run, Span, StepError, Stepper
 from .system import System
@@ -49,13 +50,13 @@ class Generations(Stepper):
         return _GenerationsRun(system, t, u, span)
 
     def _fields(self) -> int:
-        return 4
+        return 4  # the state, the reaction and its copy, and the next state
 
     def _longest_step(self) -> tuple[str, float]:
         return "the length of a generation", 1.0
 
-    def _check_times(self, name: str, times: Float64) -> None:
-        if (broken := times[times % 1 != 0]).size:
+    def _check_times(self, name: str, times: Sequence[float]) -> None:
+        if broken := [t for t in times if t % 1]:
             raise ValueError(
                 f"{name} has the time {float(broken[0])}, but a generation is one unit of time; "
                 "with Generations(), use whole numbers"

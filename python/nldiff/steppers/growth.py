@@ -18,16 +18,18 @@ from .species import Species
 from .system import System
 from .tolerance import round_up
 
-# The error allowed in a rate of growth, in units of rtol. Growth in place compounds that error
-# over all its e-folds. At a leading edge, it becomes only the relative error of the front's speed.
+# A rate of growth in place may err by this many rtol, since all its e-folds compound the error.
 IN_PLACE_TOLERANCE = 0.2
+# A rate at a leading edge may err by this many, which becomes only the error of the front's speed.
 LEADING_EDGE_TOLERANCE = 3.0
 # The measure overstates the rate that sets a front's speed by about a sixth. That matters most for
 # Dormand and Prince's pair, whose error rises steeply with the step.
 STEEP_EDGE_TOLERANCE = 8.0
 # At the leading edge of a pulled front, the reaction makes at least half of du/dt. Further ahead it
-# makes less, and those cells are overtaken before they matter. A wind adds to du/dt everywhere.
-EDGE_SHARE, EDGE_SHARE_IN_WIND = 0.45, 0.2
+# makes less, and those cells are overtaken before they matter.
+EDGE_SHARE = 0.45
+# A wind adds to du/dt everywhere, so there the reaction makes only this share.
+EDGE_SHARE_IN_WIND = 0.2
 # Growth in place is no faster than this many times the reaction's own ∂f/∂u.
 OWN_RATE_MARGIN = 1.25
 # Under a stiff exchange, growth counts if it is seen in this share of the cells.

@@ -1,5 +1,6 @@
 """The one time loop, under `solve`, `nldiff run` and `nldiff.mpi.solve`."""
 
+import bisect
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -9,14 +10,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._support import checks
+from .._support import checks, host
 from .._support.limits import require_memory
 from .._support.progress import progress_bar
 from .._support.types import Field, Float64
 from ..solution import Stats
 from .base import Span, StepError, Stepper
+from .cells import read_only
 from .species import Species, by_species
-from .system import NotFiniteError, System, read_only
+from .system import NotFiniteError, System
 
 # Finite numbers only, so JSON keeps them exactly. It has the fields of `Stats` among its keys.
 Checkpoint: TypeAlias = dict[str, Any]
@@ -24,8 +26,8 @@ Sink: TypeAlias = Callable[[float, Field, Checkpoint], object]
 Callback: TypeAlias = Callable[[float, Any], object]
 # Times that differ by this many units of their last place are not worth a step.
 _SAME_TIME_ULPS = 4
-# glibc learns from blocks of up to 32 MiB, its own header included.
-_LARGEST_KEPT_BLOCK = 31 * 2**20
+# To check and sort a list of times takes about this many bytes for each.
+_BYTES_OF_A_TIME = 48
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,11 @@ class Outcome:
 def save_times(save_at: ArrayLike | None, t_end: float) -> Float64:
     """The times of the frames, increasing and without repeats."""
     if save_at is None:
-        return np.unique([0.0, t_end])
+        return np.array([0.0, t_end] if t_end else [0.0])
     times = _list_of_times("save_at", save_at)
     # A time computed as k * step can overshoot the end by round-off.
-    slack = 4 * float(np.finfo(times.dtype if times.dtype.kind == "f" else float).eps) * t_end
+    eps = float(np.finfo(times.dtype if times.dtype.kind == "f" else float).eps)
+    slack = _SAME_TIME_ULPS * eps * t_end
     times = times.astype(np.float64)
     outside = ~((times >= 0) & (times <= t_end + slack))
     if outside.any():
@@ -56,7 +59,9 @@ def save_times(save_at: ArrayLike | None, t_end: float) -> Float64:
 
 def stop_times(stops: ArrayLike | None, t_end: float) -> Float64:
     """The stops within the run, increasing and without repeats. A calendar may go on beyond it."""
-    times = _list_of_times("stops", [] if stops is None else stops).astype(np.float64)
+    if stops is None:
+        return np.empty(0)
+    times = _list_of_times("stops", stops).astype(np.float64)
     bad = ~((times >= 0) & np.isfinite(times))
     if bad.any():
         raise ValueError(f"stops holds {times[bad][0]}, but its times must be finite and from 0 on")
@@ -65,7 +70,7 @@ def stop_times(stops: ArrayLike | None, t_end: float) -> Float64:
 
 def _list_of_times(name: str, value: ArrayLike) -> NDArray[Any]:
     if isinstance(value, range):
-        require_memory(48 * len(value), f"{name}={value}", "list fewer times")
+        require_memory(_BYTES_OF_A_TIME * len(value), f"{name}={value}", "list fewer times")
     times = np.atleast_1d(checks.real_array(name, value))
     if times.ndim != 1 or times.dtype.kind == "b":
         raise ValueError(f"{name} must be a list of times, got {value!r}")
@@ -122,25 +127,30 @@ def march(
     resume: tuple[float, Mapping[str, Any]] | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    checkpoints: bool = True,
 ) -> Outcome:
     """Step from `u0` to `t_end`, and call `sink(t, state, checkpoint)` at each of `times`.
 
     `u0` comes from `initial_state`, `times` from `save_times` and `stops` from `stop_times`. With
     `resume=(t, checkpoint)`, `u0` is the frame saved at `t`: the run goes on with the bits of an
     unbroken one, and the sink gets only the later frames. Arrays that are handed out are read-only
-    and never change.
+    and never change. Without `checkpoints` the sink gets empty ones, and the bits are the same.
     """
-    stops = _onto_frames(np.empty(0) if stops is None else stops, np.append(times, t_end))
-    span = Span(t_end, frozenset(stops.tolist()), may_stop=callback is not None)
+    frames: list[float] = times.tolist()
+    stops_ahead: list[float] = []
+    if stops is not None and stops.size:
+        stops = _onto_frames(stops, np.append(times, t_end))
+        stops_ahead = sorted(set(stops.tolist()), reverse=True)
+    span = Span(t_end, frozenset(stops_ahead), may_stop=callback is not None)
     stepper._check_span(span)
-    for name, landings in (("t_end", np.array([t_end])), ("save_at", times), ("stops", stops)):
+    for name, landings in (("t_end", [t_end]), ("save_at", frames), ("stops", stops_ahead[::-1])):
         stepper._check_times(name, landings)
     require_memory(
         stepper._fields() * u0.nbytes,
         f"stepping a field of shape {system.shape} with {stepper}",
         "use fewer cells, float32 or Euler",
     )
-    _keep_freed_memory(stepper._fields() * u0.nbytes)
+    host.keep_freed_memory(stepper._fields() * u0.nbytes)
     start, before = (0.0, {}) if resume is None else resume
     cpu_zero = time.process_time() - before.get("cpu_seconds", 0.0)
     wall_zero = time.perf_counter() - before.get("wall_seconds", 0.0)
@@ -161,27 +171,33 @@ def march(
             "wall_seconds": round(time.perf_counter() - wall_zero, 6),
         }
 
-    saved = 0 if resume is None else int(np.searchsorted(times, start, side="right"))
-    stops_ahead = sorted(span.stops, reverse=True)
+    def save_frame() -> None:
+        # The run itself goes on from its checkpoint, as a resumed one will. Before the first step
+        # and at the end that changes nothing.
+        goes_on = run.steps > 0 and run.t < t_end
+        memory = run.memory() if goes_on or checkpoints else {}
+        sink(run.t, read_only(state()), counts() | memory if checkpoints else {})
+        if goes_on:
+            run.recall(memory)
+
+    saved = 0 if resume is None else bisect.bisect_right(frames, start)
     failure = None
     stopped = False
     with progress_bar(progress and system.team.rank == 0, run.t, t_end) as report:
         while True:
-            target = frame = float(times[saved]) if saved < len(times) else t_end
+            target = frame = frames[saved] if saved < len(frames) else t_end
             while stops_ahead and stops_ahead[-1] <= run.t:
                 stops_ahead.pop()
             if stops_ahead:
                 target = min(target, stops_ahead[-1])
-            if target - run.t <= _SAME_TIME_ULPS * math.ulp(target):
+            slack = _SAME_TIME_ULPS * math.ulp(target)
+            if target - run.t <= slack:
                 run.t = target
                 if target < frame:
                     continue
-                if saved == len(times):
+                if saved == len(frames):
                     break
-                memory = run.memory()
-                sink(target, read_only(state()), counts() | memory)
-                # The run itself goes on from its checkpoint, as a resumed one will.
-                run.recall(memory)
+                save_frame()
                 saved += 1
                 continue
             if stopped:
@@ -189,27 +205,21 @@ def march(
             try:
                 # Trial steps may overflow. The steppers look for that themselves.
                 with np.errstate(all="ignore"):
-                    run.step(target)
+                    while target - run.t > slack:
+                        run.step(target)
+                        run.steps += 1
+                        report(run.t, run.steps)
+                        if callback is not None:
+                            break
             except (StepError, NotFiniteError) as error:
                 failure = f"the run stopped at t = {run.t:.6g}: {str(error) or 'it overflowed'}"
                 break
-            run.steps += 1
-            report(run.t, run.steps)
             if callback is not None:
                 stopped = system.team.any(_asks_to_stop(callback(run.t, system.fields(state()))))
     last = state()
     return Outcome(
         run.t, last.copy() if last is u0 else last, Stats(**counts(), method=run.method), failure
     )
-
-
-def _keep_freed_memory(size: int) -> None:
-    """Have the allocator reuse this many bytes, and not give them back after each step.
-
-    To fault in the pages of a new array costs more than a pass over it. glibc keeps twice the size
-    of the largest mapped block that has been freed (see mallopt). This one is never touched.
-    """
-    np.empty(min(size, _LARGEST_KEPT_BLOCK), np.uint8)
 
 
 def _onto_frames(stops: Float64, frames: Float64) -> Float64:

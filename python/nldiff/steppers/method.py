@@ -56,6 +56,8 @@ class Stages:
         self.allowed = allowed
         # A method notes here the mean error of its series, which its estimate does not see.
         self.truncation: dict[int, float] = {}
+        # A method notes here how many times the tolerance its estimate may be.
+        self.looseness = 1.0
         # A method that has evaluated du/dt at its result leaves that here, for the next step.
         self.end: Point | None = None
         self.earliest, self.latest = earliest, earliest if latest < earliest else latest

@@ -8,14 +8,18 @@ from .base import Run, StepError
 
 # The pace is the mean step over this many steps.
 PACE_STEPS = 1000
-# A slow start is common, so a run is judged only after this many steps or seconds.
+# A slow start is common, so a run is judged only after this many steps.
 PATIENT_STEPS = 20_000
+# It may get its warning sooner, after this many seconds.
 PATIENT_SECONDS = 30.0
 # A run that a callback or a steady state may end is given this many times as many steps.
 EXTRA_PATIENCE = 50
-# With this many steps to go, a run gets a warning or is ended.
+# With this many steps to go, a run gets a warning.
 SLOW_STEPS = 1e5
+# With this many, it is ended.
 HOPELESS_STEPS = 1e8
+# Steps above this share of `max_dt` are short because the user has asked for that.
+ASKED_SHARE = 0.9
 
 
 @dataclass
@@ -28,13 +32,11 @@ class Pace:
         self._began = time.perf_counter()
 
     def check(self, run: Run, max_dt: float, may_end_early: bool) -> None:
-        """Warn of a crawl, or end a hopeless one. Call it before each step."""
-        if not run.steps or run.steps % PACE_STEPS:
-            return
+        """Warn of a crawl, or end a hopeless one. Call it after every `PACE_STEPS` steps."""
         dt = max(run.t - self.pace_time, math.ulp(run.t)) / PACE_STEPS
         self.pace_time = run.t
         left = (run.span.t_end - run.t) / dt
-        if left < SLOW_STEPS or dt > 0.9 * max_dt:
+        if left < SLOW_STEPS or dt > ASKED_SHARE * max_dt:
             return
         message = (
             f"after {run.steps} steps, dt is {dt:.2g} and t_end={run.span.t_end:g} is {left:.1g} "

@@ -13,17 +13,26 @@ from .system import System
 from .tolerance import LARGEST, Tolerance, round_up
 
 # The first step is this many times rtol to the power 1 / order, in units of the time in which a
-# field changes by its own range. If the field gives no scale, it is the last share of the run.
+# field changes by its own range.
 FIRST_STEP = 2.5
-FIRST_ADAMS_STEP = 8.0
+# Adams' method starts at order 2, with this many times the root of rtol in the same units.
+FIRST_ADAMS_STEP = 4.0
+# At a cusp it stays at that order, so its first step may be as long as those that follow.
+FIRST_ADAMS_STEP_AT_CUSP = 8.0
+# If no field gives a scale, the first step is this share of the run.
 BLIND_FIRST_STEP = 1e-3
-# The selector reasons about the usual pair. Its stable steps are this many times as long as those
-# of Adams' method, and as those of the pair at a front.
+# A forcing may soon outweigh the first du/dt, so its first step is at most this share of the run.
+LONGEST_DRIVEN_FIRST_STEP = 1e-2
+# The first step and the limits of growth follow rtol only up to this. Longer ones are unstable.
+LOOSEST_PLANNED_RTOL = 1e-3
+# The selector reasons about the usual pair, whose stable step is this many of Adams' method.
 ADAMS_STEPS_IN_PAIR = 3.0
+# The usual pair's stable step is this many of the pair at a front.
 FRONT_STEPS_IN_PAIR = 1.13
-# Probes for stiffness cost as much as several Adams steps. So they wait for this many steps, and
-# need the second number of steps to be left.
-LEAST_STEPS_TAKEN, LEAST_STEPS_LEFT = 20, 60
+# Probes for stiffness cost as much as several Adams steps, so they wait for this many steps.
+LEAST_STEPS_TAKEN = 20
+# Those probes are made only if this many steps are left.
+LEAST_STEPS_LEFT = 60
 # There are no probes while growth would allow steps of no more than this factor longer.
 GROWTH_MARGIN = 1.5
 
@@ -42,7 +51,9 @@ class Planner:
         mode: str,
     ) -> None:
         self._system, self._span, self._tolerances = system, span, tolerances
-        self._rtol, self._max_dt, self._mode = rtol, max_dt, mode
+        self._max_dt, self._mode = max_dt, mode
+        has_cusp = any(species.has_cusp for species in system.species)
+        self._rtol = rtol if has_cusp else min(rtol, LOOSEST_PLANNED_RTOL)
         self.controller = Controller()
         self.growth = Growth()
         self.explicit = Explicit(system)
@@ -71,7 +82,9 @@ class Planner:
         """Plan the first step, from the largest |du/dt| of each species."""
         share = FIRST_STEP * self._rtol ** (1 / self.explicit.usual.error_order)
         if self._smooths:
-            share = FIRST_ADAMS_STEP * math.sqrt(self._rtol)
+            is_smooth = self.explicit.adams.order == 3
+            first = FIRST_ADAMS_STEP if is_smooth else FIRST_ADAMS_STEP_AT_CUSP
+            share = first * math.sqrt(self._rtol)
         steps = []
         for species, tolerance, speed in zip(
             self._system.species, self._tolerances, speeds, strict=True
@@ -82,8 +95,9 @@ class Planner:
             if speed > 0 and spread > 0:
                 steps.append(round_up(share * spread / speed))
         t_end = self._span.t_end
-        blind = BLIND_FIRST_STEP * t_end if self._system.is_driven or not steps else t_end
-        self.controller.dt = max(min([*steps, 10 * blind if steps else blind]), math.ulp(0.0))
+        longest = LONGEST_DRIVEN_FIRST_STEP * t_end if self._system.is_driven else LARGEST
+        dt = min(*steps, longest) if steps else BLIND_FIRST_STEP * t_end
+        self.controller.dt = max(dt, math.ulp(0.0))
 
     def choose(self, start: Point, steps: int, target: float, review: bool) -> Method:
         """The method for a step from `start`. `review` forces a new look at the system."""
@@ -102,7 +116,7 @@ class Planner:
         if may_switch:
             method = self._consult_selector(method, start, steps, target, review)
         if method is explicit.adams:
-            self._loosen(start.t, target)
+            self._loosen(start.t, steps, target)
         else:
             controller.dt = self._limits(method)[1]
         return method
@@ -116,15 +130,17 @@ class Planner:
             self._stable_step = stable = self._stable_step or self.selector.stable_step(dt)
             if method is not self.explicit.usual:
                 stable /= FRONT_STEPS_IN_PAIR
-        return by_growth, clamp(clamp(dt, 0.0, stable), 0.0, by_growth)
+        dt = dt if dt < stable else stable
+        return by_growth, dt if dt < by_growth else by_growth
 
-    def _loosen(self, t: float, target: float) -> None:
+    def _loosen(self, t: float, steps: int, target: float) -> None:
         """Tell Adams' method how little its errors will count at `target`."""
         adams, species = self.explicit.adams, self._system.species[0]
         left, adams.wanted_at = (target - t) / (target - self._frame_time), target
         if self._span.may_stop:  # A callback may make any state the result.
             left, adams.wanted_at = smoothing.STEADY_SHARE_LEFT, t
-        adams.looseness = smoothing.looseness(self._tolerances[0], self._looseness, species.p, left)
+        usual = self._looseness * smoothing.share_of_looseness(species.p, steps, left)
+        adams.looseness = smoothing.looseness(self._tolerances[0], usual)
 
     def _consult_selector(
         self, explicit: Method, start: Point, steps: int, target: float, review: bool

@@ -15,13 +15,17 @@ from .species import Species
 from .system import System
 from .tolerance import LARGEST, Tolerance
 
-# Progress is judged over this many steps, or over a tenth of the run so far.
+# Progress is judged over a window of at least this many steps.
 WINDOW_STEPS = 40
-# A run that makes no progress goes on for some windows with its tolerance tightened by this.
+# A long run is cut into about this many windows.
+WINDOWS_IN_RUN = 10
+# A run that makes no progress goes on with its tolerance tightened by this factor.
 TIGHTENING = 0.01
+# It does so for this many windows.
 TIGHT_WINDOWS = 6
 # Cells within this share of the tolerance of each other are taken to have one value.
 BIN_SHARE = 0.25
+# A field with more different values than this is not piecewise constant.
 MOST_BINS = 100_000
 
 
@@ -52,10 +56,8 @@ class Rest:
     def watch(
         self, system: System, steps: int, point: Point, tolerances: list[Tolerance], t_end: float
     ) -> Field | None:
-        """The state that holds until `t_end`, once that is certain."""
-        if steps < self.next_step:
-            return None
-        self.next_step = steps + max(WINDOW_STEPS, steps // 10)
+        """The state that holds until `t_end`, once that is certain. Call it at `next_step`."""
+        self.next_step = steps + max(WINDOW_STEPS, steps // WINDOWS_IN_RUN)
         variation = sharpening = 0.0
         for species, tolerance, u, rhs in zip(
             system.species, tolerances, point.u, point.rhs, strict=True

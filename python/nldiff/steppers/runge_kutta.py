@@ -8,8 +8,12 @@ from ..operator.base import reaction_host
 from .method import Method, Point, Stages
 from .system import NotFiniteError
 
-# The e-folds of growth in a step are searched between these two, in steps of this factor.
-SEARCH_START, SEARCH_END, SEARCH_FACTOR = 0.3, 10.0, 1.02
+# The e-folds of growth that a step can follow are searched from this many on.
+SEARCH_START = 0.3
+# No pair follows this many.
+SEARCH_END = 10.0
+# The search goes on in steps of this factor.
+SEARCH_FACTOR = 1.02
 
 
 class RungeKutta(Method):

@@ -24,17 +24,25 @@ LEAST_MEAN = 0.5
 # The scale of the error is at most this many mean deviations.
 MOST_DEVIATIONS = 2.0
 # For a smooth A, the estimate may be this many rtol of that scale.
-SMOOTH_LOOSENESS = 14.0
-# At a cusp the factor is interpolated in p between these, which were measured on discs, peaks and
-# photographs. A flat area should pass mass on at once, but its chatter does so a kernel's width at
-# a time. So the factor falls with that width, below these shares of the grid, to a least share.
+SMOOTH_LOOSENESS = 20.0
+# The errors of many steps add up, so a smooth A gets less looseness after this many.
+MANY_STEPS = 40
+# It then keeps this share.
+MANY_STEPS_SHARE = 0.5
+# At a cusp the next two tables are interpolated between these values of p.
 CUSP_POWERS = (1.0, 1.03, 1.3, 1.5, 1.8)
+# The estimate may be this many rtol of the scale, as measured on discs, peaks and photographs.
 CUSP_LOOSENESS = (3.0, 3.0, 4.0, 7.0, 7.0)
+# A flat area should pass mass on at once, but its chatter does so a kernel's width at a time. So
+# the looseness falls with that width, once the width is below this share of the grid.
 FULL_WIDTHS = (1 / 34, 1 / 12, 1 / 18, 1 / 22, 1 / 64)
+# The narrowest kernel keeps this share of the looseness.
 LEAST_WIDTH_SHARE = 0.2
-# At p = 1 the error is mostly the latest chatter. So the factor also goes as the root of the share
-# of the way that is left to the frame. It is 1 at the first share, and stays put below the second.
-STEADY_SHARE_LEFT, LEAST_SHARE_LEFT = 0.25, 0.02
+# At p = 1 the error is mostly the latest chatter. So the looseness goes as the root of the share of
+# the way that is left to the frame, and has its usual value at this share.
+STEADY_SHARE_LEFT = 0.25
+# It stops falling once this share of the way is left.
+LEAST_SHARE_LEFT = 0.02
 # A range kernel is checked at this many differences.
 SAMPLES = 256
 
@@ -75,20 +83,25 @@ def usual_looseness(species: Species) -> float:
     return float(factor * np.clip(share, LEAST_WIDTH_SHARE, 1))
 
 
-def looseness(tolerance: Tolerance, usual: float, p: float, share_left: float) -> float:
+def share_of_looseness(p: float, steps: int, share_left: float) -> float:
+    """The factor on the usual looseness, with this share of the way left to the frame."""
+    if p == 1:
+        return math.sqrt(max(share_left, LEAST_SHARE_LEFT) / STEADY_SHARE_LEFT)
+    return MANY_STEPS_SHARE if p >= 2 and steps > MANY_STEPS else 1.0
+
+
+def looseness(tolerance: Tolerance, usual: float) -> float:
     """By how much the estimate of the next Adams step may exceed the tolerance."""
     field = tolerance.field
     size = max(field.size, tolerance.least_scale())
     if size == 0 or tolerance.history.goes_flat:
         return 1.0
-    # With any offset that leaves it one sign, the field's L¹ norm is at least the first two.
+    # With any offset that leaves it one sign, the field's mean is as far from 0 as from an extreme.
     scale = min(
         field.mean - field.low,
         field.high - field.mean,
         abs(field.mean),
         MOST_DEVIATIONS * field.deviation,
     )
-    if p == 1:
-        usual *= math.sqrt(max(share_left, LEAST_SHARE_LEFT) / STEADY_SHARE_LEFT)
     # A field that is too small to follow keeps the tolerance that tells when it is flat.
     return round_up(max(usual * scale / size, min(usual * LEAST_MEAN, 1.0)))

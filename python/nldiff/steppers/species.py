@@ -16,6 +16,7 @@ from ..ranges import Linear, PLaplacian, RangeFunction, RangeKernel
 
 # What stands for the exchange: that of one field, or that of each species by name.
 Model: TypeAlias = Operator | Grid | Mapping[str, Operator | Grid]
+_LINEAR_KERNELS = (Linear(), PLaplacian(2))
 
 
 def exponent(kernel: RangeKernel) -> float:
@@ -30,7 +31,7 @@ def exponent(kernel: RangeKernel) -> float:
 
 
 def is_linear(term: Operator) -> bool:
-    return term.range_kernel in (Linear(), PLaplacian(2))
+    return term.range_kernel in _LINEAR_KERNELS
 
 
 class Species:
@@ -53,6 +54,8 @@ class Species:
         self.has_moving_exterior = any(map(callable, data))
 
         self.p = min((exponent(term.range_kernel) for term in self.terms), default=2.0)
+        # Whether A is infinitely steep at zero, so that the field goes flat in finite time.
+        self.has_cusp = self.p < 2
         self.is_linear = all(map(is_linear, self.terms))
         self.is_even = all(term._evaluator.is_even for term in self.terms)
         self.is_non_negative = all(term._evaluator.is_non_negative for term in self.terms)
@@ -72,11 +75,6 @@ class Species:
     def inside(self) -> Any:
         """The cells that count, for the `where` of a NumPy reduction."""
         return True if self.mask is None else self.mask
-
-    @property
-    def has_cusp(self) -> bool:
-        """Whether A is infinitely steep at zero, so that the field goes flat in finite time."""
-        return self.p < 2
 
     @property
     def levels_out(self) -> bool:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,9 +19,9 @@ from ..operator import Operator
 from ..operator.base import OnGrid, reaction_host
 from ..operator.evaluator import Evaluator, joint_step
 from ..schemes import Ptw
-from .species import Fields, Model, by_species, species_of
+from .cells import Cells
+from .species import Model, by_species
 
-_Real = TypeVar("_Real", bound=np.floating[Any])
 # A reaction that makes a new operator at each call must not fill the memory with their twins.
 _MOST_EXACT_TERMS = 64
 
@@ -35,48 +35,22 @@ def is_overflow(error: ValueError, u: ArrayLike) -> bool:
     return isinstance(error.__context__, OverflowError) or not np.isfinite(u).all()
 
 
-def read_only(u: NDArray[_Real]) -> NDArray[_Real]:
-    view = u.view()
-    view.setflags(write=False)
-    return view
+class System(Cells):
+    """The species' exchange and their reaction, on the cells of this process.
 
-
-class System:
-    """The species and their reaction, on the cells of this process.
-
-    Steppers work on a state: the fields of the species, stacked along a first axis. It is zero
-    outside the masks, so that their arithmetic needs no mask. `mpi/` replaces the methods that
-    reach an operator.
+    `mpi/` replaces the methods that reach an operator.
     """
 
     def __init__(self, op: Model, reaction: Any = None, team: Team | None = None) -> None:
-        self.species = species_of(op)
-        # The names of the species, or none for a single field.
-        self.names = [species.name for species in self.species if species.name is not None]
+        super().__init__(op, team or Team())
         if reaction is not None:
             checks.function("reaction", reaction, "f(t, x, u)")
         self.reaction = reaction
-        self.team = team or Team()
-        self.grid = self.species[0].grid
-        self.rows = self._own_rows()
-        x = [read_only(axis) for axis in self.grid.coords]
-        self.x = (x[0][self.rows], *x[1:])
-        # The shape of one species' field.
-        self.shape = tuple(axis.size for axis in self.x)
-        for species in self.species:
-            own = math.prod(self.shape)
-            if species.mask is not None:
-                species.mask = species.mask[self.rows]
-                own = int(np.count_nonzero(species.mask))
-            species.cells = int(self.team.sum(own))
         self.evaluations = 0
         self._exact: dict[Operator, Operator] = {}
         self._is_exact = False
         # Until the first state has been evaluated, a NaN in the reaction is the user's mistake.
         self.forgives_overflow = False
-
-    def _own_rows(self) -> slice:
-        return slice(0, self.grid.shape[0])
 
     @cached_property
     def is_driven(self) -> bool:
@@ -127,15 +101,6 @@ class System:
             and not species.has_moving_exterior
         ]
         return sums if len(sums) == len(self.species) else None
-
-    def fields(self, state: Field) -> Any:
-        """What the user's functions get for a state, read-only."""
-        if self.names:
-            fields = read_only(state)
-            return Fields(zip(self.names, fields, strict=True))
-        field = state[0]
-        field.setflags(write=False)
-        return field
 
     def exchange(self, t: float, state: Field) -> Field:
         """The integral terms, as a new state."""
@@ -235,14 +200,6 @@ class System:
             return result
         return checks.broadcast(name, result, self.shape)
 
-    def stack(self, terms: Sequence[NDArray[Any]], like: Field) -> Field:
-        """What `react` gave, as a new state."""
-        state = np.empty_like(like)
-        for species, row, term in zip(self.species, state, terms, strict=True):
-            row[...] = term
-            species.zero_outside(row)
-        return state
-
     def add(self, state: Field, terms: Sequence[NDArray[Any]]) -> None:
         """Add what `react` gave to a state."""
         self.passes.add(state, terms, None)
@@ -292,26 +249,3 @@ class System:
     def exchange_rate(self, term: Operator) -> float:
         """The largest total weight of a cell's neighbours, times the term's rate."""
         return term.rate * self.team.max(self.evaluator(term).neighbour_mass)
-
-    def bounds(self, index: int, u: Field) -> tuple[float, float]:
-        """The least and the greatest value in the domain; both NaN unless all are finite."""
-        inside = self.species[index].inside
-        low = float(u.min(where=inside, initial=math.inf))
-        high = float(u.max(where=inside, initial=-math.inf))
-        return join_bounds(self.team.share((low, high)))
-
-    def totals(self, values: Sequence[Any]) -> list[float]:
-        """The sums over all processes of each of these numbers."""
-        if self.team.size == 1:
-            return list(map(float, values))
-        return [
-            sum(column) for column in zip(*self.team.share(list(map(float, values))), strict=True)
-        ]
-
-
-def join_bounds(parts: Sequence[Sequence[float]]) -> tuple[float, float]:
-    """The bounds of a field from those of its parts, which come first in each entry."""
-    if not all(-math.inf < part[0] and part[1] < math.inf for part in parts):
-        return math.nan, math.nan
-    low, high = min(part[0] for part in parts), max(part[1] for part in parts)
-    return (low, high) if low <= high else (0.0, 0.0)

@@ -10,14 +10,20 @@ import numpy as np
 
 from .._support.native import core
 from .._support.types import Field
-from .system import NotFiniteError, System, join_bounds
+from .cells import join_bounds
+from .system import NotFiniteError, System
 
 # Empty space dilutes a mean, so no cell may err by more than this many rtol of the range.
-# A reaction gets less, since steps at its limit of stability would overshoot its stable states.
 CELL_FACTOR = 20.0
+# A reaction gets less, since steps at its limit of stability would overshoot its stable states.
 REACTION_CELL_FACTOR = 3.0
+# Steps that are unstable ring, and a ringing that grows large costs more steps than it has saved.
+# So no cell is held to a looser rtol than this, except at a cusp, whose chatter stays bounded.
+LOOSEST_CELL_RTOL = 2.5e-3
 # The round-off of a field, in units of its last place.
 ROUND_OFF = {4: 2.0, 8: 64.0}
+# The last two of the numbers that a survey gives.
+_SUM_OF_ERRORS, _LARGEST_ERROR = -2, -1
 LARGEST = core.largest_remembered
 round_up = core.round_up
 
@@ -49,6 +55,7 @@ class Tolerance(core.Tolerance):
         self.rtol = rtol
         self._system, self._index, self._species = system, index, species
         self._cell_rtol = max(rtol, round_off)
+        self._most_cell_looseness = math.inf if species.has_cusp else LOOSEST_CELL_RTOL / rtol
         self.describe(state)
 
     def describe(self, state: Field) -> None:
@@ -58,10 +65,16 @@ class Tolerance(core.Tolerance):
         for _ in range(2):  # The first pass finds the mean, and the second the deviation from it.
             self.field = self.survey(state, state, state)
 
-    def survey(self, state: Field, new: Field, error: Field) -> core.Survey:
-        """This species in a new state. Raises `NotFiniteError` unless it is finite."""
+    def survey(self, state: Field, new: Field, error: Field, looseness: float = 1.0) -> core.Survey:
+        """This species in a new state, whose `error` counts `looseness` times less.
+
+        Raises `NotFiniteError` unless the state is finite.
+        """
         system = self._system
         sums = system.passes.survey(self._index, state, new, error, self.mean)
+        most = self._most_cell_looseness
+        sums[_SUM_OF_ERRORS] /= looseness
+        sums[_LARGEST_ERROR] /= looseness if looseness < most else most
         field = self.join(system.team.share(sums))
         if field is None:
             raise NotFiniteError

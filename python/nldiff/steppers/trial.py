@@ -61,7 +61,7 @@ class Trials:
             try:
                 u, estimate = method.trial(stages, dt)
                 for index, tolerance in enumerate(tolerances):
-                    fields.append(field := tolerance.survey(start.u, u, estimate))
+                    fields.append(field := tolerance.survey(start.u, u, estimate, stages.looseness))
                     if index in guarded and field.low < 0:
                         clipped.append(index)
                 if clipped:
