@@ -28,6 +28,16 @@ NLDIFF_INLINE inline Doubles widened(const T* from) {
     return values;
 }
 
+// Sets the values outside a mask to 0, whatever they were.
+template <class T>
+void clear_outside(const bool* mask, Index size, T* NLDIFF_RESTRICT values) {
+    const auto* const inside = reinterpret_cast<const std::uint8_t*>(mask);
+    for (Index i = 0; i < size; ++i) {
+        const T value = values[i];
+        values[i] = inside[i] != 0 ? value : 0;
+    }
+}
+
 // out = the sum of the mixture, taken in double precision, and 0 outside `mask` if there is one.
 // Every cell is rounded alike, wherever it lies.
 template <class T>
@@ -35,7 +45,6 @@ void mix(const Mixture& mixture, const bool* mask, Index size, T* out) {
     constexpr Index width = detail::lanes<double>;
     constexpr Index block = 4;
     constexpr Index cells = block * width;
-    static constexpr std::array<bool, cells> outside{};
 
     const auto sum_block = [&](Index i, Index count) NLDIFF_INLINE {
         std::array<Doubles, block> sums{};
@@ -58,24 +67,15 @@ void mix(const Mixture& mixture, const bool* mask, Index size, T* out) {
         }
         if (count < cells) std::copy_n(to, count, out + i);
     };
-    const auto clear_outside = [&](Index i, Index count) {
-        for (Index k = i; k < i + count; ++k) out[k] = mask[k] ? out[k] : 0;
-    };
-    std::array<bool, cells> inside{};
-    inside.fill(true);
-    Index i = 0;
-    for (; i + cells <= size; i += cells) {
-        if (mask != nullptr && std::memcmp(mask + i, outside.data(), cells) == 0) {
-            std::fill_n(out + i, cells, T{0});
-            continue;
-        }
-        sum_block(i, cells);
-        if (mask != nullptr && std::memcmp(mask + i, inside.data(), cells) != 0) {
-            clear_outside(i, cells);
-        }
+    // The mask is applied to pieces that are still in the first cache.
+    constexpr Index piece = 16 * cells;
+    for (Index first = 0; first < size; first += piece) {
+        const Index last = std::min(first + piece, size);
+        Index i = first;
+        for (; i + cells <= last; i += cells) sum_block(i, cells);
+        if (i < last) sum_block(i, last - i);
+        if (mask != nullptr) clear_outside(mask + first, last - first, out + first);
     }
-    if (i < size) sum_block(i, size - i);
-    if (mask != nullptr) clear_outside(i, size - i);
 }
 
 // phi_1, phi_2 and phi_3, where phi_0(z) = exp(z) and phi_(k+1)(z) = (phi_k(z) - 1/k!) / z.
@@ -102,7 +102,7 @@ std::array<Z, 3> phi(Z z) {
 // In each of `size` cells, the inverse of diag(diagonal) + factor * matrix, by Gauss and Jordan's
 // elimination. Matrices are stored as [row][column][cell].
 template <class T>
-void invert_cells(const T* matrix, T factor, const std::vector<T>& diagonal, Index size,
+void invert_cells(const T* matrix, T factor, const std::vector<double>& diagonal, Index size,
                   T* inverse) {
     using Vector = detail::Vec<T>;
     const Index n = detail::ssize(diagonal);
@@ -111,7 +111,7 @@ void invert_cells(const T* matrix, T factor, const std::vector<T>& diagonal, Ind
         for (Index e = 0; e < n * n; ++e) {
             a[e] = factor * detail::load_first(matrix + e * size + i, size - i);
         }
-        for (Index k = 0; k < n; ++k) a[k * n + k] += diagonal[k];
+        for (Index k = 0; k < n; ++k) a[k * n + k] += static_cast<T>(diagonal[k]);
         for (Index k = 0; k < n; ++k) {
             const Vector pivot = T{1} / std::exchange(a[k * n + k], Vector(1));
             for (Index c = 0; c < n; ++c) a[k * n + c] *= pivot;

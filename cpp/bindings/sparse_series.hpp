@@ -12,8 +12,10 @@ struct PaddedLayout {
     // Where each row of the field starts, and its length.
     std::vector<Index> rows;
     Index length = 0;
-    // On periodic axes, the padding at `first` holds a copy of the cell at `second`.
-    std::vector<std::pair<Index, Index>> ghosts;
+    // On periodic axes, each place in the padding, followed by the cell of which it holds a copy.
+    std::vector<Index> ghosts;
+    // Where a cell's neighbours lie.
+    std::vector<Index> offsets;
 };
 
 // Row i of the matrix X has `diagonal[i]` and the weights at i + offsets. It is 0 where the
@@ -23,15 +25,15 @@ class SparseSeries {
   public:
     // The series with these coefficients goes to `field`, on top of what that holds if it `adds`.
     struct Sum {
-        std::vector<double> coefficients;
+        const double* coefficients;
+        Index terms;
         T* field;
         bool adds;
     };
 
-    SparseSeries(PaddedLayout layout, const double* diagonal, std::vector<Index> offsets,
-                 std::vector<T> weights)
-        : layout_(std::move(layout)), offsets_(std::move(offsets)), weights_(std::move(weights)) {
-        for (const Index offset : offsets_) margin_ = std::max(margin_, std::abs(offset));
+    SparseSeries(PaddedLayout layout, const double* diagonal, const std::vector<double>& weights)
+        : layout_(std::move(layout)), weights_(weights.begin(), weights.end()) {
+        for (const Index offset : layout_.offsets) margin_ = std::max(margin_, std::abs(offset));
         margin_ = detail::round_up(margin_ + width, detail::cache_line<T>);
         pitch_ = detail::padded_pitch<T>(layout_.size + 2 * margin_);
         storage_ = detail::Buffer<T>(3 * pitch_, 0);
@@ -53,8 +55,10 @@ class SparseSeries {
         double weight = std::numeric_limits<double>::min();
         Index terms = 0;
         for (const Sum& sum : sums) {
-            terms = std::max(terms, detail::ssize(sum.coefficients));
-            for (const double c : sum.coefficients) weight = std::max(weight, std::abs(c));
+            terms = std::max(terms, sum.terms);
+            for (Index k = 0; k < sum.terms; ++k) {
+                weight = std::max(weight, std::abs(sum.coefficients[k]));
+            }
         }
         start(v, static_cast<T>(1 / unit), count);
 
@@ -69,18 +73,20 @@ class SparseSeries {
             const Index live = std::min(depth, end - first);
             for (Index j = 0; j < live; ++j) plan(first + j, sums, weight, passes[j]);
             T* const newer = array(first % 2);
-            for (const auto& [ghost, cell] : layout_.ghosts) newer[ghost] = newer[cell];
+            const std::vector<Index>& ghosts = layout_.ghosts;
+            for (std::size_t g = 0; g < ghosts.size(); g += 2)
+                newer[ghosts[g]] = newer[ghosts[g + 1]];
             // Each term stays one chunk behind the one before, which is as far as it reads.
             for (Index lead = 0; lead < chunks + live - 1; ++lead) {
                 for (Index j = std::max<Index>(lead - chunks + 1, 0); j < live && j <= lead; ++j) {
-                    if (offsets_.size() == plus_taps) {
+                    if (layout_.offsets.size() == plus_taps) {
                         advance<plus_taps>(passes[j], lead - j);
                     } else {
                         advance<0>(passes[j], lead - j);
                     }
                 }
             }
-            pacer.add(live * layout_.size * detail::ssize(offsets_));
+            pacer.add(live * layout_.size * detail::ssize(layout_.offsets));
         }
         for (Index r = 0; r < count; ++r) finish(total(r), static_cast<T>(unit * weight), sums[r]);
     }
@@ -148,11 +154,10 @@ class SparseSeries {
         pass.factor = k == 0 ? 1 : 2;
         pass.shares.clear();
         for (Index r = 0; r < detail::ssize(sums) && k % 2 == 0; ++r) {
-            const std::vector<double>& c = sums[r].coefficients;
-            if (k >= detail::ssize(c)) continue;
-            pass.shares.push_back(
-                {total(r), static_cast<T>(c[k] / weight),
-                 static_cast<T>(k + 1 < detail::ssize(c) ? c[k + 1] / weight : 0)});
+            const double* const c = sums[r].coefficients;
+            if (k >= sums[r].terms) continue;
+            pass.shares.push_back({total(r), static_cast<T>(c[k] / weight),
+                                   static_cast<T>(k + 1 < sums[r].terms ? c[k + 1] / weight : 0)});
         }
     }
 
@@ -165,12 +170,12 @@ class SparseSeries {
         std::array<Index, Taps> near{};
         std::array<Vector, Taps> shares{};
         for (std::size_t j = 0; j < Taps; ++j) {
-            near[j] = offsets_[j];
+            near[j] = layout_.offsets[j];
             shares[j] = weights_[j];
         }
-        const Index* const offsets = offsets_.data();
+        const Index* const offsets = layout_.offsets.data();
         const T* const weights = weights_.data();
-        const std::size_t taps = Taps == 0 ? offsets_.size() : 0;
+        const std::size_t taps = Taps == 0 ? layout_.offsets.size() : 0;
         const T* const diagonal = array(2);
         const T* const newer = pass.newer;
         T* const older = pass.older;
@@ -239,7 +244,6 @@ class SparseSeries {
     }
 
     PaddedLayout layout_;
-    std::vector<Index> offsets_;
     std::vector<T> weights_;
     Index margin_ = 0;
     Index pitch_ = 0;

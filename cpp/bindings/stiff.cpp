@@ -1,7 +1,9 @@
 // The linear algebra of the stiff methods that would be slow in NumPy.
-#include <pybind11/complex.h>
+//
+// Each function takes either precision, since a binding costs more to compile than its loop.
+#include <variant>
 
-#include "bindings.hpp"
+#include "arrays.hpp"
 #include "cell_algebra.hpp"
 #include "real_transform.hpp"
 #include "sparse_series.hpp"
@@ -10,179 +12,181 @@ namespace nldiff::bindings {
 
 namespace {
 
+// The values of an array that must already have this type, so that nothing is copied.
 template <class T>
-const T* entries_of(const char* name, const Array<T>& array, Index size) {
-    require_size(name, array, size);
-    return array.data();
+const T* entries_of(const char* name, py::handle array, Index size) {
+    if (!Array<T>::check_(array)) {
+        throw py::type_error(std::string(name) + " must be a contiguous array of the right type");
+    }
+    const auto typed = py::reinterpret_borrow<py::array>(array);
+    require_size(name, typed, size);
+    return static_cast<const T*>(typed.data());
 }
 
-template <class T>
-T* room_in(const char* name, Array<T>& array, Index size) {
-    require_size(name, array, size);
-    return array.mutable_data();
-}
-
-template <class T>
-void mix_fields(Array<T>& out, const std::vector<double>& factors,
-                const std::vector<py::array>& terms, const std::optional<Array<bool>>& mask) {
+void mix_fields(const py::array& out, const std::vector<double>& factors, const py::list& terms,
+                py::handle mask) {
     const Index size = out.size();
     Mixture mixture;
     for (std::size_t k = 0; k < terms.size(); ++k) {
-        require_size("each term", terms[k], size);
-        if (py::isinstance<Array<double>>(terms[k])) {
-            mixture.doubles.emplace_back(factors.at(k),
-                                         static_cast<const double*>(terms[k].data()));
-        } else if (py::isinstance<Array<float>>(terms[k])) {
-            mixture.singles.emplace_back(factors.at(k), static_cast<const float*>(terms[k].data()));
+        const py::object term = terms[k];
+        if (Array<float>::check_(term)) {
+            mixture.singles.emplace_back(factors.at(k), entries_of<float>("a term", term, size));
         } else {
-            throw py::type_error("each term must be a contiguous array of float32 or float64");
+            mixture.doubles.emplace_back(factors.at(k), entries_of<double>("a term", term, size));
         }
     }
-    const bool* inside = mask ? entries_of("mask", *mask, size) : nullptr;
-    T* results = out.mutable_data();
-    const ReleaseGil unlocked;
-    mix(mixture, inside, size, results);
+    Inputs<bool> read;
+    const bool* inside = mask.is_none() ? nullptr : read(mask, size);
+    with_precision_of(out, [&](auto zero) {
+        auto* results = writable<decltype(zero)>("out", out, size);
+        const ReleaseGil unlocked;
+        mix(mixture, inside, size, results);
+    });
 }
 
-template <class Z>
-void phi_functions(const Array<Z>& z, Array<Z>& out) {
-    const Index size = z.size();
-    const Z* arguments = z.data();
-    Z* results = room_in("out", out, 3 * size);
-    const ReleaseGil unlocked;
-    for (Index i = 0; i < size; ++i) {
-        const std::array<Z, 3> values = phi(arguments[i]);
-        for (Index k = 0; k < 3; ++k) results[k * size + i] = values[k];
+void phi_functions(const py::array& z, py::handle out) {
+    const auto fill = [&, size = z.size()](auto zero) {
+        using Z = decltype(zero);
+        const Z* arguments = entries_of<Z>("z", z, size);
+        Z* results = writable<Z>("out", out, 3 * size);
+        const ReleaseGil unlocked;
+        for (Index i = 0; i < size; ++i) {
+            const std::array<Z, 3> values = phi(arguments[i]);
+            for (Index k = 0; k < 3; ++k) results[k * size + i] = values[k];
+        }
+    };
+    Array<double>::check_(z) ? fill(0.0) : fill(std::complex<double>());
+}
+
+void invert_each_cell(const py::array& matrix, double factor, const std::vector<double>& diagonal,
+                      py::handle out) {
+    with_precision_of(out, [&](auto zero) {
+        using T = decltype(zero);
+        const Index n = std::max<Index>(detail::ssize(diagonal), 1);
+        const Index size = matrix.size();
+        Inputs<T> read;
+        const T* entries = read(matrix, size);
+        T* results = writable<T>("out", out, size);
+        const ReleaseGil unlocked;
+        invert_cells(entries, static_cast<T>(factor), diagonal, size / (n * n), results);
+    });
+}
+
+void multiply_each_cell(py::handle matrix, const py::array& v, py::handle out) {
+    with_precision_of(out, [&](auto zero) {
+        using T = decltype(zero);
+        const Index n = std::max<Index>(v.shape(0), 1);
+        const Index size = v.size();
+        Inputs<T> read;
+        const T* entries = read(matrix, n * size);
+        const T* values = read(v, size);
+        T* results = writable<T>("out", out, size);
+        const ReleaseGil unlocked;
+        multiply_cells(entries, values, n, size / n, results);
+    });
+}
+
+RealTransform checked_transform(const Index3& shape, const Index3& lengths, const Index3& kinds) {
+    std::array<Basis, 3> bases{};
+    for (int a = 0; a < 3; ++a) {
+        if (shape[a] < 1 || shape[a] > lengths[a] || kinds[a] < 0 || kinds[a] > 3) {
+            throw py::value_error("the shape, the lengths or the bases do not fit");
+        }
+        bases[a] = static_cast<Basis>(kinds[a]);
     }
+    return {shape, lengths, bases};
 }
 
-template <class T>
-void bind_cells(py::module_& module) {
-    module.def("mix", &mix_fields<T>, py::arg("out").noconvert(), py::arg("factors"),
-               py::arg("terms"), py::arg("mask"));
-    module.def(
-        "invert_cells",
-        [](const Array<T>& matrix, T factor, const std::vector<T>& diagonal, Array<T>& out) {
-            const Index entries = std::max<Index>(detail::ssize(diagonal), 1);
-            const Index size = matrix.size() / (entries * entries);
-            T* results = room_in("out", out, matrix.size());
-            const ReleaseGil unlocked;
-            invert_cells(matrix.data(), factor, diagonal, size, results);
-        },
-        py::arg("matrix"), py::arg("factor"), py::arg("diagonal"), py::arg("out").noconvert());
-    module.def(
-        "multiply_cells",
-        [](const Array<T>& matrix, const Array<T>& v, Array<T>& out) {
-            const Index n = std::max<Index>(v.shape(0), 1);
-            const Index size = v.size() / n;
-            const T* entries = entries_of("matrix", matrix, n * v.size());
-            T* results = room_in("out", out, v.size());
-            const ReleaseGil unlocked;
-            multiply_cells(entries, v.data(), n, size, results);
-        },
-        py::arg("matrix"), py::arg("v"), py::arg("out").noconvert());
+void transform_forward(RealTransform& self, py::handle field, py::handle out, int threads) {
+    Inputs<float> read;
+    const float* values = read(field, self.cells());
+    auto* modes = writable<float>("out", out, self.size());
+    const ReleaseGil unlocked;
+    self.forward(values, modes, detail::Executor(threads, check_signals));
 }
 
-void bind_transform(py::module_& module) {
-    using Self = RealTransform;
-    using T = Self::T;
-    py::class_<Self>(module, "RealTransform")
-        .def(py::init([](const Index3& shape, const Index3& lengths, const Index3& kinds) {
-            std::array<Basis, 3> bases{};
-            for (int a = 0; a < 3; ++a) {
-                if (shape[a] < 1 || shape[a] > lengths[a] || kinds[a] < 0 || kinds[a] > 3) {
-                    throw py::value_error("the shape, the lengths or the bases do not fit");
-                }
-                bases[a] = static_cast<Basis>(kinds[a]);
-            }
-            return Self(shape, lengths, bases);
-        }))
-        .def_readonly_static("width", &Self::width)
-        .def("forward",
-             [](Self& self, const Array<T>& field, int threads) {
-                 const T* values = entries_of("field", field, self.cells());
-                 Array<T> modes(self.size());
-                 T* results = modes.mutable_data();
-                 {
-                     const ReleaseGil unlocked;
-                     self.forward(values, results, detail::Executor(threads, check_signals));
-                 }
-                 return modes;
-             })
-        .def("backward",
-             [](Self& self, const std::vector<std::pair<Array<T>, Array<T>>>& pairs, Array<T>& out,
-                int threads) {
-                 std::vector<Self::Term> terms;
-                 terms.reserve(pairs.size());
-                 for (const auto& [table, modes] : pairs) {
-                     terms.push_back({entries_of("table", table, self.size()),
-                                      entries_of("modes", modes, self.size())});
-                 }
-                 T* results = room_in("out", out, self.cells());
-                 const ReleaseGil unlocked;
-                 self.backward(terms, results, detail::Executor(threads, check_signals));
-             })
-        .def("filter", [](Self& self, const Array<T>& field, const Array<T>& table, Array<T>& out,
-                          int threads) {
-            const T* values = entries_of("field", field, self.cells());
-            const T* gains = entries_of("table", table, self.size());
-            T* results = room_in("out", out, self.cells());
-            const ReleaseGil unlocked;
-            self.filter(values, gains, results, detail::Executor(threads, check_signals));
-        });
+void transform_backward(RealTransform& self, const py::list& tables, const py::list& modes,
+                        py::handle out, int threads) {
+    Inputs<float> read;
+    std::vector<RealTransform::Term> terms(tables.size());
+    for (std::size_t k = 0; k < terms.size(); ++k) {
+        terms[k] = {read(tables[k], self.size()), read(modes[k], self.size())};
+    }
+    auto* results = writable<float>("out", out, self.cells());
+    const ReleaseGil unlocked;
+    self.backward(terms, {results, 1, nullptr}, detail::Executor(threads, check_signals));
 }
 
-PaddedLayout checked_layout(Index size, std::vector<Index> rows, Index length,
-                            const Array<std::int64_t>& ghosts) {
+void transform_filter(RealTransform& self, py::handle field, py::handle table, double scale,
+                      py::handle mask, py::handle out, int threads) {
+    Inputs<float> read;
+    Inputs<bool> read_mask;
+    const float* values = read(field, self.cells());
+    const float* gains = read(table, self.size());
+    const RealTransform::Result result{writable<float>("out", out, self.cells()), scale,
+                                       mask.is_none() ? nullptr : read_mask(mask, self.cells())};
+    const ReleaseGil unlocked;
+    self.filter(values, gains, result, detail::Executor(threads, check_signals));
+}
+
+struct AnySeries {
+    std::variant<SparseSeries<double>, SparseSeries<float>> series;
+};
+
+AnySeries checked_series(bool is_single, const py::array& diagonal, std::vector<Index> rows,
+                         Index length, std::vector<Index> ghosts, std::vector<Index> offsets,
+                         const std::vector<double>& weights) {
+    const Index size = diagonal.size();
     const auto is_beyond = [&](Index i) { return i < 0 || i >= size; };
     const auto sticks_out = [&](Index row) { return row < 0 || row + length > size; };
-    const std::int64_t* const first = ghosts.data();
     if (length < 1 || std::any_of(rows.begin(), rows.end(), sticks_out) ||
-        std::any_of(first, first + ghosts.size(), is_beyond)) {
-        throw py::value_error("the rows or the ghost cells do not fit the matrix");
+        std::any_of(ghosts.begin(), ghosts.end(), is_beyond) || ghosts.size() % 2 != 0 ||
+        weights.size() != offsets.size()) {
+        throw py::value_error("the rows, the ghost cells or the weights do not fit the matrix");
     }
-    PaddedLayout layout{size, std::move(rows), length, {}};
-    for (Index g = 0; g + 1 < ghosts.size(); g += 2) {
-        layout.ghosts.emplace_back(first[g], first[g + 1]);
-    }
-    return layout;
+    PaddedLayout layout{size, std::move(rows), length, std::move(ghosts), std::move(offsets)};
+    const auto* own = entries_of<double>("diagonal", diagonal, size);
+    if (is_single) return {SparseSeries<float>(std::move(layout), own, weights)};
+    return {SparseSeries<double>(std::move(layout), own, weights)};
 }
 
+// Each of `given` has the coefficients, the field for the sum, and whether to add to that.
 template <class T>
-void bind_series(py::module_& module, const char* name) {
-    using Self = SparseSeries<T>;
-    using Sums = std::vector<std::tuple<Array<double>, Array<T>, bool>>;
-    py::class_<Self>(module, name)
-        .def(py::init([](const Array<double>& diagonal, std::vector<Index> rows, Index length,
-                         const Array<std::int64_t>& ghosts, std::vector<Index> offsets,
-                         std::vector<T> weights) {
-            if (weights.size() != offsets.size()) throw py::value_error("an offset has no weight");
-            return Self(checked_layout(diagonal.size(), std::move(rows), length, ghosts),
-                        diagonal.data(), std::move(offsets), std::move(weights));
-        }))
-        .def("apply", [](Self& self, const Array<T>& v, double unit, Sums& given) {
-            std::vector<typename Self::Sum> sums;
-            for (auto& [c, field, adds] : given) {
-                sums.push_back(
-                    {{c.data(), c.data() + c.size()}, room_in("sum", field, self.cells()), adds});
-            }
-            const T* values = entries_of("v", v, self.cells());
-            const ReleaseGil unlocked;
-            self.apply(values, unit, sums, detail::Executor(1, check_signals));
-        });
+void apply_series(SparseSeries<T>& series, py::handle v, double unit, const py::list& given) {
+    std::vector<typename SparseSeries<T>::Sum> sums(given.size());
+    for (std::size_t k = 0; k < sums.size(); ++k) {
+        const py::tuple sum = given[k];
+        const auto terms = static_cast<Index>(py::len(sum[0]));
+        sums[k] = {entries_of<double>("a series", sum[0], terms), terms,
+                   writable<T>("a sum", sum[1], series.cells()), sum[2].cast<bool>()};
+    }
+    Inputs<T> read;
+    const T* values = read(v, series.cells());
+    const ReleaseGil unlocked;
+    series.apply(values, unit, sums, detail::Executor(1, check_signals));
+}
+
+void apply_any_series(AnySeries& self, py::handle v, double unit, const py::list& given) {
+    std::visit([&](auto& series) { apply_series(series, v, unit, given); }, self.series);
 }
 
 }  // namespace
 
 void bind_stiff(py::module_& module) {
-    bind_cells<double>(module);
-    bind_cells<float>(module);
-    module.def("phi", &phi_functions<double>, py::arg("z").noconvert(), py::arg("out").noconvert());
-    module.def("phi", &phi_functions<std::complex<double>>, py::arg("z").noconvert(),
-               py::arg("out").noconvert());
-    bind_transform(module);
-    bind_series<double>(module, "DoubleSeries");
-    bind_series<float>(module, "SingleSeries");
+    module.def("mix", &mix_fields);
+    module.def("phi", &phi_functions);
+    module.def("invert_cells", &invert_each_cell);
+    module.def("multiply_cells", &multiply_each_cell);
+    py::class_<RealTransform> transform(module, "RealTransform");
+    transform.def(py::init(&checked_transform))
+        .def("forward", &transform_forward)
+        .def("backward", &transform_backward)
+        .def("filter", &transform_filter);
+    transform.attr("width") = RealTransform::width;
+    transform.attr("largest_factor") = LaneFourier::largest_factor;
+    py::class_<AnySeries>(module, "SparseSeries")
+        .def(py::init(&checked_series))
+        .def("apply", &apply_any_series);
 }
 
 }  // namespace nldiff::bindings

@@ -52,6 +52,18 @@ def test_the_cores_transforms_multiply_modes_as_scipys_do(shape, padded):
         np.testing.assert_allclose(found, expected, atol=5e-6)
 
 
+@pytest.mark.parametrize("length", [3, 6, 12, 14, 25, 30, 49, 64, 90, 97, 154, 210, 512, 1000])
+def test_the_cores_passes_of_any_radix_convolve_as_numpy_does(length):
+    rng = np.random.default_rng(length)
+    v, gains = rng.standard_normal((length, 3)), rng.random(length // 2 + 1)
+    mask = rng.random(v.shape) < 0.8
+    expected = np.fft.irfft(gains[:, None] * np.fft.rfft(v, axis=0), length, axis=0)
+    modes = CoreModes(Transform(v.shape, ["fourier"] * 2, padded=False))
+    table = modes.arrange(np.outer(gains, [1, 1]).astype(np.float32))
+    found = modes.filter(v.astype(np.float32), table, 0.5, mask)
+    np.testing.assert_allclose(found, 0.5 * mask * expected, atol=1e-6)
+
+
 def test_a_sheared_symbol_is_left_to_scipy():
     transform = Transform((8, 8), ["fourier"] * 2, padded=False)
     assert not transform.is_mirrored(transform.symbol(np.eye(3)))

@@ -38,9 +38,9 @@ class Circulant:
 
     def __call__(self, v: Field) -> Field:
         """L v, for a field in single precision."""
-        image = self._modes.filter(v, self._table)
-        terms = [image] if self._diagonal is None else [image, self._diagonal * v]
-        core.mix(image, [self._unit] * len(terms), terms, self._mask)
+        image = self._modes.filter(v, self._table, self._unit, self._mask)
+        if self._diagonal is not None:
+            core.combine(image, image, [self._unit], [self._diagonal * v])
         return image
 
 

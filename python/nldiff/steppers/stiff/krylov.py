@@ -33,7 +33,7 @@ def mix(
 ) -> Field:
     """Σ factor · term for terms of either precision, as a new array that is 0 outside `mask`."""
     result = np.empty(terms[0].shape, dtype)
-    core.mix(result, factors, terms, mask)
+    core.mix(result, factors, list(terms), mask)
     return result
 
 

@@ -21,6 +21,7 @@ from .circulant import Circulant, half_symbol
 from .islands import Islands
 from .krylov import Linear, Spectrum, conjugate_gradients, mix
 from .modes import Diagonal, has_small_factors, modes_of
+from .propagators import fits_single
 from .sparse import SparseMatrix
 from .symbol import Basis, Transform
 
@@ -212,6 +213,8 @@ class LinearPart:
         def precondition(residual: Field) -> Field:
             residual = np.ascontiguousarray(residual)
             unit = max(core.largest(residual), TINY)
+            if residual.dtype == dtype and fits_single(unit, least):
+                return modes.filter(residual, gains, 1 / float(least), mask)
             image = modes.filter(mix(dtype, [1 / unit], [residual]), gains)
             return mix(residual.dtype, [unit / float(least)], [image], mask)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._support.native import core
-from ..._support.types import Field
+from ..._support.types import Field, Mask
 from .symbol import Basis, Transform
 
 # A table, and the modes that it multiplies.
@@ -18,8 +18,6 @@ Term: TypeAlias = tuple[NDArray[Any], NDArray[Any]]
 
 # Eigenvalues that agree to this many digits of the largest differ by round-off alone.
 _DISTINCT_DIGITS = 15
-# Each prime factor p of a length costs the core p operations a value. Beyond this, SciPy is faster.
-_LARGEST_FACTOR = 100
 
 
 class Modes:
@@ -42,11 +40,15 @@ class Modes:
             total += table * modes
         return self._transform.backward(total)
 
-    def filter(self, v: Field, table: NDArray[Any]) -> Field:
-        """The field whose modes are those of v times the table."""
+    def filter(
+        self, v: Field, table: NDArray[Any], scale: float = 1.0, mask: Mask | None = None
+    ) -> Field:
+        """`scale` times the field whose modes are v's times the table, and 0 outside `mask`."""
         modes = self.forward(v)
         modes *= table
-        return self._transform.backward(modes)
+        result = self._transform.backward(modes)
+        core.mix(result, [scale], [result], mask)
+        return result
 
 
 class CoreModes(Modes):
@@ -75,16 +77,23 @@ class CoreModes(Modes):
         return table
 
     def forward(self, v: Field) -> NDArray[Any]:
-        return self._core.forward(v, self._threads)
+        *others, last = self._transform.lengths
+        width = core.RealTransform.width
+        modes = np.empty((-(-last // width), *others, width), np.float32)
+        self._core.forward(v, modes, self._threads)
+        return modes
 
     def backward(self, terms: Sequence[Term]) -> Field:
         result = np.empty(self._shape, np.float32)
-        self._core.backward(terms, result, self._threads)
+        tables, modes = map(list, zip(*terms, strict=True))
+        self._core.backward(tables, modes, result, self._threads)
         return result
 
-    def filter(self, v: Field, table: NDArray[Any]) -> Field:
+    def filter(
+        self, v: Field, table: NDArray[Any], scale: float = 1.0, mask: Mask | None = None
+    ) -> Field:
         result = np.empty(self._shape, np.float32)
-        self._core.filter(v, table, result, self._threads)
+        self._core.filter(v, table, scale, mask, result, self._threads)
         return result
 
 
@@ -98,8 +107,8 @@ def modes_of(transform: Transform, dtype: Any, is_mirrored: bool) -> Modes:
 
 
 def has_small_factors(length: int) -> bool:
-    """Whether the core is fast at transforms of this length."""
-    for factor in range(2, _LARGEST_FACTOR + 1):
+    """Whether the core has transforms of this length. For the others SciPy's are faster."""
+    for factor in range(2, core.RealTransform.largest_factor + 1):
         while length % factor == 0:
             length //= factor
     return length == 1

@@ -8,6 +8,7 @@ import numpy as np
 from ..._support.native import core
 from ..._support.types import Field, Float64, Mask
 
+# The values in a cache line, in single precision.
 ROW_MULTIPLE = 16
 
 
@@ -41,7 +42,7 @@ class SparseMatrix:
         places = np.arange(cells.size).reshape(cells.shape)
         is_ghost = cells >= 0
         is_ghost[own] = False
-        self._ghosts = np.stack([places[is_ghost], places[own].ravel()[cells[is_ghost]]], 1)
+        self._ghosts = np.stack([places[is_ghost], places[own].ravel()[cells[is_ghost]]], 1).ravel()
         self._rows, self._length = places[own][..., 0].ravel().tolist(), inside.shape[-1]
 
         taps = [index for index in np.argwhere(weights) if list(index) != reach]
@@ -54,7 +55,7 @@ class SparseMatrix:
             diagonal -= weight * (cells[window] >= 0)
         self._diagonal = np.full(cells.shape, np.nan)
         self._diagonal[own] = np.where(inside, diagonal, np.nan)
-        self._series: dict[Any, core.DoubleSeries] = {}
+        self._series: dict[Any, core.SparseSeries] = {}
 
     def add_series(
         self, v: Field, unit: float, coefficients: Sequence[Float64], sums: Sequence[Field | None]
@@ -62,9 +63,11 @@ class SparseMatrix:
         """Add Σ c_k T_k(X) v onto each sum, in the precision of v, whose size is `unit`."""
         if v.dtype not in self._series:
             self._series.clear()  # Each holds several arrays.
-            make = core.SingleSeries if v.dtype == np.float32 else core.DoubleSeries
-            layout = self._rows, self._length, self._ghosts
-            self._series[v.dtype] = make(self._diagonal, *layout, self._offsets, self._weights)
+            layout = self._rows, self._length, self._ghosts.tolist(), self._offsets
+            is_single = v.dtype == np.float32
+            self._series[v.dtype] = core.SparseSeries(
+                is_single, self._diagonal, *layout, self._weights
+            )
         totals = [np.empty_like(v) if total is None else total for total in sums]
         adds = [total is not None for total in sums]
         self._series[v.dtype].apply(v, unit, list(zip(coefficients, totals, adds, strict=True)))
