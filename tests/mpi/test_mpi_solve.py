@@ -167,6 +167,21 @@ def stiff_runs_agree_within_the_tolerance():
 
 
 @on_two_ranks
+def multistep_steps_agree_within_the_tolerance():
+    ops = {"a": GRID, "b": nd.Operator(GRID, nd.Laplacian(), rate=2)}
+
+    def reaction(t, x, u):
+        uptake = u["a"] * u["b"]
+        return {"a": uptake - 0.1 * u["a"] ** 2, "b": 1 - u["b"] - uptake}
+
+    run = ops, {"a": 2 + U0, "b": 0.3}, 15
+    whole = nd.mpi.solve(*run, reaction=reaction)
+    if comm.rank == 0:
+        assert "BDF" in whole.stats.method
+        assert nd.relative_error(whole["a"].u, nd.solve(*run, reaction=reaction)["a"].u) < 1e-4
+
+
+@on_two_ranks
 def a_season_in_one_slab_is_found_by_all():
     def source(t, x, u):
         return 12.0 * (x[0] > 0.6) * (0.5 <= t % 1 < 0.5 + 1 / 12)

@@ -10,7 +10,7 @@ import nldiff as nd
 from nldiff.steppers import runge_kutta
 from nldiff.steppers.method import Point, Stages
 from nldiff.steppers.sign import SignGuard
-from nldiff.steppers.stiff import exponential, jacobian
+from nldiff.steppers.stiff import exponential, jacobian, series
 from nldiff.steppers.stiff.diagnosis import Diagnosis
 from nldiff.steppers.stiff.exponential import Exponential
 from nldiff.steppers.stiff.linear_part import LinearPart
@@ -48,7 +48,7 @@ METHODS = {
 def implicit_however_short_the_step(monkeypatch, name):
     monkeypatch.setattr(exponential, "EXPLICIT_LIMIT", 0)
     if "solves" in name:
-        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
+        monkeypatch.setattr(series, "POLYNOMIAL_LIMIT", {"sparse": 0})
         monkeypatch.setattr(jacobian, "EXPLICIT_LIMIT", 0)
 
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import nldiff as nd
-from nldiff.steppers.stiff import exponential
+from nldiff.steppers.stiff import series
 
 SMALL = nd.Grid((12, 10), length=(1.0, 0.7))
 DISC = np.hypot(SMALL.coords[0] - 0.5, SMALL.coords[1] - 0.35) < 0.42
@@ -90,12 +90,12 @@ def test_a_closed_pocket_keeps_its_mean_over_a_very_long_step():
     assert sol.stats.steps < 80
 
 
-@pytest.mark.parametrize("series", ["polynomial", "solves"])
+@pytest.mark.parametrize("way", ["polynomial", "solves"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (-1e-25, 0), (1, 20)])
-def test_growth_under_a_stiff_exchange_in_any_units(monkeypatch, series, dtype, scale, offset):
-    if series == "solves":
-        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
+def test_growth_under_a_stiff_exchange_in_any_units(monkeypatch, way, dtype, scale, offset):
+    if way == "solves":
+        monkeypatch.setattr(series, "POLYNOMIAL_LIMIT", {"sparse": 0})
     grid = nd.Grid(40)
     op, v0 = nd.Operator(grid, nd.Peridynamic(0.06), rate=0.5), 0.1 + (grid.coords[0] < 0.3)
 
@@ -285,7 +285,7 @@ def test_stiff_alone_takes_no_explicit_step():
 @pytest.mark.parametrize("kind", ["symbol", "polynomial", "solves", "krylov"])
 def test_a_stiff_run_holds_at_most_thirty_arrays(monkeypatch, kind):
     if kind == "solves":
-        monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
+        monkeypatch.setattr(series, "POLYNOMIAL_LIMIT", {"sparse": 0})
     grid = nd.Grid((160, 160))
     mask = None if kind == "symbol" else np.hypot(*grid.coords) < 1.2
     op, rate = nd.Operator(grid, nd.Laplacian(), mask=mask), 1e9 if kind == "krylov" else 1
@@ -309,7 +309,7 @@ def test_a_stiff_run_holds_at_most_thirty_arrays(monkeypatch, kind):
 
 @pytest.mark.parametrize("kernel", [nd.Fractional(0.75), nd.Laplacian()], ids=repr)
 def test_a_flat_start_is_accurate_however_far_it_decays(monkeypatch, kernel):
-    monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0, "wide": 0})
+    monkeypatch.setattr(series, "POLYNOMIAL_LIMIT", {"sparse": 0, "wide": 0})
     grid = nd.Grid((24, 24), length=2.0, origin=-1.0)
     op = nd.Operator(grid, kernel, boundary=nd.Dirichlet(0), mask=np.hypot(*grid.coords) < 1)
     rates, modes = np.linalg.eigh(affine_matrix(op)[:-1, :-1])
@@ -327,7 +327,7 @@ def test_solves_see_the_slow_modes_behind_walls(monkeypatch, walls):
         mask = np.random.default_rng(0).random(grid.shape) < 0.75
     op, u0 = nd.Operator(grid, nd.Laplacian(), mask=mask), 1.0 * (x > 0.5) * mask
     by_polynomial = nd.solve(op, u0, 0.1, stepper=nd.Adaptive(1e-8)).u
-    monkeypatch.setattr(exponential, "POLYNOMIAL_LIMIT", {"sparse": 0})
+    monkeypatch.setattr(series, "POLYNOMIAL_LIMIT", {"sparse": 0})
     assert nd.relative_error(nd.solve(op, u0, 0.1).u, by_polynomial) < 2e-4
 
 

@@ -12,6 +12,7 @@ from ..method import Point, combine
 from ..species import is_linear
 from ..system import System
 from ..tolerance import round_up
+from .fading import Fading, find_fading
 from .invariants import Invariants
 from .linear_part import LinearPart
 
@@ -29,7 +30,10 @@ SEED_SHARE = 1e-3
 ROW_SUM_NOISE = 1e-6
 # A mean rate of loss beside growth joins the linear part once a step spans this many e-folds.
 SHIFT_EFOLDS = 0.5
+# A species is balanced if it changes by less than this share of what its loss alone would make it.
 BALANCE_SHARE = 0.25
+# A diagnosis holds while no mean loss has changed by this factor.
+MOST_LOSS_CHANGE = 1.3
 
 
 class Diagnosis:
@@ -54,10 +58,10 @@ class Diagnosis:
         if earlier is not None and not (earlier.invariants or system.depends_on_time):
             self.__dict__["invariants"] = earlier.invariants
 
-    def settle(self) -> None:
+    def settle(self, with_radius: bool = True) -> None:
         """Make the findings that a stiff method needs, and let go of the state."""
-        _ = self.reaction_radius, self.nonlinear_radii, self.coupling, self.invariants
-        _ = self.is_balanced, self._only_loses, self.held
+        _ = with_radius and self.reaction_radius, self.nonlinear_radii, self.coupling
+        _ = self.invariants, self.is_balanced, self._only_loses, self.held, self.fadings
         _ = [self.has_tails(index) for index in range(len(self.parts))]
         self.__dict__.pop("_derivatives", None)
         del self._point
@@ -181,6 +185,20 @@ class Diagnosis:
         means = [total / max(s.cells, 1) for total, s in zip(sums, system.species, strict=True)]
         return [-round_up(max(-mean, 0.0)) for mean in means]
 
+    def is_outdated(self, t: float, point: Point) -> bool:
+        """Whether a loss that the steps take with a linear part is a very different one by now."""
+        system = self.system
+        shifted = [index for index in range(len(self.parts)) if self.shift(index, math.inf)]
+        if not shifted:
+            return False
+        slopes = own_derivatives(system, t, point, only=shifted)
+        sums = system.totals([slopes[index].sum(dtype=np.float64) for index in shifted])
+        ratios = (
+            round_up(total / (system.species[index].cells * self._losses[index]))
+            for index, total in zip(shifted, sums, strict=True)
+        )
+        return not all(1 / MOST_LOSS_CHANGE < ratio < MOST_LOSS_CHANGE for ratio in ratios)
+
     @cached_property
     def _only_loses(self) -> list[bool]:
         """Whether each species' ∂f/∂u is nowhere positive."""
@@ -213,6 +231,20 @@ class Diagnosis:
             if self._only_loses[i] and self.is_balanced[i] and not self.has_tails(i)
         ]
 
+    @cached_property
+    def fadings(self) -> list[Fading | None]:
+        """How each species' errors fade; None where they may last."""
+        found: list[Fading | None] = [None] * len(self.parts)
+        for index, (part, loss) in enumerate(zip(self.parts, self._losses, strict=True)):
+            # Where the reaction couples cells, its derivatives do not show what the others get.
+            is_known = len(self.parts) == 1 or not self.coupling
+            if loss < 0 and is_known and self.shift(index, math.inf):
+                slopes, probe = self._derivatives[index], self._probes[index]
+                found[index] = find_fading(
+                    part.diffusion, index, self._t, self._point, slopes, -loss, probe
+                )
+        return found
+
     def shift(self, index: int, dt: float) -> float:
         """The part of the reaction that an exponential step takes with the linear part.
 
@@ -230,6 +262,10 @@ class Diagnosis:
         if index not in self._tails:
             self._tails[index] = self._find_tails(index)
         return self._tails[index]
+
+    @cached_property
+    def has_any_tails(self) -> bool:
+        return any(map(self.has_tails, range(len(self.parts))))
 
     def _find_tails(self, index: int) -> bool:
         system, point, species = self.system, self._point, self.system.species[index]
@@ -273,7 +309,7 @@ class Diagnosis:
     @property
     def implicit_coupling(self) -> float:
         """The same for the reaction's coupling of cells."""
-        return 0.0 if any(map(self.has_tails, range(len(self.parts)))) else self.coupling
+        return 0.0 if self.has_any_tails else self.coupling
 
     @cached_property
     def invariants(self) -> Invariants:

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from ..._support.types import Field
 from ...operator import Operator
 from ..method import Method, Stages
+from ..tolerance import round_up
 from .diagnosis import Diagnosis
 from .krogstad import Row, weights
 from .krylov import mix
 from .propagators import Propagator, Scalar, Spectral, Sum, Terms
-from .series import TAIL_ACCURACY, Damped, Polynomial, Rational
+from .series import TAIL_ACCURACY, Damped, Polynomial, Rational, polynomial_limit
 
 # Each series may err by this share of the step's tolerance, or by the second if it is alone
 # and no mass can leave, so that the field outlasts its errors.
@@ -39,10 +40,6 @@ EXPLICIT_MISFIT_SHARE = 0.2
 BALANCED_MISFIT_SHARE = 0.04
 # A linear part with radius · dt below this goes with N.
 EXPLICIT_LIMIT = 2.7
-# A polynomial is cheaper than solves up to this radius · dt. An iteration of those costs many
-# terms of the core's sparse series, several evaluations of a plain sum, and two of a wide stencil.
-POLYNOMIAL_LIMIT = {"sparse": 5e4, "plain": 4e3, "wide": 300.0}
-WIDE_SIZE = 2000
 # Beyond this radius · dt, a plain series would magnify the round-off of du/dt from step to step.
 VAST_SPAN = 1e10
 # Steps that differ by the round-off of the time share their tables.
@@ -94,14 +91,10 @@ class Exponential(Method):
             return polynomial
         if part.exact_symbol is not None:
             return Spectral(functions, part.exact_symbol)
-        stencils = (term._evaluator.stencil for term in part.terms)
-        is_wide = any(stencil is not None and stencil.size > WIDE_SIZE for stencil in stencils)
-        limit = POLYNOMIAL_LIMIT[
-            "wide" if is_wide else "plain" if part.sparse is None else "sparse"
-        ]
         if part.radius * dt > VAST_SPAN and not self._levels_out:
             return Damped(part, functions, dt)
-        return (Polynomial if part.radius * dt < limit else Rational)(part, functions, dt)
+        is_short = part.radius * dt < polynomial_limit(part)
+        return (Polynomial if is_short else Rational)(part, functions, dt)
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
         self._prepare(dt)
@@ -243,9 +236,12 @@ class _Step:
         return u, self._fields(estimate)
 
     def _misfit_share(self, index: int) -> float:
-        if self._shifts[index] and self._diagnosis.is_balanced[index]:
-            return BALANCED_MISFIT_SHARE
-        return EXPLICIT_MISFIT_SHARE if index in self.explicit else MISFIT_SHARE
+        share = EXPLICIT_MISFIT_SHARE if index in self.explicit else MISFIT_SHARE
+        fading, allowed = self._diagnosis.fadings[index], self._stages.allowed
+        if fading is None or not (self._shifts[index] and self._diagnosis.is_balanced[index]):
+            return share
+        passed = MISFIT_SHARE * fading.passed(allowed[index], allowed)
+        return min(share, round_up(BALANCED_MISFIT_SHARE + passed))
 
     def _add(
         self, fields: Sequence[Field], rows: Sequence[int], sums: Sequence[Any]

@@ -7,89 +7,69 @@ never timed, so a run is repeatable.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from enum import IntEnum
 
 from ..growth import Stiff
 from ..method import Method, Point
 from ..system import System
 from ..tolerance import LARGEST, Tolerance, round_up
+from . import exponential
+from .choice import Choice, Kind, Times
 from .diagnosis import Diagnosis
 from .exponential import Exponential
+from .handover import Handover
 from .linear_part import LinearPart
+from .multistep import SemiImplicitBdf
 from .rosenbrock import Rosenbrock
 from .series import ITERATION_WORK
 from .stabilised import Stabilised, stage_count
 
-# Explicit steps are stable up to about this radius · dt, and count as limited from the second.
+__all__ = ["Choice", "Selector", "Times"]
+
+# Explicit steps are stable up to about this radius · dt.
 STABILITY_LIMIT = 3.3
+# They count as limited by that from this radius · dt on.
 LIMITED = 2.2
+# The radius · dt up to which each method is stable in the terms that it takes explicitly.
+EXPLICIT_LIMITS = {
+    Kind.EXPLICIT: 3.6,
+    Kind.EXPONENTIAL: exponential.EXPLICIT_LIMIT,
+    Kind.ROSENBROCK: 1.8,
+}
 # A linear system with no forcing is solved in one exponential step from this radius · time on.
 AT_ONCE = 30
 # A run that starts with an exponential step gives that this many e-folds of the reaction at most.
 FIRST_EFOLDS = 0.2
-# The system is probed after this many steps, and then ever less often, but regularly while stiff.
-FIRST_REVIEW = 10
+# Probes of the system lie at least this many steps apart.
 REVIEW_STEPS = 12
+# They wait for this share of the steps so far, if that is longer.
 REVIEW_SHARE = 0.6
+# While the system is stiff, they wait no longer than this many steps.
 LONGEST_STIFF_WAIT = 30
+# Stabilised steps need the present radius, so they have a probe after every so many.
 STABILISED_REVIEW_STEPS = 5
 # A trial lasts until its step stops growing, but this many steps at least and at most.
 TRIAL_STEPS = (6, 20)
+# A step still grows if the next is this many times as long.
 STILL_GROWING = 1.3
-# A trial is made only if the rest of the run is worth this many of its steps. Steps with Krylov
-# solves are so dear that they seldom beat another stiff method, so there it takes more.
+# A trial is made only if the rest of the run is worth this many of its steps.
 TRIAL_WORTH = 12
+# Steps with Krylov solves are so dear that they seldom beat another stiff method.
 KRYLOV_TRIAL_WORTH = 50
-# A method must be this much cheaper to displace another, and must remove this much of the limit.
+# A method must be this much cheaper to displace another.
 HYSTERESIS = 1.3
+# A method is tried only if its limit of stability is this many times as long.
 RELIEF = 4.0
-# The work of a step beside its counted evaluations, in evaluations: transforms, probes and passes.
+# The work of a step beside its counted products, in evaluations: transforms, probes and passes.
 EXPLICIT_STAGES = 6
 EXPONENTIAL_WORK = 10
-ROSENBROCK_WORK = 8
+ROSENBROCK_WORK = 12
+MULTISTEP_WORK = 5
+# A Rosenbrock step makes this many evaluations beside those of its solves.
+ROSENBROCK_EVALUATIONS = 5
 # A step with Krylov solves takes about this many iterations.
 ITERATIONS = 30
+# Those solves pay only for a step that is this many times as long as one without them.
 KRYLOV_GAIN = 4.5
-
-
-class Kind(IntEnum):
-    EXPLICIT = 0
-    EXPONENTIAL = 1
-    STABILISED = 2
-    ROSENBROCK = 3
-
-
-# The radius · dt up to which each method is stable in the terms that it takes explicitly.
-EXPLICIT_LIMITS = {Kind.EXPLICIT: 3.6, Kind.EXPONENTIAL: 2.7, Kind.ROSENBROCK: 1.8}
-
-
-@dataclass
-class Choice:
-    """What a checkpoint keeps of the selector."""
-
-    kind: float = Kind.EXPLICIT
-    used: float = 0  # a bit for each kind that has taken a step
-    next_review: float = FIRST_REVIEW
-    next_trial: float = 0  # the step before which no method is tried
-    trial_steps: float = 0  # of the method on trial, counted from 1; else 0
-    rival: float = Kind.EXPLICIT  # the method before the trial
-    rival_cost: float = 0.0  # its work per unit of time
-
-
-@dataclass(frozen=True)
-class Times:
-    """The `last` step and the `planned` one, the `longest` that frames allow, and the time left."""
-
-    last: float
-    planned: float
-    longest: float
-    to_end: float
-
-    @property
-    def limiting(self) -> float:
-        """The planned step, or 0 if it is not the error that sets the step."""
-        return self.planned if self.planned < self.longest else 0.0
 
 
 class Selector:
@@ -108,6 +88,7 @@ class Selector:
         """Drop all that a checkpoint does not keep."""
         self.method = self._explicit
         self._diagnosis: Diagnosis | None = None
+        self._handover = Handover(self._system, self._tolerances)
         self._cost = 0.0
 
     @property
@@ -120,12 +101,16 @@ class Selector:
             return None
         diagnosis, method = self._diagnosis, self.method
         held = method.losing if isinstance(method, Rosenbrock) else diagnosis.held
-        return Stiff(sizes, diagnosis.coupling, self.choice.kind == Kind.ROSENBROCK, held)
+        is_rough = self.choice.kind == Kind.ROSENBROCK or (
+            self.choice.kind == Kind.MULTISTEP and not diagnosis.has_any_tails
+        )
+        return Stiff(sizes, diagnosis.coupling, is_rough, held)
 
     @property
     def names(self) -> str:
         """Those of the methods that have taken steps."""
-        names = self._explicit.name, Exponential.name, Stabilised.name, Rosenbrock.name
+        stiff = Exponential, Stabilised, Rosenbrock, SemiImplicitBdf
+        names = self._explicit.name, *(method.name for method in stiff)
         return ", ".join(
             name for kind, name in enumerate(names) if int(self.choice.used) >> kind & 1
         )
@@ -136,10 +121,13 @@ class Selector:
         choice.used = int(choice.used) | 1 << int(choice.kind)
         choice.trial_steps += bool(choice.trial_steps)
         work = float(evaluations)
-        if isinstance(self.method, Exponential):
+        if isinstance(self.method, SemiImplicitBdf):
+            work = MULTISTEP_WORK * self.method.tries + self.method.solve_work
+            self._handover.record(work, dt)
+        elif isinstance(self.method, Exponential):
             work = EXPONENTIAL_WORK + work * self.method.product_work
         elif choice.kind == Kind.ROSENBROCK:
-            work = ROSENBROCK_WORK + 4 + ITERATION_WORK * max(work - 5, 0)
+            work = ROSENBROCK_WORK + ITERATION_WORK * max(work - ROSENBROCK_EVALUATIONS, 0)
         self._cost = round_up(min(work / dt, LARGEST))
 
     def choose(self, t: float, point: Point, steps: int, times: Times, review: bool) -> float:
@@ -150,6 +138,8 @@ class Selector:
         is_due = review or steps >= choice.next_review
         if not self.is_stiff:
             return self._watch_explicit(t, point, steps, times, is_due)
+        if choice.kind == Kind.MULTISTEP:
+            return self._watch_multistep(t, point, steps, times, is_due and not review)
         if is_due or self._diagnosis is None:
             self._diagnose(t, point, steps)
         if self._cost and not review:
@@ -158,6 +148,32 @@ class Selector:
             return min(dt, self._stable_step(Kind.EXPLICIT))
         if self.method is self._explicit:
             self.method = self._make(Kind(int(choice.kind)))
+        if choice.kind != Kind.EXPONENTIAL or review:
+            return dt
+        assert self._diagnosis is not None
+        if not self._handover.is_ready(self._diagnosis, choice, point, steps, times):
+            return dt
+        self._switch(Kind.MULTISTEP, steps, on_trial=False)
+        return self._handover.first_step(choice, steps, times)
+
+    def _watch_multistep(
+        self, t: float, point: Point, steps: int, times: Times, is_due: bool
+    ) -> float:
+        method, choice = self.method, self.choice
+        if isinstance(method, SemiImplicitBdf) and method.continues_at(point):
+            if is_due or (method.watches_growth and method.diagnosis.is_outdated(t, point)):
+                self._diagnosis = Diagnosis(self._system, self._parts, t, point, self._diagnosis)
+                self._diagnosis.settle(with_radius=False)
+                method.diagnosis = self._diagnosis
+                self._plan_review(steps)
+            dt = self._handover.step_of_return(method, choice, steps, times)
+            if dt is None:
+                return times.planned
+        else:  # A frame, a stop or a guard has cut off the earlier steps.
+            dt, choice.next_handover = times.planned, steps
+        del method
+        self._diagnose(t, point, steps)
+        self._switch(Kind.EXPONENTIAL, steps, on_trial=False)
         return dt
 
     def _watch_explicit(
@@ -173,7 +189,7 @@ class Selector:
         at_once &= linear * times.longest > LIMITED and linear * times.to_end > AT_ONCE
         if not (must or at_once or is_due or linear * times.limiting > LIMITED):
             return dt
-        choice.next_review = steps + max(REVIEW_STEPS, int(REVIEW_SHARE * steps))
+        choice.next_review = steps + _wait(steps)
         diagnosis = Diagnosis(system, self._parts, t, point)
         if not (must or at_once):
             radius = linear + diagnosis.reaction_radius
@@ -216,7 +232,7 @@ class Selector:
             explicit_dt = min(2 * dt, times.longest, self._stable_step(Kind.EXPLICIT))
             if self._mode == "auto" and self._cost * explicit_dt > HYSTERESIS * EXPLICIT_STAGES:
                 self._switch(Kind.EXPLICIT, steps, on_trial=False)
-                self.choice.next_trial = steps + max(REVIEW_STEPS, int(REVIEW_SHARE * steps))
+                self.choice.next_trial = steps + _wait(steps)
                 return
         if steps < self.choice.next_trial:
             return
@@ -264,6 +280,8 @@ class Selector:
         sees only once they are large. A reaction could grow a population from them.
         """
         kind, diagnosis = self.choice.kind, self._diagnosis
+        if isinstance(self.method, SemiImplicitBdf):
+            return self.method.stable_step(planned)
         if self._system.reaction is None or kind == Kind.STABILISED:
             return self.method.longest_step
         if kind == Kind.EXPLICIT or diagnosis is None:
@@ -287,7 +305,9 @@ class Selector:
     def _relief(self, kind: Kind) -> Kind | None:
         """The simplest method that allows far longer steps than this one."""
         needed = RELIEF * self._stable_step(kind)
-        return next((k for k in Kind if k > kind and self._stable_step(k) >= needed), None)
+        return next(
+            (k for k in Kind if kind < k < Kind.MULTISTEP and self._stable_step(k) >= needed), None
+        )
 
     def _is_worth(self, kind: Kind, times: Times) -> bool:
         """Whether the rest of the run could repay a trial of this method."""
@@ -310,15 +330,17 @@ class Selector:
         self._plan_review(steps)
 
     def _plan_review(self, steps: int) -> None:
-        wait = min(max(REVIEW_STEPS, int(REVIEW_SHARE * steps)), LONGEST_STIFF_WAIT)
-        often = self.choice.kind == Kind.STABILISED
-        self.choice.next_review = steps + (STABILISED_REVIEW_STEPS if often else wait)
+        wait = min(_wait(steps), LONGEST_STIFF_WAIT)
+        if self.choice.kind == Kind.STABILISED:
+            wait = STABILISED_REVIEW_STEPS
+        self.choice.next_review = steps + wait
 
     def _switch(self, kind: Kind, steps: int, on_trial: bool) -> None:
         choice = self.choice
         choice.rival, choice.rival_cost = choice.kind, self._cost or LARGEST
         choice.kind, choice.trial_steps = kind, on_trial
         self.method, self._cost = self._make(kind), 0.0
+        self._handover.forget()
         self._plan_review(steps)
 
     def _make(self, kind: Kind) -> Method:
@@ -327,4 +349,11 @@ class Selector:
         assert self._diagnosis is not None
         if kind == Kind.STABILISED:
             return Stabilised(self._radius())
+        if kind == Kind.MULTISTEP:
+            return self._handover.method(self._diagnosis)
         return (Exponential if kind == Kind.EXPONENTIAL else Rosenbrock)(self._diagnosis)
+
+
+def _wait(steps: int) -> int:
+    """The steps from one probe or trial to the next."""
+    return max(REVIEW_STEPS, int(REVIEW_SHARE * steps))

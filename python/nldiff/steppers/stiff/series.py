@@ -30,6 +30,11 @@ SPARE_TERMS = 24
 # A series is kept to this share of its function's size, and to the second where tails matter.
 LEAST_ACCURACY = 0.1
 TAIL_ACCURACY = 1e-7
+# A polynomial is cheaper than solves up to this radius · dt. An iteration of those costs many
+# terms of the core's sparse series, several evaluations of a plain sum, and two of a wide stencil.
+POLYNOMIAL_LIMIT = {"sparse": 5e4, "plain": 4e3, "wide": 300.0}
+# A stencil is wide if it has more weights than this.
+WIDE_SIZE = 2000
 # The pole of the resolvent, as a share of the step. Near this, its series converges the fastest.
 POLE_SHARE = 0.15
 RESOLVENT_NODES = 64
@@ -148,6 +153,39 @@ def _three_term_sums(
     return totals
 
 
+def polynomial_sums(
+    part: LinearPart,
+    v: Field,
+    unit: float,
+    series: Sequence[Float64],
+    sums: Sequence[Sum],
+    is_local: bool,
+) -> list[Sum]:
+    """Each of `sums` plus its series in X = 1 + 2 L / radius, applied to v, whose size is `unit`.
+
+    With `is_local`, no transform spreads its round-off ahead of a front.
+    """
+    if part.sparse is not None:
+        part.system.evaluations += max(map(len, series)) - 1
+        return part.sparse.add_series(v, unit, series, sums)
+    product = part if is_local else part.rough_product
+
+    def recur(newer: Field, older: Field | None) -> Field:
+        image = product(newer)
+        if older is None:
+            return combine(newer, [2 / part.radius], [image], out=image)
+        return combine(None, [4 / part.radius, 2.0, -1.0], [image, newer, older], out=image)
+
+    return _three_term_sums(v, series, sums, recur)
+
+
+def polynomial_limit(part: LinearPart) -> float:
+    """The radius · dt up to which an exponential is cheaper by a polynomial than by solves."""
+    stencils = (term._evaluator.stencil for term in part.terms)
+    is_wide = any(stencil is not None and stencil.size > WIDE_SIZE for stencil in stencils)
+    return POLYNOMIAL_LIMIT["wide" if is_wide else "plain" if part.sparse is None else "sparse"]
+
+
 class Polynomial(_Series):
     """X = 1 + 2 L / radius, for functions that vary as exp(`duration` λ) does.
 
@@ -179,20 +217,8 @@ class Polynomial(_Series):
     def _sum(
         self, v: Field, unit: float, series: Sequence[Float64], sums: Sequence[Sum], rtol: float
     ) -> list[Sum]:
-        part = self._part
-        if part.sparse is not None:
-            part.system.evaluations += max(map(len, series)) - 1
-            return part.sparse.add_series(v, unit, series, sums)
-        # The circulant would spread its round-off ahead of a front.
-        product = part if self.relative_accuracy < LEAST_ACCURACY else part.rough_product
-
-        def recur(newer: Field, older: Field | None) -> Field:
-            image = product(newer)
-            if older is None:
-                return combine(newer, [2 / self._radius], [image], out=image)
-            return combine(None, [4 / self._radius, 2.0, -1.0], [image, newer, older], out=image)
-
-        return _three_term_sums(v, series, sums, recur)
+        is_local = self.relative_accuracy < LEAST_ACCURACY
+        return polynomial_sums(self._part, v, unit, series, sums, is_local)
 
 
 class Rational(_Series):
