@@ -1,13 +1,7 @@
-// The filter's spatial weights along one axis, at a cost that does not grow with the window.
-//
-// A narrow window is summed directly. A wide one is a few cosines cut off at its ends, and the sum
-// against each slides along by a recurrence. Unlike a coarse grid, that keeps the cut sharp.
+// The filter's spatial weights along one axis, summed directly or by sliding cosines.
 #pragma once
 
-#include "nldiff/bilateral/bells.hpp"
-#include "nldiff/bilateral/cosine_series.hpp"
-#include "nldiff/bilateral/job.hpp"
-#include "nldiff/detail/costs.hpp"
+#include "nldiff/bilateral/axis_plan.hpp"
 
 namespace nldiff::detail {
 
@@ -22,39 +16,18 @@ struct StridedRows {
 template <class T>
 class AxisBlur {
   public:
-    // `most_error` bounds the sum of the errors of the weights, as a share of their sum.
-    AxisBlur(const FilterJob& job, int axis, double most_error)
-        : radius_(job.radius()[axis]),
-          weights_(job.weights(axis).begin() + radius_, job.weights(axis).end()),
-          cycles_(radius_ == 0 ? 0
-                               : cost::bilateral::per_tap * static_cast<double>(2 * radius_ + 1)) {
-        const double sigma = job.sigma(axis);
-        for (Index groups = 1; groups <= most_groups; ++groups) {
-            const double cycles = cost::bilateral::per_sliding_pass * static_cast<double>(groups) +
-                                  (axis == 2 ? cost::bilateral::transposing : 0);
-            if (cycles * warm_up > cycles_) return;
-            const CosineSeries series(static_cast<double>(radius_) / sigma, groups * group);
-            const double error = error_of(series, job.weights(axis), sigma);
-            if (error > most_error) continue;
-            for (Index j = 0; j < series.terms(); ++j) {
-                const double omega = series.frequency(j) / sigma;
-                const double c = series.coefficient(j);
-                const double last = c * std::cos(omega * static_cast<double>(radius_));
-                const double beyond = c * std::cos(omega * static_cast<double>(radius_ + 1));
-                terms_.push_back({static_cast<T>(last), static_cast<T>(last - beyond),
-                                  static_cast<T>(4 * std::pow(std::sin(omega / 2), 2))});
-            }
-            cycles_ = cycles;
-            error_ = error;
-            return;
+    NLDIFF_COLD explicit AxisBlur(const AxisPlan& plan)
+        : radius_(plan.radius()), weights_(radius_ + 1), count_(plan.terms()) {
+        for (Index k = 0; k <= radius_; ++k) weights_[k] = static_cast<T>(plan.weights()[k]);
+        for (Index j = 0; j < count_; ++j) {
+            const AxisPlan::Term& term = plan.term(j);
+            terms_[j] = {static_cast<T>(term.edge), static_cast<T>(term.edge_step),
+                         static_cast<T>(term.stiffness)};
         }
     }
 
     Index radius() const { return radius_; }
-    bool slides() const { return !terms_.empty(); }
-    double error() const { return error_; }
-    // For a vector of each row that it takes, where it slides, or else of each that it gives.
-    double cycles() const { return cycles_; }
+    bool slides() const { return count_ > 0; }
     static Index state_size(Index width) { return 2 * group * width; }
 
     // Row i of `out` is centred on row first + i of `in`. `width` is whole vectors, and `zeros` has
@@ -64,7 +37,7 @@ class AxisBlur {
         const auto row = [&](Index i) {
             return i >= 0 && i < in.count ? in.data + i * in.pitch : zeros;
         };
-        for (Index j = 0; j < ssize(terms_); j += group) slide(j, row, first, out, width, state);
+        for (Index j = 0; j < count_; j += group) slide(j, row, first, out, width, state);
         for (Index i = 0; !slides() && i < out.count; ++i) {
             const Index middle = first + i;
             if (i + 1 < out.count && middle >= radius_ && middle + 1 + radius_ < in.count) {
@@ -92,33 +65,15 @@ class AxisBlur {
   private:
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
-    static constexpr Index group = 5;  // cosines, whose states fit the registers
-    static constexpr Index most_groups = 4;
-    static constexpr double warm_up = 1.3;  // Sliding runs over the halo too.
-    static constexpr Index steps = 16;      // rows between a load and a store of the states
+    static constexpr Index group = AxisPlan::group;
+    static constexpr Index steps = 16;  // rows between a load and a store of the states
 
-    // As whole vectors, since the registers are full and a broadcast is an operation of its own.
+    // A term is kept as vectors, since the registers are full and a broadcast is an operation too.
     struct Term {
-        V edge;       // the weight at the end of the window
-        V edge_step;  // less the next value of its cosine
-        V stiffness;  // 2 - 2 cos(omega)
+        V edge;
+        V edge_step;
+        V stiffness;
     };
-
-    static double error_of(const CosineSeries& series, const std::vector<double>& weights,
-                           double sigma) {
-        std::vector<double> errors = weights;
-        for (Index j = 0; j < series.terms(); ++j) {
-            const double c = series.coefficient(j);
-            const double omega = series.frequency(j) / sigma;
-            for (Index k = 0; k < ssize(errors); ++k) {
-                const Index offset = k - ssize(errors) / 2;
-                errors[k] -= c * std::cos(omega * static_cast<double>(offset));
-            }
-        }
-        double total = 0;
-        for (const double error : errors) total += std::abs(error);
-        return total / sum(weights);
-    }
 
     template <class Row>
     NLDIFF_INLINE void sum_directly(const Row& row, T* out, Index width) const {
@@ -251,10 +206,9 @@ class AxisBlur {
     }
 
     Index radius_;
-    std::vector<T> weights_;  // from the centre on
-    std::vector<Term> terms_;
-    double cycles_;
-    double error_ = 0;
+    Buffer<T> weights_;  // from the centre on
+    Index count_;
+    std::array<Term, AxisPlan::most_terms> terms_;
 };
 
 }  // namespace nldiff::detail

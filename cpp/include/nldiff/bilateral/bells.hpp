@@ -41,7 +41,7 @@ class QuickBell : public FloatSums<float> {
 
     double scale() const { return scale_; }
 
-    static float start(double log_weight) {
+    NLDIFF_NOINLINE static float start(double log_weight) {
         const double octaves = std::max(log_weight * log2_e + exponent_bias<float>, -1.0);
         return static_cast<float>(octaves * octave + std::numeric_limits<std::int32_t>::min());
     }

@@ -11,7 +11,7 @@ class CosineSeries {
   public:
     static constexpr double pi = 3.141592653589793;
 
-    CosineSeries(double reach, Index terms) : reach_(reach), terms_(terms) {
+    NLDIFF_NOINLINE CosineSeries(double reach, Index terms) : reach_(reach), terms_(terms) {
         // The errors from the nearest copy and from the first term left out are about equal when
         // the gap to that copy exceeds that term's frequency by `lead`.
         constexpr double lead = 0.25;
@@ -23,7 +23,7 @@ class CosineSeries {
     Index terms() const { return terms_; }
     double half_period() const { return half_period_; }
     double frequency(Index j) const { return static_cast<double>(2 * j + 1) * pi / half_period_; }
-    double coefficient(Index j) const {
+    NLDIFF_NOINLINE double coefficient(Index j) const {
         return std::sqrt(8 * pi) / half_period_ * std::exp(-frequency(j) * frequency(j) / 2);
     }
 
@@ -33,7 +33,7 @@ class CosineSeries {
         double slope;
     };
 
-    Error error() const {
+    NLDIFF_NOINLINE Error error() const {
         // The copies alternate and fall, so the nearest bounds them all. Its slope peaks at 1.
         const double gap = half_period_ - reach_;
         const double steepest = std::max(gap, 1.0);

@@ -11,20 +11,22 @@ class FeatureSums {
   public:
     static constexpr Index first_free_plane(Index values) { return values + 3; }
 
-    explicit FeatureSums(FilterTile<T>& tile)
-        : tile_(&tile), product_(tile.source_plane(0)), blurred_(tile.target_plane(1)) {
-        for (Index c = 0; c <= tile.job().values(); ++c) {
-            sums_.push_back(tile.target_plane(2 + c));
-            std::fill_n(sums_.back(), tile.shape().target_size, T(0));
+    NLDIFF_COLD explicit FeatureSums(FilterTile<T>& tile)
+        : tile_(&tile),
+          product_(tile.source_plane(0)),
+          blurred_(tile.target_plane(1)),
+          sums_(tile.job().values() + 1) {
+        for (Index c = 0; c < ssize(sums_); ++c) {
+            sums_[c] = tile.target_plane(2 + c);
+            clear(sums_[c], tile.shape().target_size);
         }
     }
 
     // Adds the term factor * f(a) f(b). The plane f is 0 at missing cells.
-    void add(const T* f, T factor) {
+    NLDIFF_NOINLINE void add(const T* f, T factor) {
         for (Index c = 0; c < ssize(sums_); ++c) {
             const bool is_norm = c + 1 == ssize(sums_);
-            if (!is_norm)
-                map(product_, tile_->shape().source_size, std::multiplies<>(), f, tile_->value(c));
+            if (!is_norm) tile_->map_source(product_, std::multiplies<>(), f, tile_->value(c));
             tile_->blur(is_norm ? f : product_, blurred_);
             tile_->shape().for_each_vector(
                 [=, sums = sums_[c], blurred = blurred_](Index t, Index s) {
@@ -36,12 +38,12 @@ class FeatureSums {
 
     // Sets the tile's changes. Its bounds become the errors of the numerators about the result, if
     // each K is off by `error`. More may be added to them before `divide_bounds`.
-    void set_changes(double error) {
+    NLDIFF_NOINLINE void set_changes(double error) {
         FilterTile<T>& tile = *tile_;
         const FilterJob& job = tile.job();
         const T* norms = sums_.back();
         T* bounds = tile.bounds();
-        std::fill_n(bounds, tile.shape().target_size, T(0));
+        clear(bounds, tile.shape().target_size);
         for (Index c = 0; c < job.values(); ++c) {
             const Interval& range = tile.value_range(c);
             const double weight = job.total_weight() * tile.strictness(c);
@@ -68,7 +70,7 @@ class FeatureSums {
 
     // Divides by the least that the norms can be, if they are off by `error` times the total weight
     // and by the plane `more`, which may be null. A norm below 1 was raised, and bounds nothing.
-    void divide_bounds(double error, const T* more) {
+    NLDIFF_NOINLINE void divide_bounds(double error, const T* more) {
         const V off(static_cast<T>(tile_->job().total_weight() *
                                    (error + tile_->blur_round_off() + tile_->blur_error())));
         tile_->shape().for_each_vector([=, norms = sums_.back(), bounds = tile_->bounds()](Index t,

@@ -1,14 +1,8 @@
-// The pair sum in 16-bit integers, for small windows on an image of bytes that guides itself. A
-// vector holds twice as many cells as in single precision. xsimd lacks the multiplications.
+// The pair sum in 16-bit integers, for small windows on an image of bytes that guides itself.
 #pragma once
 
 #include "nldiff/bilateral/lanes.hpp"
-
-#if defined(NLDIFF_AVX512BW)
-#define NLDIFF_WORDS(operation) _mm512_##operation
-#elif defined(NLDIFF_AVX2) && !defined(NLDIFF_AVX512)
-#define NLDIFF_WORDS(operation) _mm256_##operation
-#endif
+#include "nldiff/bilateral/words.hpp"
 
 namespace nldiff::detail {
 
@@ -18,15 +12,15 @@ namespace nldiff::detail {
 // down from its start, and sticks at 0, where the weight rounds to 0.
 class FixedBell {
   public:
-    using Number = std::int16_t;
+    using Number = Word;
     using Start = std::int32_t;  // The number twice, since 32 bits are broadcast by a mere load.
     using V = Vec<Number>;
 
-    static constexpr double one = 1 << 15;  // A product is divided by this, and rounded.
+    static constexpr double one = word_one;
     static constexpr double top_level = 255;
 
     // With `whole_weights` the weights are so small that the norm holds them as they are.
-    FixedBell(const FilterJob& job, bool whole_weights) {
+    NLDIFF_COLD FixedBell(const FilterJob& job, bool whole_weights) {
         const double others = job.total_weight() - 1;
         const auto sigma_at = [](int bits) { return std::sqrt(one * (1 << bits) * log2_e / 2); };
         // A missing cell has the largest value, which must be too far from all levels to count.
@@ -51,27 +45,27 @@ class FixedBell {
         const double product = one / (centre_ * sigma);
         const double weighing = std::sqrt(2 * std::log(centre_)) / centre_;
         const double share = whole_weights ? 0 : one / (centre_ * share_) * bell_peak;
-        const auto neighbours =
-            static_cast<double>(volume(single_cell({}).grown(job.radius()).shape()));
-        const double rounding = std::sqrt(neighbours / 12) * std::hypot(product, weighing, share);
+        const double rounding = std::sqrt(job.window() / 12) * std::hypot(product, weighing, share);
         const double exponent =
             std::sqrt(static_cast<double>(job.guides() + 1) / 12) / (log2_e * (1 << bits_));
         const double width = 2 * std::abs(scale_ * job.sigma_range() / sigma - 1);
-        error_ = std::hypot(rounding * job.sigma_range() / job.allowed_error(0),
-                            exponent * job.deviation()) +
+        errors_ = {QuickBell<2>::error + width + exponent,
+                   rounding * job.sigma_range() / job.allowed_error(0)};
+        error_ = std::hypot(errors_.rounding, exponent * job.deviation()) +
                  (QuickBell<2>::error + width) * job.deviation();
         // Around a lone cell on a flat ground, equal spatial weights round alike.
         const double alike = others * (product + weighing + share) / 2 * job.sigma_range();
-        error_ = std::max(error_, alike / (most_slack * job.allowed_error(0)));
+        error_ = std::max(error_, alike / ((most_slack - 1) * job.allowed_error(0)));
     }
 
     double error() const { return error_; }  // in units of the allowed error
+    const PairErrors& errors() const { return errors_; }
     double scale() const { return scale_; }
     // The centre's share of the norm, and the levels that a sum over a norm of 1 stands for.
     double unit() const { return centre_ * share_ / one; }
     double level() const { return share_ / scale_; }
 
-    Start start(double log_weight) const {
+    NLDIFF_NOINLINE Start start(double log_weight) const {
         const double fixed = std::max(top_ + log_weight * log2_e * (1 << bits_) + 0.5, 0.0);
         return static_cast<Start>(fixed) * 0x10001;
     }
@@ -83,12 +77,12 @@ class FixedBell {
         return NLDIFF_WORDS(subs_epi16)(ours, theirs);
     }
     NLDIFF_INLINE static V narrowed(const V& exponent, const V& d) {
-        return NLDIFF_WORDS(subs_epu16)(exponent, product(d, d));
+        return NLDIFF_WORDS(subs_epu16)(exponent, word_product(d, d));
     }
-    NLDIFF_INLINE V share_of_norm(const V& weight) const { return product(weight, V(share_)); }
+    NLDIFF_INLINE V share_of_norm(const V& weight) const { return word_product(weight, V(share_)); }
     // Partial sums may wrap around, since the whole fits.
     NLDIFF_INLINE static void exchange(const V& weight, const V& d, V& ours, Number* theirs) {
-        const V term = product(weight, d);
+        const V term = word_product(weight, d);
         ours -= term;
         store(theirs, load(theirs) + term);
     }
@@ -115,12 +109,9 @@ class FixedBell {
         const V whole = NLDIFF_WORDS(srl_epi16)(exponent, _mm_cvtsi32_si128(bits_));
         // Both bytes look up n: the low one finds 2^n if n < 8, and the high one 2^(n - 8) if not.
         const V twice = shuffled(whole, repeated(0x0606040402020000, 0x0E0E0C0C0A0A0808));
-        return product(parabola, shuffled(repeated(0x8040201008040201, 0), twice ^ V(0x0800)));
+        return word_product(parabola, shuffled(repeated(0x8040201008040201, 0), twice ^ V(0x0800)));
     }
 
-    NLDIFF_INLINE static V product(const V& a, const V& b) {
-        return NLDIFF_WORDS(mulhrs_epi16)(a, b);
-    }
     NLDIFF_INLINE static V mean(const V& a, const V& b) { return NLDIFF_WORDS(avg_epu16)(a, b); }
     NLDIFF_INLINE static V shuffled(const V& bytes, const V& places) {
         return NLDIFF_WORDS(shuffle_epi8)(bytes, places);
@@ -141,6 +132,7 @@ class FixedBell {
     double top_ = 0;     // its exponent
     Number share_ = 0;
     double error_ = infinity;
+    PairErrors errors_;
 };
 
 // This spares one of a grey pair's five multiplications.
@@ -151,11 +143,13 @@ struct WholeWeightBell : FixedBell {
 
 class FixedFormat final : public LaneFormat {
   public:
-    FixedFormat(const FilterJob& job, const FixedBell& bell) : LaneFormat(job), bell_(bell) {
-        use<0, 1, 3>(bell, bell.error(), cost::bilateral::fixed_pair);
+    NLDIFF_COLD FixedFormat(const FilterJob& job, const FixedBell& bell)
+        : LaneFormat(job), bell_(bell) {
+        use(bell, loop_for<FixedBell, 1, 3>(), bell.errors(), cost::bilateral::fixed_pair);
     }
-    FixedFormat(const FilterJob& job, const WholeWeightBell& bell) : LaneFormat(job), bell_(bell) {
-        use<1>(bell, bell.error(), cost::bilateral::fixed_pair);
+    NLDIFF_COLD FixedFormat(const FilterJob& job, const WholeWeightBell& bell)
+        : LaneFormat(job), bell_(bell) {
+        use(bell, &RowSweep<WholeWeightBell, 1>::run, bell.errors(), cost::bilateral::fixed_pair);
     }
 
     void load_row(const LaneRow& row, const Segment& source) const override {
@@ -209,7 +203,7 @@ class FixedFormat final : public LaneFormat {
     }
 
   private:
-    using T = std::int16_t;
+    using T = Word;
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
 
@@ -246,7 +240,8 @@ class FixedFormat final : public LaneFormat {
 };
 
 // Null unless the job suits it, with an error within `most_error` of the allowed one.
-inline std::unique_ptr<LaneFormat> fixed_point_format(const FilterJob& job, double most_error) {
+NLDIFF_COLD inline std::unique_ptr<LaneFormat> fixed_point_format(const FilterJob& job,
+                                                                  double most_error) {
     if (!job.is_bytes() || !job.guides_itself() || !(job.allowed_error(0) > 0)) return nullptr;
     if (const WholeWeightBell bell(job); job.values() == 1 && bell.error() <= most_error)
         return std::make_unique<FixedFormat>(job, bell);
@@ -254,7 +249,6 @@ inline std::unique_ptr<LaneFormat> fixed_point_format(const FilterJob& job, doub
     return bell.error() <= most_error ? std::make_unique<FixedFormat>(job, bell) : nullptr;
 }
 
-#undef NLDIFF_WORDS
 #else
 
 inline std::unique_ptr<LaneFormat> fixed_point_format(const FilterJob&, double) { return nullptr; }

@@ -8,8 +8,8 @@ namespace nldiff::detail {
 
 // The shortest series for a guide that spans `width`, such that cells whose norms are 1 / `margin`
 // of the total weight are within the allowed error. Nothing if that takes over `most` terms.
-inline std::optional<CosineSeries> shortest_series(const FilterJob& job, double width,
-                                                   double margin, double most) {
+NLDIFF_COLD inline std::optional<CosineSeries> shortest_series(const FilterJob& job, double width,
+                                                               double margin, double most) {
     const double reach = width / job.sigma_range();
     // With fewer terms the highest frequency is below 2, and the error above a tenth.
     const double fewest = std::floor(reach / CosineSeries::pi) + 1;
@@ -24,9 +24,68 @@ inline std::optional<CosineSeries> shortest_series(const FilterJob& job, double 
     return std::nullopt;
 }
 
-// The blurs that one term takes.
-inline double blurs_per_harmonic(const FilterJob& job) {
-    return job.guides_itself() ? 2 : 2 * static_cast<double>(1 + job.values());
+// The cosine and the sine of pi / `half_period` times a tile's guide, in sigma_range from the
+// middle of its range.
+template <class T>
+class FirstHarmonic {
+    using V = Vec<T>;
+
+  public:
+    NLDIFF_COLD FirstHarmonic(const FilterTile<T>& tile, double half_period)
+        : curves_(curves()),
+          middle_(static_cast<T>(tile.range(0).lo + tile.range(0).width() / 2)),
+          scale_(static_cast<T>(2 / (half_period * tile.job().sigma_range()))) {}
+
+    NLDIFF_INLINE std::array<V, 2> operator()(const V& guide) const {
+        const V twice = (guide - middle_) * scale_;
+        const V u = xsimd::fms(twice, twice, V(0.5));
+        return {curves_[0](u), curves_[1](u) * twice};
+    }
+
+  private:
+    using Curve = Polynomial<T, std::is_same_v<T, double> ? 10 : 6>;
+
+    // These take 4 x^2 - 1/2 for the angle pi x, which is within a quarter turn.
+    static double angle(double u) { return CosineSeries::pi * std::sqrt(u + 0.5) / 2; }
+    static double cosine(double u) { return std::cos(angle(u)); }
+    static double sinc(double u) { return std::sin(angle(u)) / std::sqrt(u + 0.5); }
+    NLDIFF_COLD static Curve curve(double (*function)(double)) { return Curve(function); }
+    static const std::array<Curve, 2>& curves() {
+        static const std::array<Curve, 2> shared{curve(cosine), curve(sinc)};
+        return shared;
+    }
+
+    std::array<Curve, 2> curves_;
+    T middle_;
+    T scale_;
+};
+
+// For an image that guides itself, the tile's bounds hold the norms and its changes the sums. This
+// makes them what they should be, for these errors of K and of the spatial weights.
+template <class T>
+NLDIFF_NOINLINE void divide_own_sums(FilterTile<T>& tile, const CosineSeries::Error& error,
+                                     double blur_error) {
+    using V = Vec<T>;
+    T* const changes = tile.changes(0);
+    T* const norms = tile.bounds();
+    // With both sums off by these, a result is off by (sum + norm * |change|) / the true norm.
+    const double weight = tile.job().total_weight();
+    const V norm_error(static_cast<T>(weight * (error.value + blur_error)));
+    const V sum_error(
+        static_cast<T>(weight * tile.job().sigma_range() * (error.slope + bell_peak * blur_error)));
+    const V strictness(static_cast<T>(tile.strictness(0)));
+    const V lo(static_cast<T>(tile.range(0).lo));
+    const V hi(static_cast<T>(tile.range(0).hi));
+    tile.shape().for_each_vector([=, values = tile.value(0)](Index t, Index s) {
+        const V norm = load(norms + t);
+        const V change = load(changes + t) / norm;
+        const V value = load(values + s);
+        // Where the norm is 0, the bound is no number, and fails.
+        store(norms + t, strictness * xsimd::fma(norm_error, xsimd::abs(change), sum_error) /
+                             xsimd::max(norm - norm_error, V(1)));
+        store(changes + t,
+              xsimd::select(norm == V(0), norm, xsimd::clip(change, lo - value, hi - value)));
+    });
 }
 
 template <class T>
@@ -43,7 +102,7 @@ class Harmonics {
     }
 
     // Sets the tile's changes and bounds.
-    void run() {
+    NLDIFF_NOINLINE void run() {
         start();
         if (tile_->job().guides_itself()) return run_on_itself();
         FeatureSums<T> sums(*tile_);
@@ -58,29 +117,19 @@ class Harmonics {
 
   private:
     using V = Vec<T>;
-    using Curve = Polynomial<T, std::is_same_v<T, double> ? 10 : 6>;
     static constexpr double roundings_per_term = 4;
 
     // The first harmonic, and the second, which leads from each odd one to the next.
     void start() {
-        // These take 4 x^2 - 1/2 for the angle pi x, which is within a quarter turn.
-        const auto angle = [](double u) { return std::acos(-1.0) * std::sqrt(u + 0.5) / 2; };
-        static const Curve shared_cos([&](double u) { return std::cos(angle(u)); });
-        static const Curve shared_sinc(
-            [&](double u) { return std::sin(angle(u)) / std::sqrt(u + 0.5); });
-        const Curve cosine = shared_cos;
-        const Curve sinc = shared_sinc;
-        const Interval& range = tile_->range(0);
-        const V middle(static_cast<T>(range.lo + range.width() / 2));
-        const V scale(static_cast<T>(2 / (series_.half_period() * tile_->job().sigma_range())));
+        const FirstHarmonic<T> shared(*tile_, series_.half_period());
+        const FirstHarmonic<T> harmonic = shared;  // A copy cannot alias the planes.
         const auto [c, s, step_c, step_s] = std::array{cos_, sin_, step_cos_, step_sin_};
         const T* guide = tile_->plane(0);
         const T* present = tile_->present();
         for (Index i = 0, size = tile_->shape().source_size; i < size; i += lanes<T>) {
-            const V twice = (load(guide + i) - middle) * scale;
-            const V u = xsimd::fms(twice, twice, V(0.5));
-            const V x = cosine(u) * load(present + i);
-            const V y = sinc(u) * (twice * load(present + i));
+            const auto [cos, sin] = harmonic(load(guide + i));
+            const V x = cos * load(present + i);
+            const V y = sin * load(present + i);
             store(c + i, x);
             store(s + i, y);
             store(step_c + i, xsimd::fms(x, x, y * y));
@@ -88,7 +137,7 @@ class Harmonics {
         }
     }
 
-    void advance() {
+    NLDIFF_NOINLINE void advance() {
         const auto [c, s, step_c, step_s] = std::array{cos_, sin_, step_cos_, step_sin_};
         for (Index i = 0, size = tile_->shape().source_size; i < size; i += lanes<T>) {
             const V x = load(c + i);
@@ -126,26 +175,10 @@ class Harmonics {
                       xsimd::fma(odd, xsimd::fms(x, b, y * a), j > 0 ? load(changes + t) : V(0)));
             });
         }
-        // With both sums off by these, a result is off by (sum + norm * |change|) / the true norm.
         const CosineSeries::Error error = series_.error();
         const double round_off = round_off_ + tile.blur_round_off();
-        const double weight = job.total_weight();
-        const V norm_error(static_cast<T>(weight * (error.value + round_off + tile.blur_error())));
-        const V sum_error(static_cast<T>(
-            weight * sigma * (error.slope + round_off + bell_peak * tile.blur_error())));
-        const V strictness(static_cast<T>(tile.strictness(0)));
-        const V lo(static_cast<T>(tile.range(0).lo));
-        const V hi(static_cast<T>(tile.range(0).hi));
-        tile.shape().for_each_vector([=, values = tile.value(0)](Index t, Index s) {
-            const V norm = load(norms + t);
-            const V change = load(changes + t) / norm;
-            const V value = load(values + s);
-            // Where the norm is 0, the bound is no number, and fails.
-            store(norms + t, strictness * xsimd::fma(norm_error, xsimd::abs(change), sum_error) /
-                                 xsimd::max(norm - norm_error, V(1)));
-            store(changes + t,
-                  xsimd::select(norm == V(0), norm, xsimd::clip(change, lo - value, hi - value)));
-        });
+        divide_own_sums(tile, {error.value + round_off, error.slope + round_off},
+                        tile.blur_error());
     }
 
     FilterTile<T>* tile_;

@@ -19,13 +19,14 @@ inline constexpr double most_slack = 8;
 class FilterJob {
   public:
     // `guide` is null if the image guides itself.
-    FilterJob(const Grid& grid, const Pixels& image, const Pixels* guide, double sigma_spatial,
-              double sigma_range, double truncate, double tol)
+    NLDIFF_COLD FilterJob(const Grid& grid, const Pixels& image, const Pixels* guide,
+                          double sigma_spatial, double sigma_range, double truncate, double tol)
         : image_(&image),
           guide_(guide),
           shape_(to_three_axes<Index>(grid.shape(), 1)),
           sigma_range_(require_positive("sigma_range", sigma_range)),
-          tol_(std::min(tol, loosest_tol)) {
+          tol_(std::min(tol, loosest_tol)),
+          surveys_(image.channels() + (guide == nullptr ? 0 : guide->channels())) {
         require_positive("truncate", truncate);
         const std::array<double, 3> spacing = to_three_axes(grid.spacing(), 1.0);
         for (int a = 0; a < 3; ++a) {
@@ -41,8 +42,8 @@ class FilterJob {
             }
             total_weight_ *= std::accumulate(weights_[a].begin(), weights_[a].end(), 0.0);
         }
-        if (guide != nullptr) surveys_ = guide->survey(grid.size());
-        for (const Survey& channel : image.survey(grid.size())) surveys_.push_back(channel);
+        if (guide != nullptr) guide->survey(grid.size(), surveys_.data());
+        image.survey(grid.size(), &surveys_[first_value()]);
         for (Survey& channel : surveys_)
             if (!(channel.range.width() >= 0)) channel.range = {0, 0};
         for (Index p = 0; p < guides(); ++p) guide_range_.include(range(p));
@@ -62,9 +63,12 @@ class FilterJob {
         return log_weights_[axis][radius_[axis] + offset];
     }
     double total_weight() const { return total_weight_; }
+    double window() const {  // in cells
+        return static_cast<double>(volume(single_cell({}).grown(radius_).shape()));
+    }
 
     // K between two cells, from their planes.
-    double range_weight(const double* a, const double* b) const {
+    NLDIFF_NOINLINE double range_weight(const double* a, const double* b) const {
         double squares = 0;
         for (Index p = 0; p < guides(); ++p) squares += std::pow((a[p] - b[p]) / sigma_range_, 2);
         return std::exp(-squares / 2);
@@ -72,6 +76,7 @@ class FilterJob {
 
     bool guides_itself() const { return guide_ == nullptr; }
     bool is_bytes() const { return image_->is_bytes(); }
+    bool has_doubles() const { return !image_->fits_float(); }
     Index values() const { return image_->channels(); }
     Index guides() const { return guides_itself() ? values() : guide_->channels(); }
     Index planes() const { return ssize(surveys_); }
@@ -89,7 +94,7 @@ class FilterJob {
 
     // If each weight is off by the share e, a result is off by at most about e times this, in units
     // of the allowed error. It bounds the weighted mean distance of the neighbours from the result.
-    double deviation() const {
+    NLDIFF_COLD double deviation() const {
         if (!guides_itself() || !(allowed_error(0) > 0)) return 1 / (2 * tol_);
         // Beside a centre of weight 1, others of total weight W have a weighted mean square
         // difference of at most 2 w sigma_range^2, where w exp(w) = W / e. Newton's step from the
@@ -108,12 +113,12 @@ class FilterJob {
     }
 
     // Whether single precision holds the data, and its round-off is small beside `tol`.
-    bool suits_float() const {
-        if (!(tol_ >= least_float_tol && image_->fits_float())) return false;
-        if (!guides_itself() && !guide_->fits_float()) return false;
+    NLDIFF_COLD bool suits_float() const {
+        if (!(tol_ >= least_float_tol)) return false;
         for (Index p = 0; p < planes(); ++p) {
             const double size = std::max(-range(p).lo, range(p).hi);
             if (size > largest_float || (size > 0 && size < 1 / largest_float)) return false;
+            if (rounding_error(p, size) > conversion_share) return false;
         }
         const double most_sigmas = guides_itself() ? most_float_sigmas : tol_ / guide_round_off;
         return guide_range_.width() <= most_sigmas * sigma_range_;
@@ -145,6 +150,21 @@ class FilterJob {
     static constexpr double largest_float = 1e15;
     // Scaling rounds a guide. This many times its range in sigma_range must stay within `tol`.
     static constexpr double guide_round_off = 100 * single_round_off;
+
+    // Rounding a plane of doubles to single precision may take this share of the allowed error.
+    static constexpr double conversion_share = 0.005;
+
+    // What that rounding does to a result, in units of the allowed error.
+    double rounding_error(Index plane, double size) const {
+        const Pixels* owner = plane < first_value() ? guide_ : image_;
+        if (owner->fits_float() || range(plane).width() == 0) return 0;
+        const double difference = 2 * single_round_off * size;
+        // The neighbours that count are within about this many sigma_range.
+        constexpr double reach = 3;
+        double error = plane < guides() ? reach * difference / sigma_range_ * deviation() : 0;
+        if (plane >= first_value()) error += difference / allowed_error(plane - first_value());
+        return error;
+    }
 
     const Pixels* image_;
     const Pixels* guide_;

@@ -6,24 +6,16 @@
 #pragma once
 
 #include "nldiff/bilateral/feature_sums.hpp"
+#include "nldiff/bilateral/pivots.hpp"
 
 namespace nldiff::detail {
+
+inline constexpr Index landmark_block = 4;  // The features of this many are made together.
 
 template <class T>
 class Landmarks {
   public:
-    static constexpr Index block = 4;  // landmarks whose features are made together
-
-    // What the landmarks numbered from `first` to `last` take in a tile.
-    static double cycles(const FilterJob& job, const TileShape<T>& shape, double blur, double first,
-                         double last) {
-        const double feature = cost::bilateral::per_feature +
-                               cost::bilateral::per_earlier_feature * (first + last) / 2;
-        return (last - first) * (static_cast<double>(1 + job.values()) * blur +
-                                 feature * static_cast<double>(shape.source_size) / n);
-    }
-
-    explicit Landmarks(FilterTile<T>& tile)
+    NLDIFF_COLD explicit Landmarks(FilterTile<T>& tile)
         : tile_(&tile),
           sums_(tile),
           bell_(tile.job().sigma_range()),
@@ -36,28 +28,25 @@ class Landmarks {
     double mean_residual() const { return mean_residual_; }  // of r^2
 
     // Adds up to `count` landmarks, a whole number of blocks. Returns whether any was left to add.
-    bool extend(Index count) {
+    NLDIFF_COLD bool extend(Index count) {
         const Index first = rank();
         choose(count);
-        if (ssize(places_) == first) return false;
-        // A landmark with no factors fills a block, and its feature is 0.
-        while (ssize(places_) % block != 0) {
-            places_.push_back(0);
-            factors_.emplace_back(places_.size(), T(0));
-        }
-        while (rank() < ssize(places_))
-            features_.push_back(tile_->source_plane(first_plane_ + work_planes + rank()));
+        if (pivots_.rank() == first) return false;
+        while (pivots_.rank() % block != 0) pivots_.add_blank();
+        features_.resize(pivots_.rank());
+        for (Index k = first; k < rank(); ++k)
+            features_[k] = tile_->source_plane(first_plane_ + work_planes + k);
         make_features(first);
         for (Index k = first; k < rank(); ++k)
-            if (factors_[k][k] != 0) sums_.add(features_[k], 1);
+            if (pivots_.factors(k)[k] != 0) sums_.add(features_[k], 1);
         return true;
     }
 
     // Sets the tile's changes and bounds. By Cauchy and Schwarz, a numerator about the result m is
     // off by at most r(a) sqrt(sum of w r(b)) sqrt(sum of w r(b) (v - m)^2).
-    void bound() {
+    NLDIFF_NOINLINE void bound() {
         FilterTile<T>& tile = *tile_;
-        const TileShape<T>& shape = tile.shape();
+        const TileShape& shape = tile.shape();
         const Index size = shape.source_size;
         T* const r = tile.source_plane(first_plane_ + 1);
         T* const product = tile.source_plane(first_plane_ + 2);
@@ -65,8 +54,8 @@ class Landmarks {
         T* const moment = tile.target_plane(first_plane_ + 4);
         T* const square = tile.target_plane(first_plane_ + 5);
         T* const largest = tile.target_plane(first_plane_ + 6);
-        map(
-            r, size,
+        tile.map_source(
+            r,
             [](V left, V present) {
                 return present * xsimd::sqrt(xsimd::max(left, V(0)) + nugget);
             },
@@ -76,16 +65,17 @@ class Landmarks {
         const V slack(static_cast<T>((tile.blur_error() + tile.blur_round_off()) * 2 *
                                      tile.job().total_weight() * survey(r, size).range.hi));
         sums_.set_changes(0);
-        std::fill_n(largest, shape.target_size, T(0));
+        clear(largest, shape.target_size);
         for (Index c = 0; c < tile.job().values(); ++c) {
             const double width = tile.value_range(c).width();
             if (!(width > 0)) continue;
             const V scale(static_cast<T>(1 / width));
             const auto times_value = [=](V f, V value) { return f * value * scale; };
-            map(product, size, times_value, r, tile.value(c));
-            tile.blur(product, moment);
-            map(product, size, times_value, product, tile.value(c));
-            tile.blur(product, square);
+            for (T* const blurred : {moment, square}) {
+                tile.map_source(product, times_value, blurred == moment ? r : product,
+                                tile.value(c));
+                tile.blur(product, blurred);
+            }
             const V weight(static_cast<T>(std::pow(width * tile.strictness(c), 2)));
             shape.for_each_vector(
                 [=, values = tile.value(c), changes = tile.changes(c)](Index t, Index s) {
@@ -107,18 +97,18 @@ class Landmarks {
   private:
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
+    static constexpr Index block = landmark_block;
     static constexpr Index work_planes = 7;
     // Added to the diagonal, this keeps the residual semi-definite in spite of round-off.
     static constexpr T nugget = 100 * std::numeric_limits<T>::epsilon();
     static constexpr Index candidates_per_landmark = 6;
 
     // Cells at equal steps through the running sum of r^2, so that each is drawn in proportion.
-    std::vector<Index> draw(Index count) const {
-        const Index size = tile_->shape().source_size;
+    NLDIFF_COLD std::vector<Index> draw(Index count) const {
         const Index pitch = tile_->shape().source_pitch;
-        std::vector<double> rows;
-        for (Index i = 0; i < size; i += pitch)
-            rows.push_back(dot(residual_ + i, tile_->present() + i, pitch));
+        std::vector<double> rows(tile_->shape().source_size / pitch);
+        for (Index row = 0; row < ssize(rows); ++row)
+            rows[row] = dot(residual_ + row * pitch, tile_->present() + row * pitch, pitch);
         const double step = sum(rows) / static_cast<double>(count);
         std::vector<Index> places;
         double ahead = step / 2;
@@ -138,64 +128,40 @@ class Landmarks {
         return places;
     }
 
-    // Among some drawn cells, picks in turn the one that takes most off the sum of r^2.
-    void choose(Index count) {
-        const std::vector<Index> drawn = draw(candidates_per_landmark * count);
-        const Index m = ssize(drawn);
-        std::vector<std::vector<T>> rows(m);  // of the factor
-        std::vector<T> left(m * m);           // of K
-        std::vector<std::vector<double>> colours(m);
-        std::vector<T> importance(m);
-        std::vector<T> scaled(m);
-        for (Index i = 0; i < m; ++i) {
-            for (const T* feature : features_) rows[i].push_back(feature[drawn[i]]);
-            for (Index p = 0; p < tile_->job().guides(); ++p)
-                colours[i].push_back(tile_->plane(p)[drawn[i]]);
-            importance[i] = 1 / residual_[drawn[i]];
-            for (Index j = 0; j <= i; ++j) {
-                left[i * m + j] = left[j * m + i] = static_cast<T>(tile_->job().range_weight(
-                                                        colours[i].data(), colours[j].data())) -
-                                                    dot(rows[i].data(), rows[j].data(), rank());
-            }
+    NLDIFF_COLD void choose(Index count) {
+        const FilterJob& job = tile_->job();
+        Candidates drawn(draw(candidates_per_landmark * count), job.guides(), rank() + count);
+        for (Index i = 0; i < drawn.size(); ++i) {
+            const Index place = drawn.place(i);
+            drawn.residual(i) = residual_[place];
+            for (Index p = 0; p < job.guides(); ++p) drawn.colour(i)[p] = tile_->plane(p)[place];
+            for (Index k = 0; k < rank(); ++k) drawn.features(i)[k] = features_[k][place];
         }
-        for (Index k = 0; k < count; ++k) {
-            Index best = -1;
-            T most = 0;
-            for (Index i = 0; i < m; ++i) {
-                const T* row = &left[i * m];
-                if (!(row[i] > nugget)) continue;
-                map(scaled.data(), m, std::multiplies<>(), row, importance.data());
-                const T gain = dot(scaled.data(), row, m) / row[i];
-                if (gain > most) std::tie(best, most) = std::pair{i, gain};
-            }
-            if (best < 0) return;
-            const T inverse = 1 / std::sqrt(left[best * m + best] + nugget);
-            places_.push_back(drawn[best]);
-            factors_.push_back(rows[best]);
-            factors_.back().push_back(inverse);
-            for (Index i = 0; i < m; ++i)
-                rows[i].push_back(scaled[i] = left[best * m + i] * inverse);
-            for (Index i = 0; i < m; ++i) add_scaled(&left[i * m], -scaled[i], scaled.data(), m);
+        pivots_.choose(job, drawn, count, nugget);
+    }
+
+    // The factors of the landmarks from `first` on. Those of a block lie side by side, and the
+    // block from k on begins at (k - first) * rank().
+    NLDIFF_COLD Buffer<T> packed_factors(Index first) const {
+        Buffer<T> packed((rank() - first) * rank());
+        for (Index k = first; k < rank(); ++k) {
+            T* const to = &packed[(k - k % block - first) * rank() + k % block];
+            for (Index j = 0; j <= k; ++j) to[j * block] = static_cast<T>(pivots_.factors(k)[j]);
         }
+        return packed;
     }
 
     // Forward substitution, a few rows at a time so that earlier features are read from the cache.
-    void make_features(Index first) {
+    NLDIFF_COLD void make_features(Index first) {
         constexpr Index chunk = 32 * n;
         const Index size = tile_->shape().source_size;
-        std::vector<std::vector<T>> packed;  // each block's factors, side by side
-        for (Index k = first; k < rank(); k += block) {
-            packed.emplace_back();
-            for (Index j = 0; j < k; ++j) {
-                for (Index b = 0; b < block; ++b) packed.back().push_back(factors_[k + b][j]);
-            }
-        }
+        const Buffer<T> packed = packed_factors(first);
         double left = 0;
         double cells = 0;
         for (Index start = 0; start < size; start += chunk) {
             const Index end = std::min(start + chunk, size);
             for (Index k = first; k < rank(); k += block) {
-                const T* factors = packed[(k - first) / block].data();
+                const T* factors = &packed[(k - first) * rank()];
                 // A last odd vector takes the zeros beyond the plane for its partner.
                 for (Index i = start; i < end; i += 2 * n) make_block(k, factors, i);
             }
@@ -207,7 +173,7 @@ class Landmarks {
     }
 
     // The features of the landmarks from k on, at two vectors of cells from i on.
-    void make_block(Index k, const T* factors, Index i) {
+    NLDIFF_NOINLINE void make_block(Index k, const T* factors, Index i) {
         std::array<std::array<V, block>, 2> f;
         NLDIFF_UNROLL
         for (Index b = 0; b < block; ++b) f[0][b] = f[1][b] = V(0);
@@ -215,7 +181,7 @@ class Landmarks {
             const T* guide = tile_->plane(p);
             NLDIFF_UNROLL
             for (Index b = 0; b < block; ++b) {
-                const V landmark(guide[places_[k + b]]);
+                const V landmark(guide[pivots_.place(k + b)]);
                 NLDIFF_UNROLL
                 for (Index v = 0; v < 2; ++v)
                     f[v][b] = bell_.narrowed(f[v][b], load(guide + i + v * n) - landmark);
@@ -241,10 +207,11 @@ class Landmarks {
             V left = load(residual_ + i + v * n);
             NLDIFF_UNROLL
             for (Index b = 0; b < block; ++b) {
-                const T* own = &factors_[k + b][k];
+                const T* own = factors + b;
                 NLDIFF_UNROLL
-                for (Index j = 0; j < b; ++j) f[v][b] = xsimd::fnma(V(own[j]), f[v][j], f[v][b]);
-                f[v][b] *= own[b];
+                for (Index j = 0; j < b; ++j)
+                    f[v][b] = xsimd::fnma(V(own[j * block]), f[v][j], f[v][b]);
+                f[v][b] *= own[b * block];
                 left = xsimd::fnma(f[v][b], f[v][b], left);
                 store(features_[k + b] + i + v * n, f[v][b]);
             }
@@ -258,9 +225,7 @@ class Landmarks {
     Index first_plane_;
     T* residual_;  // r^2 over the source
     double mean_residual_ = 1;
-    std::vector<Index> places_;  // of the landmarks in the source
-    // A landmark's earlier features, and then one over its pivot.
-    std::vector<std::vector<T>> factors_;
+    Pivots pivots_;
     std::vector<T*> features_;
 };
 

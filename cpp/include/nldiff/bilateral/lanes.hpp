@@ -4,8 +4,8 @@
 // are then whole, aligned vectors, and the same transposition separates interleaved channels.
 #pragma once
 
-#include "nldiff/bilateral/job.hpp"
-#include "nldiff/bilateral/sweep.hpp"
+#include "nldiff/bilateral/pruning.hpp"
+#include "nldiff/bilateral/run_sweep.hpp"
 #include "nldiff/convolve/transpose.hpp"
 #include "nldiff/detail/costs.hpp"
 
@@ -33,8 +33,11 @@ class LaneFormat {
 
     const CellLayout& layout() const { return layout_; }
     Index lane_count() const { return lanes_; }
-    double error() const { return error_; }  // in units of the allowed error
+    const PairErrors& errors() const { return errors_; }
     double pair_cycles() const { return pair_cycles_; }
+
+    // Whether the neighbours of each sweep must lie side by side, as for RunSweep.
+    bool sweeps_runs() const { return sweeps_runs_; }
 
     // Reads the planes of `source`, which may be empty, and clears the sums.
     virtual void load_row(const LaneRow& row, const Segment& source) const = 0;
@@ -46,19 +49,24 @@ class LaneFormat {
     }
 
   protected:
-    // Takes this bell, with the loop for the image's channels if they are among `fixed`, or else
-    // with the loop for `usual`.
-    template <int usual, int... fixed, class Bell>
-    void use(const Bell& bell, double error, const cost::bilateral::Pair& costs) {
-        using T = typename Bell::Number;
-        auto loop = &RowSweep<Bell, usual>::run;
-        [[maybe_unused]] const Index channels = job_->guides_itself() ? job_->values() : 0;
+    // The loop for the image's channels if they are among `fixed`, or else that for any layout.
+    template <class Bell, int... fixed>
+    auto loop_for() const {
+        auto loop = &RowSweep<Bell, 0>::run;
+        const Index channels = job_->guides_itself() ? job_->values() : 0;
         ((loop = channels == fixed ? &RowSweep<Bell, fixed>::run : loop), ...);
+        return loop;
+    }
+
+    template <class Bell, class Loop>
+    void use(const Bell& bell, Loop loop, const PairErrors& errors,
+             const cost::bilateral::Pair& costs) {
+        using T = typename Bell::Number;
         sweep_ = [=, layout = layout_](const LaneRow& row, const Neighbour* to, Index count) {
             loop(bell, layout, reinterpret_cast<T*>(row.cells), row.stretch, to, count);
         };
         lanes_ = lanes<T>;
-        error_ = error;
+        errors_ = errors;
         const auto planes = static_cast<double>(layout_.guides + 2 * layout_.values);
         pair_cycles_ = (costs.bell + costs.per_plane * planes) / lanes<T>;
     }
@@ -98,11 +106,12 @@ class LaneFormat {
 
     const FilterJob* job_;
     CellLayout layout_;
+    bool sweeps_runs_ = false;
 
   private:
     std::function<void(const LaneRow&, const Neighbour*, Index)> sweep_;
     Index lanes_ = 1;
-    double error_ = 0;
+    PairErrors errors_;
     double pair_cycles_ = 0;
 };
 
@@ -127,16 +136,15 @@ template <class T>
 class FloatFormat final : public LaneFormat {
   public:
     // Takes the quickest bell whose error is within `most_error`, in units of the allowed error.
-    FloatFormat(const FilterJob& job, double most_error) : LaneFormat(job) {
+    NLDIFF_COLD FloatFormat(const FilterJob& job, double most_error)
+        : LaneFormat(job), scales_(job.planes()), offsets_(job.planes()) {
         const double sigma = job.sigma_range();
         if constexpr (std::is_same_v<T, double>) {
-            take<1>(ExactBell<T>(sigma), 0, cost::bilateral::exact_pair);
-        } else if (const double error = QuickBell<2>::error * job.deviation();
-                   error <= most_error) {
-            take<1, 3>(QuickBell<2>(sigma), error, cost::bilateral::float_pair);
+            take(ExactBell<T>(sigma), loop_for<ExactBell<T>, 1>(), {}, cost::bilateral::exact_pair);
+        } else if (QuickBell<2>::error * job.deviation() <= most_error) {
+            take_quick(QuickBell<2>(sigma));
         } else {
-            take<1, 3>(QuickBell<3>(sigma), QuickBell<3>::error * job.deviation(),
-                       cost::bilateral::float_pair);
+            take_quick(QuickBell<3>(sigma));
         }
     }
 
@@ -175,12 +183,17 @@ class FloatFormat final : public LaneFormat {
         const T* const end = first + row.stretch * step;
         T* const vectors = reinterpret_cast<T*>(row.vectors);
         const V unit(unit_);
+        const bool sums_values = sweeps_runs_;
         for (Index c = 0; c < layout.values; ++c) {
             const V scale(scales_[layout.first_value() + c]);
             T* to = vectors + c * n;
             for (const T* cell = first; cell < end; cell += step, to += layout.values * n) {
-                const V norm = unit + load(cell + layout.norm() * n);
-                store(to, load(cell + (layout.planes + c) * n) / (norm * scale));
+                const V norm = load(cell + layout.norm() * n);
+                V sum = load(cell + (layout.planes + c) * n);
+                if (sums_values)
+                    sum = xsimd::select(load(cell) < V(far_),
+                                        xsimd::fnma(norm, load(cell + c * n), sum), V(0));
+                store(to, sum / ((unit + norm) * scale));
             }
         }
         T* const line = reinterpret_cast<T*>(row.line);
@@ -193,16 +206,34 @@ class FloatFormat final : public LaneFormat {
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
 
-    template <int... fixed, class Bell>
-    void take(const Bell& bell, double error, const cost::bilateral::Pair& costs) {
-        use<0, fixed...>(bell, error, costs);
+    static constexpr Index least_run_radius = 7;
+    // The round-off of sums of values may take this share of the allowed error.
+    static constexpr double run_round_off = 0.015;
+
+    template <class Bell>
+    NLDIFF_COLD void take_quick(const Bell& bell) {
+        const FilterJob& job = *job_;
+        // A sum is rounded about once for every two neighbours, and so is the norm.
+        const double round_off = 2 * single_round_off * summation_roundings(job.window() / 2);
+        sweeps_runs_ =
+            job.guides_itself() && job.values() == RunSweep<Bell>::channels &&
+            job.radius()[2] >= least_run_radius &&
+            round_off * job.guide_range().width() <= run_round_off * job.allowed_error(0);
+        take(bell, sweeps_runs_ ? &RunSweep<Bell>::run : loop_for<Bell, 1, 3>(), {Bell::error, 0},
+             sweeps_runs_ ? cost::bilateral::run_pair : cost::bilateral::float_pair);
+    }
+
+    template <class Bell, class Loop>
+    NLDIFF_COLD void take(const Bell& bell, Loop loop, const PairErrors& errors,
+                          const cost::bilateral::Pair& costs) {
+        use(bell, loop, errors, costs);
         unit_ = Bell::unit;
         far_ = Bell::far;
         for (Index p = 0; p < layout_.planes; ++p) {
             // Scaling rounds, and would lose small differences beside a large offset.
             const bool scaled = p < layout_.guides && bell.scale() != 1;
-            scales_.push_back(static_cast<T>(scaled ? bell.scale() : 1));
-            offsets_.push_back(static_cast<T>(scaled ? job_->range(p).nearest_to_zero() : 0));
+            scales_[p] = static_cast<T>(scaled ? bell.scale() : 1);
+            offsets_[p] = static_cast<T>(scaled ? job_->range(p).nearest_to_zero() : 0);
         }
     }
 

@@ -8,20 +8,20 @@ namespace nldiff::detail {
 
 class BilateralPairSum {
   public:
-    explicit BilateralPairSum(const FilterJob& job) : job_(&job) {
-        const auto window =
-            static_cast<double>(volume(single_cell({}).grown(job.radius()).shape()));
+    NLDIFF_COLD explicit BilateralPairSum(const FilterJob& job) : job_(&job) {
+        const double window = job.window();
         if (job.suits_float() && window * single_round_off < longest_float_sum * job.tol()) {
             format_ = fixed_point_format(job, error_share);
             if (!format_) format_ = std::make_unique<FloatFormat<float>>(job, error_share);
-            find_runs(window > most_sorted ? 0 : least_weight(error_share - format_->error()));
+            const double spare = spare_weight(job, format_->errors(), error_share);
+            find_runs(window > most_sorted ? 0 : least_weight(job, spare));
         } else {
             format_ = std::make_unique<FloatFormat<double>>(job, 0);
             find_runs(0);
         }
     }
 
-    double cycles(const Region& tile) const {
+    NLDIFF_COLD double cycles(const Region& tile) const {
         // A tile sums all the pairs that cross its faces, and along x those of its halo too.
         const Region source = tile.grown(job_->radius()).within(whole(job_->shape()));
         const Index columns = round_up(source.extent(2), format_->lane_count());
@@ -32,7 +32,7 @@ class BilateralPairSum {
                 all_rows * cost::bilateral::per_value * static_cast<double>(job_->planes()));
     }
 
-    void run(const Executor& all_threads) const {
+    NLDIFF_COLD void run(const Executor& all_threads) const {
         const Region image = whole(job_->shape());
         const Executor executor = all_threads.for_cost(cycles(image));
         const Index3& r = job_->radius();
@@ -50,7 +50,7 @@ class BilateralPairSum {
     }
 
     // Filters the cells of one tile, on this thread.
-    void run_tile(const Region& tile, const Executor& executor) const {
+    NLDIFF_COLD void run_tile(const Region& tile, const Executor& executor) const {
         const Region source = tile.grown(job_->radius()).within(whole(job_->shape()));
         Ring ring(source, job_->radius(), *format_);
         format_->load_row(ring.row(Ring::missing), {});
@@ -103,7 +103,7 @@ class BilateralPairSum {
             : source_(source),
               planes_(radius[0] + 1),
               stretch_(ceil_div(source.extent(2), format.lane_count())),
-              margin_(radius[2]),
+              margin_(radius[2] + (format.sweeps_runs() ? run_overshoot : 0)),
               cell_(format.layout().vectors()),
               pitch_(((stretch_ + 2 * margin_) * cell_ + 1) | 1),
               rows_((1 + planes_ * source.extent(1)) * pitch_ * vector_bytes),
@@ -132,25 +132,6 @@ class BilateralPairSum {
         Buffer<std::byte> rows_, line_, vectors_;
     };
 
-    // The pairs below this weight together change no result by more than `spare` allowed errors,
-    // since the norm is at least 1.
-    double least_weight(double spare) const {
-        double allowed = spare / job_->pull();
-        std::vector<double> weights;
-        for (const double wz : job_->weights(0)) {
-            for (const double wy : job_->weights(1)) {
-                for (const double wx : job_->weights(2))
-                    if (wz * wy * wx <= allowed) weights.push_back(wz * wy * wx);
-            }
-        }
-        std::sort(weights.begin(), weights.end());
-        for (const double weight : weights) {
-            allowed -= weight;
-            if (allowed < 0) return weight * (1 - 8 * epsilon);
-        }
-        return weights.empty() ? 0 : std::min(weights.back() * (1 + 8 * epsilon), 1.0);
-    }
-
     // The forward half of the window, without the weights below `least`.
     void find_runs(double least) {
         const Index3& r = job_->radius();
@@ -171,15 +152,17 @@ class BilateralPairSum {
 
     // Adds a row's pairs with the rows of `partners`, and perhaps with others. Neighbours are
     // grouped by their offsets alone, so the order of a sum does not depend on the tile.
-    void add_pairs(Ring& ring, Index z, Index y, const Region& partners, Pacer& pacer) const {
+    NLDIFF_NOINLINE void add_pairs(Ring& ring, Index z, Index y, const Region& partners,
+                                   Pacer& pacer) const {
         const Index own = ring.slot(z, y);
         const Index cell = format_->layout().vectors();
         const LaneRow row = ring.row(own);
-        std::array<Neighbour, most_neighbours> neighbours;
+        std::array<Neighbour, std::max(most_neighbours, most_in_run)> neighbours;
+        const bool by_runs = format_->sweeps_runs();
         Index count = 0;
         bool is_needed = false;
         const auto flush = [&] {
-            if (count % 2 == 1) neighbours[count++] = {Ring::missing - own, -infinity};
+            if (count % 2 == 1 && !by_runs) neighbours[count++] = {Ring::missing - own, -infinity};
             if (is_needed) format_->sweep(row, neighbours.data(), count);
             pacer.add(count * row.stretch * cell);
             count = 0;
@@ -189,10 +172,12 @@ class BilateralPairSum {
             const Index to_row = ring.slot(z + run.dz, y + run.dy) - own;
             const bool is_partner = has_row(partners, z + run.dz, y + run.dy);
             const double across = job_->log_weight(0, run.dz) + job_->log_weight(1, run.dy);
+            const Index most =
+                by_runs ? even_part(run.last + 1 - run.first, most_in_run, 4) : most_neighbours;
             for (Index dx = run.first; dx <= run.last; ++dx) {
                 neighbours[count++] = {to_row + dx * cell, across + job_->log_weight(2, dx)};
                 is_needed |= is_partner;
-                if (count == most_neighbours) flush();
+                if (count == most || (by_runs && dx == run.last)) flush();
             }
         }
         flush();

@@ -5,9 +5,9 @@
 
 namespace nldiff {
 
-/// The channels of an image: channel c of the i-th cell is data[i * cell_stride + c *
-/// channel_stride]. `{data, 3}` is interleaved RGB, `{data, 3, 4}` is RGBA without its alpha, and
-/// `{data, 3, 1, grid.size()}` is three planes.
+/// The channels of an image. Channel c of the i-th cell is
+/// `data[i * cell_stride + c * channel_stride]`. `{data, 3}` is interleaved RGB, `{data, 3, 4}` is
+/// RGBA without its alpha, and `{data, 3, 1, grid.size()}` is three planes.
 template <class P>
 struct Channels {
     const P* data = nullptr;
@@ -29,8 +29,8 @@ class Pixels {
     virtual Index channels() const = 0;
     virtual bool fits_float() const = 0;
     virtual bool is_bytes() const = 0;
-    // Of each channel, over the cells of the mask.
-    virtual std::vector<Survey> survey(Index cells) const = 0;
+    // Adds the cells of the mask to the survey of each channel.
+    virtual void survey(Index cells, Survey* found) const = 0;
     // Channel c of cell first + i goes to to[i * stride + c]. It is `absent` outside the mask.
     virtual void read(Index first, Index count, float* to, Index stride) const = 0;
     virtual void read(Index first, Index count, double* to, Index stride) const = 0;
@@ -42,11 +42,17 @@ class Pixels {
     virtual void write(Index first, Index count, const std::int16_t* changes) const = 0;
 };
 
+template <class T>
+NLDIFF_NOINLINE void mark_absent(const std::uint8_t* mask, Index count, T* to, Index stride) {
+    for (Index i = 0; i < count; ++i)
+        if (mask[i] == 0) to[i * stride] = std::is_integral_v<T> ? T(-1) : absent<T>;
+}
+
 template <class P>
 class PixelsOf final : public Pixels {
   public:
     // `out` has the layout of the image. It is null for a guide, and so is `mask` if there is none.
-    PixelsOf(const Channels<P>& image, const std::uint8_t* mask, P* out)
+    NLDIFF_COLD PixelsOf(const Channels<P>& image, const std::uint8_t* mask, P* out)
         : image_(image), mask_(mask), out_(out) {
         require_positive("the number of channels", static_cast<double>(image.count));
         require_positive("cell_stride", static_cast<double>(image.cell_stride));
@@ -59,8 +65,7 @@ class PixelsOf final : public Pixels {
 
     bool is_bytes() const override { return bytes; }
 
-    std::vector<Survey> survey(Index cells) const override {
-        std::vector<Survey> found(image_.count);
+    void survey(Index cells, Survey* found) const override {
         const Index stride = image_.cell_stride;
         Index done = 0;
         if (mask_ == nullptr && (stride == 1 || (image_.channel_stride == 1 && stride <= 64))) {
@@ -76,7 +81,6 @@ class PixelsOf final : public Pixels {
                 if (mask_ == nullptr || mask_[i] != 0) include(rest, image_.data[at(i, c)]);
             found[c] = rest;
         }
-        return found;
     }
 
     void read(Index first, Index count, float* to, Index stride) const override {
@@ -141,26 +145,29 @@ class PixelsOf final : public Pixels {
         }
     }
 
+    // Only the conversions of the quick methods are worth a vectorised loop.
+    template <class T>
+    static constexpr bool is_quick = !std::is_same_v<T, double> || std::is_same_v<P, double>;
+
     template <class T>
     void read_as(Index first, Index count, T* NLDIFF_RESTRICT to, Index stride) const {
-        const Index channels = image_.count;
-        const Index step = image_.cell_stride;
-        if (is_packed() && stride == channels) {
+        if (is_quick<T> && is_packed() && stride == image_.count) {
             const P* from = image_.data + at(first, 0);
-            for (Index i = 0; i < count * channels; ++i) to[i] = static_cast<T>(from[i]);
+            for (Index i = 0, end = count * stride; i < end; ++i) to[i] = static_cast<T>(from[i]);
         } else {
-            for (Index c = 0; c < channels; ++c) {
-                const P* from = image_.data + at(first, c);
-                for (Index i = 0; i < count; ++i)
-                    to[i * stride + c] = static_cast<T>(from[i * step]);
-            }
+            for (Index c = 0; c < image_.count; ++c)
+                convert(image_.data + at(first, c), image_.cell_stride, count, to + c, stride);
         }
-        for (Index i = 0; mask_ != nullptr && i < count; ++i)
-            if (mask_[first + i] == 0) to[i * stride] = std::is_integral_v<T> ? T(-1) : absent<T>;
+        if (mask_ != nullptr) mark_absent(mask_ + first, count, to, stride);
     }
 
     template <class T>
-    static P changed(P value, T change) {
+    NLDIFF_COLD static void convert(const P* from, Index step, Index count, T* to, Index stride) {
+        for (Index i = 0; i < count; ++i) to[i * stride] = static_cast<T>(from[i * step]);
+    }
+
+    template <class T>
+    NLDIFF_INLINE static P changed(P value, T change) {
         if constexpr (std::is_floating_point_v<P>) {
             return static_cast<P>(value + change);
         } else if constexpr (std::is_integral_v<T>) {
@@ -176,20 +183,28 @@ class PixelsOf final : public Pixels {
     template <class T>
     void write_from(Index first, Index count, const T* changes) const {
         const Index channels = image_.count;
-        const Index step = image_.cell_stride;
-        const bool packed = is_packed();
-        for (Index c = 0; c < (packed ? 1 : channels); ++c) {
-            const P* from = image_.data + at(first, c);
-            P* NLDIFF_RESTRICT to = out_ + at(first, c);
-            if (packed) {
-                for (Index i = 0; i < count * channels; ++i) to[i] = changed(from[i], changes[i]);
-            } else {
-                for (Index i = 0; i < count; ++i)
-                    to[i * step] = changed(from[i * step], changes[i * channels + c]);
-            }
+        const P* from = image_.data + at(first, 0);
+        P* NLDIFF_RESTRICT to = out_ + at(first, 0);
+        if (is_quick<T> && is_packed()) {
+            for (Index i = 0; i < count * channels; ++i) to[i] = changed(from[i], changes[i]);
+        } else {
+            for (Index c = 0; c < channels; ++c)
+                change(from + at(0, c), image_.cell_stride, count, changes + c, channels,
+                       to + at(0, c));
         }
-        for (Index i = first; mask_ != nullptr && i < first + count; ++i) {
-            for (Index c = 0; mask_[i] == 0 && c < channels; ++c)
+        if (mask_ != nullptr) keep_absent(first, count);
+    }
+
+    template <class T>
+    NLDIFF_COLD static void change(const P* from, Index step, Index count, const T* changes,
+                                   Index stride, P* to) {
+        for (Index i = 0; i < count; ++i)
+            to[i * step] = changed(from[i * step], changes[i * stride]);
+    }
+
+    NLDIFF_NOINLINE void keep_absent(Index first, Index count) const {
+        for (Index i = first; i < first + count; ++i) {
+            for (Index c = 0; mask_[i] == 0 && c < image_.count; ++c)
                 out_[at(i, c)] = image_.data[at(i, c)];
         }
     }

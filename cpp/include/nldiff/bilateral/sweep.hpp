@@ -24,6 +24,8 @@ struct Neighbour {
 
 // The cells that this many neighbours reach stay in the first cache as a sweep moves along.
 inline constexpr Index most_neighbours = 48;
+// Neighbours that lie side by side may be a few more, so that a run splits into fewer parts.
+inline constexpr Index most_in_run = 56;
 
 // Adds each pair to the sums of both its cells. `channels` is that of an image which guides itself,
 // or 0 for any layout. The number of neighbours is even.

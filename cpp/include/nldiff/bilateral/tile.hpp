@@ -5,26 +5,9 @@
 
 #include "nldiff/bilateral/bells.hpp"
 #include "nldiff/bilateral/blur.hpp"
+#include "nldiff/bilateral/words.hpp"
 
 namespace nldiff::detail {
-
-// Planes that are made when first asked for, and kept for the next tile. Each has a vector of zeros
-// beyond its size.
-template <class T>
-class Planes {
-  public:
-    T* at(Index number, Index size) {
-        if (number >= ssize(planes_)) planes_.resize(number + 1);
-        // Planes of one size would all begin in the same sets of the cache.
-        const Index stagger = number % 16 * 3 * cache_line<T>;
-        T* plane = planes_[number].reserve(stagger + size + lanes<T>) + stagger;
-        store(plane + size, Vec<T>(0));
-        return plane;
-    }
-
-  private:
-    std::vector<Buffer<T>> planes_;
-};
 
 template <class T>
 class FilterTile {
@@ -33,50 +16,68 @@ class FilterTile {
     struct Scratch {
         Planes<T> tile, expansion;
         typename TileBlur<T>::Scratch blur;
-        Buffer<T> line;
+        Space<T> line;
+        Space<Word> words;
     };
 
-    FilterTile(const FilterJob& job, const TileBlur<T>& blur, const Region& cells, Scratch& scratch,
-               const Executor& executor)
-        : job_(&job), blur_(&blur), shape_(job, cells), scratch_(&scratch), executor_(&executor) {
+    NLDIFF_COLD FilterTile(const FilterJob& job, const TileBlur<T>& blur, const TileShape& shape,
+                           Scratch& scratch, const Executor& executor)
+        : job_(&job),
+          blur_(&blur),
+          shape_(shape),
+          scratch_(&scratch),
+          executor_(&executor),
+          planes_(job.planes()),
+          ranges_(job.planes()),
+          changes_(job.values()) {
         Index number = 0;
-        const auto make = [&](Index size) { return scratch.tile.at(number++, size); };
-        for (Index p = 0; p < job.planes(); ++p) planes_.push_back(make(shape_.source_size));
-        present_ = make(shape_.source_size);
-        for (Index c = 0; c < job.values(); ++c) changes_.push_back(make(shape_.target_size));
-        bounds_ = make(shape_.target_size);
+        for (T*& plane : planes_) plane = scratch.tile.at(number++, shape.source_size);
+        present_ = scratch.tile.at(number++, shape.source_size);
+        for (T*& plane : changes_) plane = scratch.tile.at(number++, shape.target_size);
+        bounds_ = scratch.tile.at(number, shape.target_size);
         read();
     }
 
     const FilterJob& job() const { return *job_; }
-    const TileShape<T>& shape() const { return shape_; }
+    const TileShape& shape() const { return shape_; }
 
-    // Over the source, less a constant, and 0 at missing cells. `present` is 1 at the others.
+    // These planes cover the source. They hold its numbers less a constant, and 0 at missing cells.
+    // `present` is 1 at the others.
     const T* plane(Index p) const { return planes_[p]; }
     const T* value(Index c) const { return planes_[job_->first_value() + c]; }
     const T* present() const { return present_; }
     const Interval& range(Index p) const { return ranges_[p]; }
     const Interval& value_range(Index c) const { return ranges_[job_->first_value() + c]; }
 
-    // Over the target: the result less the image, and its bound in units of the allowed error.
+    // These cover the target. They hold the result less the image, and its bound in units of the
+    // allowed error.
     T* changes(Index c) { return changes_[c]; }
     T* bounds() { return bounds_; }
 
     // Scratch planes of an expansion, by any numbers that it likes.
     T* source_plane(Index number) { return scratch_->expansion.at(number, shape_.source_size); }
     T* target_plane(Index number) { return scratch_->expansion.at(number, shape_.target_size); }
+    Word* words(Index size) { return scratch_->words.reserve(size); }
 
     void blur(const T* source, T* target) {
         executor_->checkpoint();
         blur_->apply(shape_, source, target, scratch_->blur);
     }
     void checkpoint() const { executor_->checkpoint(); }
-    double blur_cycles() const { return blur_->cycles(shape_); }
-    double blur_error() const { return blur_->error(); }
-    double blur_round_off() const { return blur_->round_off(shape_); }
+    double blur_error() const { return blur_->plan().error(); }
+    double blur_round_off() const {
+        return blur_->plan().roundings(shape_) * std::numeric_limits<T>::epsilon();
+    }
+
+    // Sets a plane over the source to a function of others, a vector at a time.
+    template <class Function, class... Sources>
+    NLDIFF_INLINE void map_source(T* to, const Function& function, const Sources*... from) const {
+        for (Index i = 0, size = shape_.source_size; i < size; i += n)
+            store(to + i, function(load(from + i)...));
+    }
 
     // One over the allowed error of a channel. A constant channel has no error.
-    double strictness(Index c) const {
+    NLDIFF_NOINLINE double strictness(Index c) const {
         return value_range(c).width() > 0 ? 1 / job_->allowed_error(c) : 0;
     }
 
@@ -86,13 +87,17 @@ class FilterTile {
         double cells;
     };
 
-    Verdict judge() const {
+    NLDIFF_NOINLINE Verdict judge() const {
+        std::array<T, n> numbers{};
+        std::iota(numbers.begin(), numbers.end(), T(0));
+        const V lane = load(numbers.data());
         for (T limit = most_slack;; limit = std::max<T>(limit * T(0.7), 1)) {
             std::array<double, 3> totals{};
             for_each_row([&](const Segment& cells, Index t, Index s) {
                 std::array<V, 3> sums{0, 0, 0};
                 for (Index x = 0; x < cells.count; x += n) {
-                    const V present = load_first(present_ + s + x, cells.count - x);
+                    const V present = xsimd::select(lane < V(static_cast<T>(cells.count - x)),
+                                                    load(present_ + s + x), V(0));
                     const V bound = load(bounds_ + t + x);
                     const auto passes = bound <= V(limit);
                     sums[0] += present * xsimd::select(passes, bound * bound, V(0));
@@ -106,7 +111,7 @@ class FilterTile {
     }
 
     // Takes the exact sums, and writes the tile.
-    void finish(const Verdict& verdict) {
+    NLDIFF_NOINLINE void finish(const Verdict& verdict) {
         const Index values = job_->values();
         Pacer pacer(*executor_);
         for_each_row([&](const Segment& cells, Index t, Index s) {
@@ -139,7 +144,7 @@ class FilterTile {
         });
     }
 
-    void read() {
+    NLDIFF_NOINLINE void read() {
         const Region& source = shape_.source;
         const Index planes = job_->planes();
         const Index width = source.extent(2);
@@ -156,16 +161,16 @@ class FilterTile {
         // A cell that is missing in one plane is missing in all.
         for (Index p = 1; p < 2 * planes - 1; ++p) {
             T* to = planes_[p % planes];
-            map(
-                to, size,
-                [](V own, V other) { return xsimd::select(xsimd::isnan(other), other, own); }, to,
-                planes_[(p - 1) % planes]);
+            map_source(
+                to, [](V own, V other) { return xsimd::select(xsimd::isnan(other), other, own); },
+                to, planes_[(p - 1) % planes]);
         }
-        for (T* plane : planes_) {
+        for (Index p = 0; p < planes; ++p) {
+            T* const plane = planes_[p];
             Interval range = survey(plane, size).range;
             if (!(range.width() >= 0)) range = {0, 0};
             const double offset = range.nearest_to_zero();
-            ranges_.push_back({range.lo - offset, range.hi - offset});
+            ranges_[p] = {range.lo - offset, range.hi - offset};
             T* const present = present_;
             const V shift(static_cast<T>(offset));
             for (Index i = 0; i < size; i += n) {
@@ -177,7 +182,7 @@ class FilterTile {
     }
 
     // Sets the changes at place t from the defining sum, and returns the number of its terms.
-    Index sum_exactly(const Index3& cell, Index t) {
+    NLDIFF_NOINLINE Index sum_exactly(const Index3& cell, Index t) {
         const FilterJob& job = *job_;
         const Region around = single_cell(cell).grown(job.radius()).within(shape_.source);
         const Index own = shape_.in_source(cell[0], cell[1], cell[2]);
@@ -234,7 +239,7 @@ class FilterTile {
 
     const FilterJob* job_;
     const TileBlur<T>* blur_;
-    TileShape<T> shape_;
+    TileShape shape_;
     Scratch* scratch_;
     const Executor* executor_;
     std::vector<T*> planes_;

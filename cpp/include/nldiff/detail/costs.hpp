@@ -219,8 +219,9 @@ struct Pair {
     double bell;
     double per_plane;
 };
-inline constexpr Pair fixed_pair{10, 2.3};
+inline constexpr Pair fixed_pair{7, 2.6};
 inline constexpr Pair float_pair{6, 1.9};
+inline constexpr Pair run_pair{6, 1.2};  // with the neighbours side by side, in a wide window
 inline constexpr Pair exact_pair{20, 2.1};
 inline constexpr double per_value = 6;  // reading one number of a cell, and writing its result
 
@@ -232,6 +233,11 @@ inline constexpr double per_plane = 12;         // making a plane, and using its
 inline constexpr double per_tile_plane = 70;    // loading one of the image, and bounding its result
 inline constexpr double per_feature = 40;       // a landmark's bell
 inline constexpr double per_earlier_feature = 3.5;  // subtracting an earlier landmark's part
+
+// Harmonics in 16-bit integers. These are per vector of words.
+inline constexpr double per_word_tap = 3.3;   // the centre's weight in a pass, or two equal ones
+inline constexpr double per_word_term = 22;   // making a harmonic, and using its blurs
+inline constexpr double per_word_plane = 90;  // to words from floating point, and back
 
 // The exact sum at one cell costs this many times its share of the pair sum.
 inline constexpr double lone_cell_factor = 6;

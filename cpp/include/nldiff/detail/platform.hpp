@@ -79,6 +79,15 @@
 
 #define NLDIFF_RESTRICT __restrict
 
+// One copy of a function compiles faster than a copy in each caller. A cold function takes no
+// time worth saving, and is compiled for its size as well.
+#define NLDIFF_NOINLINE __attribute__((noinline))
+#if defined(__clang__)
+#define NLDIFF_COLD __attribute__((noinline, minsize))
+#else
+#define NLDIFF_COLD __attribute__((noinline, optimize("Os")))
+#endif
+
 namespace nldiff::detail {
 
 #if defined(__AVX512F__) || defined(__aarch64__)
@@ -126,6 +135,13 @@ NLDIFF_INLINE inline void prefetch(const void* address) {
 template <class T>
 NLDIFF_INLINE inline void through_memory(T& value) {
     asm("" : "+m"(value));
+}
+
+// The same pointer, but the compiler cannot tell, and so loads through it afresh.
+template <class T>
+NLDIFF_INLINE inline T* disguised(T* pointer) {
+    asm("" : "+r"(pointer));
+    return pointer;
 }
 
 // The vector, made at this point and once. Compilers like to move a chain of operations back into
