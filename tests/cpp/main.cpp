@@ -2,6 +2,7 @@
 #include <future>
 
 #include "check.hpp"
+#include "colours.hpp"
 #include "convolutions.hpp"
 #include "kernels.hpp"
 #include "nldiff/literal.hpp"
@@ -405,6 +406,7 @@ int main() {
         CASE(errors_cross_threads),
         CASE(euler_is_first_order),
         CASE(bilateral_equals_its_definition),
+        CASE(joint_bilateral_equals_its_definition),
         CASE(moments_are_those_of_the_kernels),
         CASE(fractional_has_its_symbol),
         CASE(poles_have_their_mass),
