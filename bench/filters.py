@@ -4,8 +4,8 @@ dB is the peak signal-to-noise ratio against the exact filter with a square wind
 away from the border, where the libraries differ by design. For uint8, rounding alone leaves 59 dB.
 In colour, OpenCV's figure mostly shows that it adds the channels' absolute differences.
 
-For the 97×97 window, OpenCV is timed on a strip of the photograph, and its time is scaled by
-the number of pixels. The exact filter is always taken on a patch from the middle.
+For the 97×97 window, OpenCV is timed on a strip of the photograph that keeps all its threads busy,
+and its time is scaled by the number of pixels. The exact filter is taken on a patch.
 """
 
 import argparse
@@ -29,7 +29,9 @@ SIGMA_RANGE = 25
 # The least speed over OpenCV on one thread, by the window's side.
 FLOORS = {"colour": {5: 1.2, 9: 2, 15: 3, 97: 10}, "grey": {5: 1.2, 9: 4, 15: 6, 97: 100}}
 BYTES_SIGMA_RANGE = 30
-STRIP_ROWS = 48
+# OpenCV gives a thread about this many pixels at a time, so a strip has as many for each thread.
+STRIP_PIXELS = 2**16
+WIDEST_WHOLE_WINDOW = 15
 PATCH = 128
 
 VOLUME = """
@@ -44,7 +46,7 @@ image = np.tile(skimage.data.camera(), (8, 12))[:4000, :6000].astype(np.float32)
 """
 COLOUR = """
 import skimage.data
-image = np.tile(skimage.data.{name}(), ({n}, {n}, 1))[:4000, :6000].copy()
+image = np.tile(skimage.data.{name}(), ({n}, {n}, 1))[:4000, :6000].astype("{dtype}", order="C")
 """
 
 
@@ -70,7 +72,8 @@ def beside_opencv(name: str, image: Array, window: int, threads: int, floor: flo
     theirs = partial(cv2.bilateralFilter, d=window, sigmaColor=BYTES_SIGMA_RANGE, sigmaSpace=sigma)
     cv2.setNumThreads(threads)
     top = len(image) // 3
-    strip = image[top : top + STRIP_ROWS] if window > STRIP_ROWS else image
+    rows = threads * math.ceil(STRIP_PIXELS / image.shape[1])
+    strip = image[top : top + rows] if window > WIDEST_WHOLE_WINDOW else image
     our_time, their_time = race(
         partial(ours, image, threads=threads), partial(theirs, strip), seconds=1.5
     )
@@ -131,7 +134,8 @@ def small_volume(name: str) -> None:
 
 def large(name: str, setup: str, arguments: str, values: float, bound: float) -> None:
     seconds, _, rise = in_new_process(setup, f"nd.bilateral(image, {arguments})")
-    copies = 1 + rise / (4 * values)  # The input counts as one.
+    # The input counts as one copy, or as two in double precision.
+    copies = 1 + ("float64" in setup) + rise / (4 * values)
     row(name, duration(seconds), f"{copies:.1f}", bound, verdict(copies, most=bound))
 
 
@@ -148,16 +152,18 @@ def large_cases() -> list[tuple]:
     joint = f"{BYTES_SIGMA_RANGE}, channel_axis=-1, joint=True"
     colour = [
         (
-            f"large colour, 24 megapixels of {name}, uint8, {window}×{window}, {threads} thread(s)",
-            COLOUR.format(name=name, n=n),
+            f"large colour, 24 megapixels of {name}, {dtype}, {window}×{window}, "
+            f"{threads} thread(s)",
+            COLOUR.format(name=name, n=n, dtype=dtype),
             f"{window // 2 / 3}, {joint}, threads={threads}",
             72e6,
             5,
         )
-        for name, n, window, threads in [
-            ("astronaut", 12, 9, 1),
-            ("astronaut", 12, 9, 2),
-            ("retina", 5, 97, 2),
+        for name, n, dtype, window, threads in [
+            ("astronaut", 12, "uint8", 9, 1),
+            ("astronaut", 12, "uint8", 9, 2),
+            ("retina", 5, "uint8", 97, 2),
+            ("retina", 5, "float64", 97, 2),
         ]
     ]
     grey = [
