@@ -14,8 +14,10 @@ from .._support.native import thread_count
 from ..grid import Grid
 from ._pixels import Channels, Filter
 
-_WORK_BYTES_PER_VALUE = 10  # the tiles of a wide window
-_CONVERTED_BYTES_PER_VALUE = 16  # an image in float64, and its result
+# The tiles of a wide window take at most this much room.
+_WORK_BYTES_PER_VALUE = 10
+# An image of 64-bit numbers may need a copy in float64, and so may its result.
+_CONVERTED_BYTES_PER_VALUE = 16
 _RGBA_CHANNELS = 4
 
 
@@ -48,7 +50,7 @@ def bilateral(
     sigma_range : float
         The width of the Gaussian of difference, in the units of the image's values, or of the
         guide's where there is one. About twice the noise is a good start.
-    truncate : float, optional
+    truncate : float, default 3
         The window reaches round(truncate·sigma_spatial/spacing) pixels, and is clipped at the
         border.
     spacing : float or sequence of float, optional
@@ -58,10 +60,11 @@ def bilateral(
         or with `joint` any number on the same `channel_axis`. If it has as many as an image with
         alpha, its last is alpha too.
     mask : array_like of bool, optional
-        True where there is data. Other pixels are never read, and come back as they were.
+        True where there is data. Other pixels take no part, and come back as they were.
     channel_axis : int, optional
-        The axis of the channels. Without `joint` or a `guide`, each is filtered by itself.
-    tol : float, optional
+        The axis of the channels. Without `joint` or a `guide`, each is filtered by itself. No axis
+        is ever guessed.
+    tol : float, default 1e-3
         A bound on the root-mean-square error, as a share of the image's range. No pixel is off by
         more than 8·tol of the range. ``tol=0`` gives the exact sum.
     threads : int, optional
@@ -69,7 +72,7 @@ def bilateral(
     alpha : bool, optional
         Whether the last channel passes through unchanged. By default it does if there are four,
         with a warning unless the dtype is uint8.
-    joint : bool, optional
+    joint : bool, default False
         Whether one weight serves all channels, from the Euclidean distance between the colours,
         with alpha left out. Edges then get no colour fringes.
 
