@@ -233,14 +233,13 @@ class Operator {
             const detail::Vec<double> factor(scale);
             double* part = sums + first;
             if (field.wanted == nullptr) {
-                std::transform(part, part + count, out + first,
-                               [by = scale](double s) { return static_cast<T>(by * s); });
-                return;
+                detail::map(part, count, [=](auto s) { return factor * s; }, part);
+            } else {
+                const auto scaled = [=](auto s, auto is_inside) {
+                    return xsimd::select(is_inside, factor * s, detail::Vec<double>(0));
+                };
+                detail::map_masked(part, count, field.wanted + first, scaled, part);
             }
-            const auto scaled = [=](auto s, auto is_inside) {
-                return xsimd::select(is_inside, factor * s, detail::Vec<double>(0));
-            };
-            detail::map_masked(part, count, field.wanted + first, scaled, part);
             if constexpr (!std::is_same_v<T, double>) std::copy_n(part, count, out + first);
         });
         return report;

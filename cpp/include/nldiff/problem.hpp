@@ -46,10 +46,14 @@ struct Problem {
     bool closed;  // nothing flows out of the target
 
     mutable ConvolutionCache spectra;
-    // By the error of the convolution, and by whether the stencil is reflected.
-    mutable Cache<std::pair<double, bool>, NeighbourMass> masses;
-    // For the extended field, and for the sums of a float32 field.
+    // Masses are kept by the error of their convolution, and by their kind.
+    enum class Masses : std::uint8_t { plain, reflected, of_pyramid };
+    mutable Cache<std::pair<double, Masses>, NeighbourMass> masses;
+    // These hold the extended field, and the sums of a float32 field.
     mutable Scratch<double> field_scratch, sum_scratch;
+    // These hold the sum of low rank's slices, and their coarse grid.
+    mutable Scratch<double> slice_scratch;
+    mutable std::tuple<Scratch<float>, Scratch<double>> node_scratch;
 
     bool is_convolution() const { return convolution_kernel.has_value(); }
     bool is_uneven() const { return convolution_kernel && !convolution_kernel->is_even(); }

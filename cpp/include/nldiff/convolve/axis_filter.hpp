@@ -33,7 +33,7 @@ class AxisFilter {
         return box_ ? box_->width : tap_block * std::min<Index>(ceil_div(taps(), 24), 5);
     }
 
-    // Per vector of outputs.
+    // The cost of a vector of outputs.
     double cycles() const {
         if (box_) return cost::separable::box_pass;
         return cost::separable::per_pass + cost::separable::per_tap * static_cast<double>(taps());
@@ -76,12 +76,13 @@ class AxisFilter {
             }
             return;
         }
-        // Down one column at a time, which stays in the nearest cache from block to block.
+        // The loop goes down one column at a time, which stays in the nearest cache from block to
+        // block.
         for (Index x = 0; x < values; x += lanes<T>) {
             for (Index row = 0; row < count; row += tap_block) {
                 const Index from = std::clamp<Index>(first - row - (tap_block - 1), 0, taps());
                 const Index to = std::min(last - row, taps());
-                TapSums<T> sums = zero_sums<T>();
+                TapSums<T> sums = zero_vectors<T, tap_block>();
                 const auto input = [start = rows + row + from, x](Index i)
                                        NLDIFF_INLINE { return load_and_prefetch(start[i] + x); };
                 add_taps(sums, input, weights_.data() + from, 1, to - from);

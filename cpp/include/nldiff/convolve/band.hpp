@@ -1,7 +1,7 @@
 // A banded matrix that multiplies the rows of an array, blocked in registers.
 #pragma once
 
-#include "nldiff/detail/simd.hpp"
+#include "nldiff/convolve/product.hpp"
 
 namespace nldiff::detail {
 
@@ -67,46 +67,8 @@ class Band {
 
     void multiply_block(const Block& block, const T* in, T* out, Index pitch, Index values,
                         Index rows, bool adds) const {
-        for (Index x = 0; x < values;) {
-            const Index left = (values - x) / lanes<T>;
-            if (left == 1) {
-                x += multiply<1>(block, in + x, out + x, pitch, rows, adds);
-            } else if (left == 2 || left == 4) {
-                x += multiply<2>(block, in + x, out + x, pitch, rows, adds);
-            } else {
-                x += multiply<3>(block, in + x, out + x, pitch, rows, adds);
-            }
-        }
-    }
-
-    template <int width>
-    NLDIFF_INLINE Index multiply(const Block& block, const T* in, T* out, Index pitch, Index rows,
-                                 bool adds) const {
-        std::array<Vec<T>, height * width> sums;
-        NLDIFF_UNROLL
-        for (auto& sum : sums) sum = Vec<T>(0);
-        const T* weights = weights_.data() + block.first_weight;
-        for (Index j = 0; j < block.count; ++j, in += pitch, weights += height) {
-            NLDIFF_UNROLL
-            for (int i = 0; i < height; ++i) {
-                const Vec<T> weight(weights[i]);
-                NLDIFF_UNROLL
-                for (int v = 0; v < width; ++v) {
-                    auto& sum = sums[i * width + v];
-                    sum = xsimd::fma(weight, load(in + v * lanes<T>), sum);
-                }
-            }
-        }
-        NLDIFF_UNROLL
-        for (int i = 0; i < height; ++i) {
-            if (i >= rows) break;
-            NLDIFF_UNROLL
-            for (int v = 0; v < width; ++v) {
-                T* to = out + i * pitch + v * lanes<T>;
-                store(to, adds ? sums[i * width + v] + load(to) : sums[i * width + v]);
-            }
-        }
-        return width * lanes<T>;
+        MatrixRows<T, height>{weights_.data() + block.first_weight, 1, height, rows, block.count}
+            .multiply({in, pitch}, {out, pitch}, values, adds);
     }
 
     Index rows_ = 0;

@@ -29,7 +29,7 @@ class BoxPairSums {
 
     const double* sums(Index z, Index y, Index x) const { return &sums_[target_.offset(z, y, x)]; }
 
-    // Of one box on its way to or from a spectrum, and of one pair.
+    // The cost of one box on its way to or from a spectrum, and of one pair.
     double box_cycles(Index level) const {
         if (level == 0) return 0;
         const Index3& n = windows_->levels()[level].transform.lengths;

@@ -47,14 +47,14 @@ struct BoxMap {
     std::vector<Value> values;
 };
 
-// Of the absolute values in a box.
+// What is known of the absolute values in a box.
 struct Magnitudes {
     double least = 0;
     double largest = 0;
     double total = 0;
 };
 
-// Of several boxes together. Those beyond the map hold zeros.
+// The magnitudes of several boxes together. Those beyond the map hold zeros.
 inline Magnitudes joined(const BoxMap<Magnitudes>& map, const Region& boxes) {
     Magnitudes all{infinity, 0, 0};
     for_each_index(boxes, [&](const Index3& box) {

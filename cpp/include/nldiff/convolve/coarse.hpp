@@ -14,26 +14,13 @@ class CoarseConvolution {
     // `error` bounds the sum of the errors of the weights, as a share of their sum.
     static std::optional<CoarseConvolution> plan(const Stencil& stencil, const Layout& layout,
                                                  Index channels, double error) {
-        const Index3& radius = stencil.radius();
         const auto& gaussian = stencil.gaussian();
-        if (!gaussian || radius[0] == 0 || radius[2] == 0) return std::nullopt;
-        for (int a = 0; a < 3; ++a) {
-            const GaussianProfile& profile = (*gaussian)[a];
-            if (radius[a] == 0) continue;
-            if (!(profile.sigma > 0)) return std::nullopt;
-            // The weights end this far on either side of the mean.
-            const double off_centre = profile.shift - std::nearbyint(profile.shift);
-            for (const double end :
-                 {profile.reach + 0.5 - off_centre, profile.reach + 0.5 + off_centre}) {
-                error -= std::erfc(end / (profile.sigma * std::sqrt(2.0))) / 2;
-            }
-        }
-        if (error < 4 * std::numeric_limits<T>::epsilon()) return std::nullopt;
-        const double share = std::min(error / (radius[1] == 0 ? 2 : 3), 1e-3);
+        const std::optional<double> share = coarse_axis_error<T>(stencil, error);
+        if (!gaussian || !share) return std::nullopt;
         std::optional<CoarseConvolution> best;
         for (const Spline& spline : splines) {
             const auto nodes = [&](int a) {
-                return CoarseNodes(stencil, (*gaussian)[a], layout, a, spline, share);
+                return CoarseNodes(stencil, (*gaussian)[a], layout, a, spline, *share);
             };
             const CoarseConvolution other({nodes(0), nodes(1), nodes(2)}, layout.target, channels);
             if (!best || other.cycles() < best->cycles()) best = other;

@@ -9,6 +9,28 @@
 
 namespace nldiff::detail {
 
+// What the stencil's cut leaves of `error` for each axis. Nothing, unless that can be met with
+// values of type T, and the stencil is a Gaussian on two or three axes.
+template <class T>
+std::optional<double> coarse_axis_error(const Stencil& stencil, double error) {
+    const Index3& radius = stencil.radius();
+    const auto& gaussian = stencil.gaussian();
+    if (!gaussian || radius[0] == 0 || radius[2] == 0) return std::nullopt;
+    for (int a = 0; a < 3; ++a) {
+        const GaussianProfile& profile = (*gaussian)[a];
+        if (radius[a] == 0) continue;
+        if (!(profile.sigma > 0)) return std::nullopt;
+        // The weights end this far on either side of the mean.
+        const double off_centre = profile.shift - std::nearbyint(profile.shift);
+        for (const double end :
+             {profile.reach + 0.5 - off_centre, profile.reach + 0.5 + off_centre}) {
+            error -= std::erfc(end / (profile.sigma * std::sqrt(2.0))) / 2;
+        }
+    }
+    if (error < 4 * std::numeric_limits<T>::epsilon()) return std::nullopt;
+    return std::min(error / (radius[1] == 0 ? 2 : 3), 1e-3);
+}
+
 class CoarseNodes {
   public:
     using Span = std::pair<Index, Index>;
@@ -59,6 +81,7 @@ class CoarseNodes {
     // The least and the greatest jump of the filter across the nodes, and the number of its taps.
     const Span& jumps() const { return jumps_; }
     Index taps() const { return jumps_.second - jumps_.first + 1; }
+    double spacing() const { return spacing_; }  // in cells
     Index order() const { return spline_.order; }
     bool is_identity() const {
         return own_weights_ != nullptr && jumps_ == Span{} && *own_weights_ == 1;
@@ -66,11 +89,12 @@ class CoarseNodes {
     const Span& source() const { return source_; }
     const Span& target() const { return target_; }
 
-    // Writes the weights of a cell's `order` nodes, and returns the first of those.
-    Index weights(Index cell, double* out) const {
-        const double whole = std::floor(position(cell));
-        spline_.weights(position(cell) - whole, out);
-        return margin_.first + static_cast<Index>(whole);
+    // The first of a cell's `order` nodes, and the weights of all.
+    Index first_node(Index cell) const {
+        return margin_.first + static_cast<Index>(position(cell));
+    }
+    void weights(Index cell, double* out) const {
+        spline_.weights(position(cell) - std::floor(position(cell)), out);
     }
 
     // The weight of each of the jumps.
@@ -118,9 +142,11 @@ struct CoarseAxis {
         const Index order = nodes.order();
         const Index cells = nodes.source().second - nodes.source().first;
         std::vector<Index> first(cells);
-        std::vector<double> weights(cells * order);
-        for (Index x = 0; x < cells; ++x)
-            first[x] = nodes.weights(nodes.source().first + x, &weights[x * order]);
+        weights.resize(cells * order);
+        for (Index x = 0; x < cells; ++x) {
+            first[x] = nodes.first_node(nodes.source().first + x);
+            nodes.weights(nodes.source().first + x, &weights[x * order]);
+        }
         const auto weight = [&](Index m, Index x) { return weights[x * order + m - first[x]]; };
         const auto cells_before = [&](Index m) -> Index {
             return std::lower_bound(first.begin(), first.end(), m) - first.begin();
@@ -155,6 +181,7 @@ struct CoarseAxis {
 
     Index count;
     Index period;
+    std::vector<double> weights;  // of the nodes of each cell of the source
     Band<T, 4> down;
     Band<T, 4> across;
     Band<T, up_height> up;

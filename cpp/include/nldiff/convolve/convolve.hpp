@@ -4,24 +4,27 @@
 #include "nldiff/convolve/coarse.hpp"
 #include "nldiff/convolve/direct.hpp"
 #include "nldiff/convolve/fourier.hpp"
+#include "nldiff/convolve/pyramid.hpp"
 #include "nldiff/convolve/separable.hpp"
 #include "nldiff/convolve/tails.hpp"
 
 namespace nldiff::detail {
 
 struct ConvolutionPlan {
-    enum class Method : std::uint8_t { direct, separable, box, fourier, coarse };
+    enum class Method : std::uint8_t { direct, separable, box, fourier, coarse, pyramid };
 
     Method method = Method::fourier;
     double cycles = 0;
     double error = 0;  // the sum of the errors of the weights, as a share of their sum
     Padding padding = Padding::fast;
+    std::shared_ptr<const Pyramid> pyramid = nullptr;  // for that method alone
 
     std::size_t bytes() const { return sizeof(*this); }
 
     const char* name() const {
-        constexpr std::array names{"direct sums", "separable passes", "box sums",
-                                   "Fourier transforms", "a coarse grid"};
+        constexpr std::array names{"direct sums",   "separable passes",
+                                   "box sums",      "Fourier transforms",
+                                   "a coarse grid", "a coarse grid in a pyramid"};
         return names[static_cast<std::size_t>(method)];
     }
 };
@@ -45,9 +48,11 @@ struct ConvolutionCache {
     std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>>
         taps;                        // by the axis of their runs
     Cache<Index3, Windows> windows;  // by the shape of the target
-    // For one channel of doubles. On a small grid, to set these up takes longer than the sums.
-    Cache<Key, ConvolutionPlan> plans;
+    // These are for one channel of doubles. On a small grid, to set these up takes longer than the
+    // sums.
+    Cache<Key, ConvolutionPlan> plans, pyramids;
     Cache<Key, SeparableConvolution<double>> passes;
+    Scratch<double> nodes;  // of a pyramid
 };
 
 template <class T>
@@ -103,10 +108,26 @@ inline ConvolutionPlan kept_plan(const Stencil& stencil, const Layout& layout,
                             [&] { return plan_convolution<double>(stencil, layout, 1, error); });
 }
 
+// The plan of a pyramid for one channel of doubles. Its error is 0 if there is none.
+inline ConvolutionPlan kept_pyramid(const Stencil& stencil, const Layout& layout,
+                                    ConvolutionCache& cache, double error) {
+    // A tolerance may change with each evaluation, so few errors are told apart.
+    if (error > 0) error = std::ldexp(1.0, std::ilogb(error));
+    return *cache.pyramids.get(ConvolutionCache::key(layout, error), [&]() -> ConvolutionPlan {
+        auto pyramid = Pyramid::plan(stencil, layout, error);
+        if (!pyramid) return {};
+        return {ConvolutionPlan::Method::pyramid, pyramid->cycles(), error, Padding::fast,
+                std::make_shared<const Pyramid>(std::move(*pyramid))};
+    });
+}
+
 // Sums stencil * signal over the layout's cells, at those of its target.
 template <class T>
 void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout& layout,
               const Signal<T>& signal, ConvolutionCache& cache, const Executor& all_threads) {
+    if constexpr (std::is_same_v<T, double>) {
+        if (plan.pyramid) return plan.pyramid->run(signal, cache.nodes, all_threads);
+    }
     if (const PeriodicCopies copies(layout, stencil.radius()); copies.any()) {
         return convolve(plan, stencil, copies.layout(), copies.of(signal), cache, all_threads);
     }
@@ -137,8 +158,10 @@ void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout&
             if (auto coarse = CoarseConvolution<T>::plan(stencil, layout, channels, plan.error)) {
                 return coarse->run(signal, executor);
             }
-            throw std::logic_error("the plan was made for another stencil");
+            break;
+        case Method::pyramid: break;
     }
+    throw std::logic_error("the plan was made for another stencil");
 }
 
 // The share of a sample of the values that are too small for a transform, though not zero.
@@ -165,9 +188,9 @@ inline std::string convolve_with_tails(const ConvolutionPlan& plan, const Stenci
                                        const Layout& stored, const Signal<double>& signal,
                                        const TailRequest& request, ConvolutionCache& cache,
                                        const Executor& executor) {
-    // With this share of tails plain sums are worth a look, and with that a transform of the whole
-    // field would be wasted.
+    // With this share of tails, plain sums are worth a look.
     constexpr double some_tails = 0.125;
+    // With this share, a transform of the whole field would be wasted.
     constexpr double mostly_tails = 0.5;
     const auto without_transforms = [&](const ConvolutionPlan& other) {
         convolve(other, stencil, stored, signal, cache, executor);

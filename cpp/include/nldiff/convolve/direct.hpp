@@ -164,7 +164,7 @@ class DirectConvolution {
     static void sum_along_z(const Taps<T>& taps, const T* const* planes, Index y, Index pitch,
                             Index cells, T* out) {
         for (Index x = 0; x < cells; x += lanes<T>) {
-            TapSums<T> sums = zero_sums<T>();
+            TapSums<T> sums = zero_vectors<T, tap_block>();
             for (const auto& run : taps.runs) {
                 const Index3& d = run.offset;
                 const auto input = [first = planes + d[0], at = (y + d[1]) * pitch + d[2] + x](

@@ -16,7 +16,7 @@ inline Index padded_length(Index length, Padding padding) {
     Index power = 1;
     while (power < length) power *= 2;
     if (padding == Padding::pow2 || power < 16) return power;
-    // Few lengths, so that regions share spectra, and each with small factors.
+    // There are few lengths, so that regions share spectra, and each has small factors.
     for (const Index sixteenths : {9, 10, 12, 15}) {
         if (power / 16 * sixteenths >= length) return power / 16 * sixteenths;
     }

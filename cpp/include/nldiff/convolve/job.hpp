@@ -18,7 +18,7 @@ struct Segment {
     Index count;
 };
 
-// Of row i of a region, the cells from x on, but no more than `most`.
+// The cells of row i of a region from x on, but no more than `most`.
 inline Segment row_of(const Region& cells, Index i, Index x = 0,
                       Index most = std::numeric_limits<Index>::max()) {
     return {cells.lo[0] + i / cells.extent(1), cells.lo[1] + i % cells.extent(1), cells.lo[2] + x,

@@ -12,14 +12,15 @@ class NeighbourMass {
     NeighbourMass(const Stencil& stencil, const Field& field, const ConvolutionPlan& plan,
                   ConvolutionCache& cache, const Executor& executor)
         : target_(field.target) {
-        const bool regular = !field.has_absent && plan.error == 0;
-        if (regular && stencil.is_separable()) {
+        const bool regular = !field.has_absent && (plan.error == 0 || plan.pyramid);
+        if (regular && !plan.pyramid && stencil.is_separable()) {
             for (int a = 0; a < 3; ++a) factors_[a] = along_axis(stencil.factor(a), field, a);
             return;
         }
+        const Index3& reach = plan.pyramid ? plan.pyramid->reach() : stencil.radius();
         for (int a = 0; a < 2; ++a) {
             // Without a mask, all the rows that see the whole stencil along an axis are alike.
-            const Index radius = field.wraps[a] ? 0 : stencil.radius()[a];
+            const Index radius = field.wraps[a] ? 0 : reach[a];
             for (Index i = target_.lo[a]; i < target_.hi[a]; ++i) {
                 const bool repeats =
                     regular && i > std::max(target_.lo[a], radius) && i + radius < field.shape[a];

@@ -20,6 +20,8 @@ struct Spline {
     // aliasing * (r / (1 - 0.35 r))^order of the whole. Both come from a scan over r, x and y.
     double aliasing;
     double widest;
+    // A discrete spline is a power of a box of whole cells; this is a cell over the nodes' spacing.
+    double cell = 0;
 
     // The largest spacing, in units of sigma, that keeps within `error`.
     double spacing(double error) const {
@@ -45,14 +47,14 @@ struct Spline {
 
     // What is left of the variance after both splines.
     double filter_variance(double sigma) const {
-        return sigma * sigma - static_cast<double>(order) / 6;
+        return sigma * sigma - static_cast<double>(order) * (1 - cell * cell) / 6;
     }
 
     // K at `count` whole steps from `first` on. Its transform is the Gaussian's over the two
     // splines': a narrower Gaussian times a power series, whose terms transform to Hermite
     // polynomials.
     std::vector<double> filter(double sigma, double first, Index count) const {
-        // Of -2 log sinc(w / 2), in powers of w^2; the first term has narrowed the Gaussian.
+        // This is -2 log sinc(w / 2) in powers of w^2. The first term has narrowed the Gaussian.
         constexpr std::array logarithm{0.0,           0.0,           1.0 / 1440,
                                        1.0 / 90720,   1.0 / 4838400, 1.0 / 239500800,
                                        8.8069835e-11, 1.9117910e-12};
@@ -60,7 +62,8 @@ struct Spline {
         std::array<double, terms> series{1};
         for (Index m = 1; m < terms; ++m) {
             for (Index k = 1; k <= m; ++k) {
-                series[m] += static_cast<double>(order * k) * logarithm[k] * series[m - k];
+                const double term = logarithm[k] * (1 - std::pow(cell, 2 * k));
+                series[m] += static_cast<double>(order * k) * term * series[m - k];
             }
             series[m] /= static_cast<double>(m);
         }

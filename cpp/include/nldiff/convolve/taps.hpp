@@ -11,14 +11,6 @@ inline constexpr int tap_block = many_registers ? 10 : 6;
 template <class T>
 using TapSums = std::array<Vec<T>, tap_block>;
 
-template <class T>
-NLDIFF_INLINE inline TapSums<T> zero_sums() {
-    TapSums<T> sums;
-    NLDIFF_UNROLL
-    for (auto& sum : sums) sum = Vec<T>(0);
-    return sums;
-}
-
 // sums[i] += weights[k * step] * input(i + k) for k < count. The inputs rotate through registers,
 // so a block of multiply-adds costs two loads.
 template <class T, class Input>
@@ -81,7 +73,7 @@ class RowBlocks {
     NLDIFF_INLINE void fill(T* out, Index cells, const Block& block) const {
         for (Index start = 0; start < cells * channels_; start += tap_block * stride_) {
             for (Index offset = start; offset < start + stride_; offset += lanes<T>) {
-                TapSums<T> sums = zero_sums<T>();
+                TapSums<T> sums = zero_vectors<T, tap_block>();
                 block(sums, offset);
                 NLDIFF_UNROLL
                 for (int i = 0; i < tap_block; ++i) store(out + offset + i * stride_, sums[i]);

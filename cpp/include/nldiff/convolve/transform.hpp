@@ -34,7 +34,7 @@ struct Transform {
     // A transform there and back multiplies by this.
     double gain() const { return static_cast<double>(volume(lengths)); }
 
-    // There and back, for each cell of this shape.
+    // The cost of a transform there and back, for each cell of this shape.
     static double cycles_per_cell(const Index3& shape) {
         const double stages = std::log2(static_cast<double>(volume(shape)));
         if (shape[0] * shape[1] == 1) {

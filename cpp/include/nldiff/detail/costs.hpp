@@ -148,6 +148,13 @@ inline constexpr double transpose_per_node = 14;  // transposing for that filter
 inline constexpr double linear_checks_per_cell = 10;
 }  // namespace coarse
 
+// Convolution by a pyramid, without the filter across its nodes.
+namespace pyramid {
+inline constexpr double per_level = 3e4;        // allocating and clearing the rows of one level
+inline constexpr double per_vector = 26;        // a vector of a level's cells, down and up
+inline constexpr double checks_per_cell = 1.5;  // the field's variation, and the norm of the result
+}  // namespace pyramid
+
 // LowRank.
 namespace low_rank {
 inline constexpr double setup = 2e5;                // choosing the cuts, and allocating
@@ -155,14 +162,27 @@ inline constexpr double setup_per_cell = 15;        // sorting a cell into its p
 inline constexpr double setup_per_entry = 2;        // an entry of the matrix of A, on top of A
 inline constexpr double forecast_per_pair = 40;     // a sampled cell with one sampled neighbour
 inline constexpr int fewest_forecast_cells = 100;   // coarse pieces have two such cells each
-inline constexpr double deflation_per_vector = 14;  // a vector of the matrix, for one term
-inline constexpr double deflation_per_vector_uncached = 22;  // the same if it overflows the cache,
+inline constexpr double deflation_per_vector = 11;  // a vector of the matrix, for one term
+inline constexpr double deflation_per_vector_uncached = 19;  // the same if it overflows the cache,
 inline constexpr int most_cached_nodes = 300;                // as it does with more nodes than this
 inline constexpr double table_per_cell = 3;                  // finding a cell's cubics in a pass
 inline constexpr double table_per_vector = 4;                // evaluating a vector of them
 inline constexpr double finish_per_cell = 20;  // limiting, balancing and sampling the result
 inline constexpr double limiter_per_cell = 4;  // the part of that which runs on threads
 }  // namespace low_rank
+
+// LowRank's slices by the moments of the pieces.
+namespace moments {
+inline constexpr double setup = 3e5;           // the weights, the tables, and clearing the nodes
+inline constexpr double per_cell_single = 10;  // spreading a cell along x, or reading it back
+inline constexpr double per_cell_double = 14;
+inline constexpr double per_row_vector = 11;  // a vector of moments in the pass along z
+inline constexpr double per_product = 1.5;    // a multiply-add between moments and slices
+inline constexpr double patch_overlap = 1.2;  // patches share their outer nodes
+// The share of the pieces that a node meets, at the least and before the field is surveyed.
+inline constexpr double least_share = 0.07;
+inline constexpr double usual_share = 0.4;
+}  // namespace moments
 
 // Local histograms, by the multipole method in the values.
 namespace multipole {

@@ -167,29 +167,47 @@ inline double limit(const Problem& problem, const Field& field, const LocalRange
 
 // Zeroes the results that are not wanted. Where nothing flows out, also makes the rest sum to
 // zero, by scaling gains against losses, which keeps every sign. Returns the L1 norm.
-inline double restore_mass(const Problem& problem, const Field& field, double* out) {
+inline double restore_mass(const Problem& problem, const Field& field, double* out,
+                           const Executor& all_threads = Executor()) {
     const Index size = field.target.size();
-    for (Index i = 0; i < size && field.wanted != nullptr; ++i)
-        out[i] = field.wanted[i] != 0 ? out[i] : 0;
+    const Executor executor = all_threads.for_pass(size);
+    constexpr Index block = 1024;  // Longer sums in double would lose the mass's last digits.
+    static_assert(Executor::part_size % block == 0);
+    std::vector<std::pair<double, double>> blocks(ceil_div(size, block));
+    executor.for_each_part(size, [&](Index first, Index count) {
+        for (Index start = first; start < first + count; start += block) {
+            double* const values = out + start;
+            const Index cells = std::min(block, size - start);
+            if (field.wanted != nullptr) {
+                const auto kept = [](auto value, auto is_wanted) {
+                    return xsimd::select(is_wanted, value, Vec<double>(0));
+                };
+                map_masked(values, cells, field.wanted + start, kept, values);
+            }
+            Vec<double> sum(0);
+            Vec<double> magnitude(0);
+            for (Index i = 0; i < cells; i += lanes<double>) {
+                const Vec<double> value = load_first(values + i, cells - i);
+                sum += value;
+                magnitude += xsimd::abs(value);
+            }
+            blocks[start / block] = {xsimd::reduce_add(sum), xsimd::reduce_add(magnitude)};
+        }
+    });
     CompensatedSum excess;
     CompensatedSum norm;
-    constexpr Index block = 1024;  // Longer sums in double would lose the mass's last digits.
-    for (Index start = 0; start < size; start += block) {
-        Vec<double> sum(0);
-        Vec<double> magnitude(0);
-        for (Index i = start; i < std::min(start + block, size); i += lanes<double>) {
-            const Vec<double> value = load_first(out + i, size - i);
-            sum += value;
-            magnitude += xsimd::abs(value);
-        }
-        excess.add(xsimd::reduce_add(sum));
-        norm.add(xsimd::reduce_add(magnitude));
+    for (const auto& [sum, magnitude] : blocks) {
+        excess.add(sum);
+        norm.add(magnitude);
     }
     if (problem.closed && norm.value() > 0) {
-        const Vec<double> share(excess.value() / norm.value());
-        map(
-            out, size, [=](auto value) { return xsimd::fnma(share, xsimd::abs(value), value); },
-            out);
+        executor.for_each_part(size, [&](Index first, Index count) {
+            const Vec<double> share(excess.value() / norm.value());
+            const auto balanced = [=](auto value) {
+                return xsimd::fnma(share, xsimd::abs(value), value);
+            };
+            map(out + first, count, balanced, out + first);
+        });
     }
     return norm.value();
 }

@@ -30,7 +30,8 @@ auto producer(const Field& field, const Function& function) {
 inline std::shared_ptr<const NeighbourMass> mass_of(const Problem& problem, const Field& field,
                                                     const ConvolutionPlan& plan,
                                                     const Executor& executor) {
-    return problem.masses.get({plan.error, false}, [&] {
+    const auto kind = plan.pyramid ? Problem::Masses::of_pyramid : Problem::Masses::plain;
+    return problem.masses.get({plan.error, kind}, [&] {
         return NeighbourMass(problem.stencil(), field, plan, problem.spectra, executor);
     });
 }
@@ -44,7 +45,7 @@ class Drift {
         if (stencil.is_even()) return;
         const ConvolutionPlan exact = kept_plan(stencil, field, problem.spectra);
         gains_ = mass_of(problem, field, exact, executor);
-        losses_ = problem.masses.get({0, true}, [&] {
+        losses_ = problem.masses.get({0, Problem::Masses::reflected}, [&] {
             ConvolutionCache used_once;
             return NeighbourMass(stencil.reflected(), field, exact, used_once, executor);
         });
@@ -85,10 +86,11 @@ inline TailRequest tails_of(const Field& field, double beside) {
 // The sum of w(x - y) source(u(y)) - w(y - x) centre(u(x)). Both functions map vectors, and keep
 // NaN. It is taken as the sum of w(x - y) (source - centre), plus the drift times the centre: a
 // constant then drops out of the convolution, whatever the stencil. Returns how it was convolved.
+// `inspect` sees the results of each segment while they are in the cache.
 template <class Source, class Centre>
 Report linear_sum(const Problem& problem, const Field& field, const ConvolutionPlan& plan,
-                  const Source& source, const Centre& centre, double* out,
-                  const Executor& executor) {
+                  const Source& source, const Centre& centre, double* out, const Executor& executor,
+                  const std::function<void(const Segment&, const double*)>& inspect = {}) {
     const Stencil& stencil = problem.stencil();
     const auto masses = mass_of(problem, field, plan, executor);
     const Drift drift(problem, field, executor);
@@ -116,6 +118,7 @@ Report linear_sum(const Problem& problem, const Field& field, const ConvolutionP
         double* results = out + field.target.offset(cells.z, cells.y, cells.x);
         map(results, cells.count, difference, sums, u, mass_row.values);
         drift.add(cells, centre, u, results);
+        if (inspect) inspect(cells, results);
     };
     const TailRequest tails = tails_of(field, std::abs(offset) * stencil.absolute_total());
     return convolve_with_tails(plan, stencil, field, signal, tails, problem.spectra, executor);
