@@ -5,6 +5,7 @@
 #include "nldiff/low_rank/cuts.hpp"
 #include "nldiff/low_rank/forecast.hpp"
 #include "nldiff/low_rank/limiter.hpp"
+#include "nldiff/low_rank/moments.hpp"
 #include "nldiff/low_rank/residual.hpp"
 #include "nldiff/low_rank/table.hpp"
 
@@ -78,7 +79,9 @@ class Expansion {
         }
         const Index3 taps = stencil.shape();
         const Index terms = stencil.is_separable() ? taps[0] + taps[1] + taps[2] : stencil.size();
-        const double roundings = table_roundings + summation_roundings(static_cast<double>(terms));
+        // On a grid of moments, the longest sums may be those over the pieces.
+        const auto longest = static_cast<double>(std::max(terms, pieces_.node_count()));
+        const double roundings = table_roundings + summation_roundings(longest);
         return roundings / 2 * scale_ * stencil.total() * gross;
     }
 
@@ -88,7 +91,7 @@ class Expansion {
             executor.checkpoint();
             std::vector<double> f;
             std::vector<double> g;
-            exhausted_ = exhausted_ || !residual_.deflate_antisymmetric(f, g);
+            exhausted_ = exhausted_ || !residual_.deflate(f, g, executor);
             if (exhausted_) f = g = std::vector<double>(pieces_.node_count());
             forecast_.add_term(f, g, scale_);
             functions_.push_back(std::move(f));
@@ -101,33 +104,63 @@ class Expansion {
         return even_part(slices, widest_pass<T>, std::max(group, lanes<T>));
     }
 
-    // How each pass of `add_slices` convolves.
+    // How each pass of `add_slices` runs: by the moments of the pieces, or else by convolving.
+    struct Passes {
+        ConvolutionPlan plan;
+        std::optional<MomentGrid> moments;
+
+        bool by_transform() const { return plan.method == ConvolutionPlan::Method::fourier; }
+        Report name() const { return report(plan.name(), moments ? " of moments" : ""); }
+    };
+
     template <class T>
-    static ConvolutionPlan plan(const Problem& problem, const Field& field, Index slices,
-                                double error) {
-        return plan_convolution<T>(problem.stencil(), field, pass_width<T>(slices), error);
+    Passes plan(Index slices, double error, const Executor& executor) const {
+        const Index channels = pass_width<T>(slices);
+        const ConvolutionPlan plan =
+            plan_convolution<T>(problem_->stencil(), *field_, channels, error);
+        const double rival = plan.cycles + table_cycles<T>(*field_, channels);
+        auto grid = MomentGrid::plan(problem_->stencil(), *field_, error);
+        if (grid && grid->expected_cycles<T>(channels, pieces_.count(),
+                                             cost::moments::least_share) < rival) {
+            grid->survey(pieces_, executor);
+            if (grid->cycles<T>(channels) < rival)
+                return {{ConvolutionPlan::Method::coarse}, std::move(grid)};
+        }
+        return {plan, std::nullopt};
     }
 
-    // The cost of `add_slices` for this many.
+    // The expected cost of `add_slices` for this many, on this many pieces.
     template <class T>
-    static double cycles(const Problem& problem, const Field& field, Index slices, double error) {
+    static double cycles(const Problem& problem, const Field& field, Index pieces, Index slices,
+                         double error) {
         const Index channels = pass_width<T>(slices);
-        const auto cells = static_cast<double>(volume(field.shape) + field.target.size());
-        return static_cast<double>(ceil_div(slices, channels)) *
-               (plan<T>(problem, field, slices, error).cycles +
-                cells *
-                    (cost::low_rank::table_per_cell +
-                     cost::low_rank::table_per_vector * static_cast<double>(channels) / lanes<T>));
+        double pass = plan_convolution<T>(problem.stencil(), field, channels, error).cycles +
+                      table_cycles<T>(field, channels);
+        if (const auto grid = MomentGrid::plan(problem.stencil(), field, error)) {
+            pass = std::min(pass,
+                            grid->expected_cycles<T>(channels, pieces, cost::moments::usual_share));
+        }
+        return static_cast<double>(ceil_div(slices, channels)) * pass;
     }
 
     // Adds the slices from `first` on to `sums`, which are in units of scale().
     template <class T>
-    void add_slices(Index first, const ConvolutionPlan& plan, double* sums,
+    void add_slices(Index first, const Passes& passes, double* sums,
                     const Executor& executor) const {
         const Buffer<T> positions = pieces_.positions<T>(field_->values, executor);
         const Index most = pass_width<T>(slices() - first);
         for (Index start = first; start < slices(); start += most) {
-            add_pass(start, std::min(most, slices() - start), positions, plan, sums, executor);
+            std::vector<Slice> some;
+            for (Index c = start; c < std::min(start + most, slices()); c += 2) {
+                some.push_back({&functions_[c], &functions_[c + 1], 1});
+                some.push_back({&functions_[c + 1], &functions_[c], -1});
+            }
+            if (passes.moments) {
+                passes.moments->add(some, positions.data(), sums,
+                                    std::get<Scratch<T>>(problem_->node_scratch), executor);
+            } else {
+                add_pass(some, positions, passes.plan, sums, executor);
+            }
         }
     }
 
@@ -139,6 +172,10 @@ class Expansion {
     static constexpr double transform_round_off = 16;
     // The two cubics of a slice, and their product, lose this many roundings of half an epsilon.
     static constexpr double table_roundings = 6;
+
+    // An SVD minimises squares, and so gives rare values more than their share of an L1 error. This
+    // power of the cells in a piece makes up for that.
+    static constexpr double weight_power = 1.3;
 
     struct Norms {
         double one = 0;
@@ -166,23 +203,28 @@ class Expansion {
     std::vector<double> node_weights() const {
         std::vector<double> weights;
         for (Index p = 0; p < pieces_.count(); ++p) {
-            const auto cells = static_cast<double>(pieces_.cells_in(p));
+            const double cells = std::pow(static_cast<double>(pieces_.cells_in(p)), weight_power);
             weights.insert(weights.end(), {cells, 2 * cells, 2 * cells, cells});
         }
         return weights;
     }
 
     template <class T>
-    void add_pass(Index start, Index count, const Buffer<T>& positions, const ConvolutionPlan& plan,
-                  double* sums, const Executor& executor) const {
-        const Index channels = round_up(count, lanes<T>);
+    static double table_cycles(const Field& field, Index channels) {
+        return static_cast<double>(volume(field.shape) + field.target.size()) *
+               (cost::low_rank::table_per_cell +
+                cost::low_rank::table_per_vector * static_cast<double>(channels) / lanes<T>);
+    }
+
+    template <class T>
+    void add_pass(const std::vector<Slice>& slices, const Buffer<T>& positions,
+                  const ConvolutionPlan& plan, double* sums, const Executor& executor) const {
+        const Index channels = round_up(ssize(slices), lanes<T>);
         PiecewiseTable<T> of_neighbour(pieces_, positions, channels);
         PiecewiseTable<T> of_cell(pieces_, positions, channels);
-        for (Index c = 0; c < count; c += 2) {
-            of_cell.set(c, functions_[start + c]);
-            of_neighbour.set(c, functions_[start + c + 1]);
-            of_cell.set(c + 1, functions_[start + c + 1], -1);
-            of_neighbour.set(c + 1, functions_[start + c]);
+        for (Index c = 0; c < ssize(slices); ++c) {
+            of_cell.set(c, *slices[c].own, slices[c].sign);
+            of_neighbour.set(c, *slices[c].convolved);
         }
         const auto first_of = [&](const Segment& s) {
             return flat_index(field_->shape, s.z, s.y, s.x);
@@ -197,7 +239,7 @@ class Expansion {
                     store(values + i * width + c, function(i, c));
             }
         };
-        signal.consume = [&](const Segment cells, const T* slices, T) {
+        signal.consume = [&](const Segment cells, const T* convolved, T) {
             const auto function = of_cell.from_cell(first_of(cells));
             const Index width = channels;
             double* out = sums + field_->target.offset(cells.z, cells.y, cells.x);
@@ -205,9 +247,9 @@ class Expansion {
                 const Index live = std::min(lanes<T>, cells.count - x);
                 std::array<Vec<T>, lanes<T>> products;
                 for (Index i = x; i < x + live; ++i) {
-                    Vec<T> sum = function(i, 0) * load(slices + i * width);
+                    Vec<T> sum = function(i, 0) * load(convolved + i * width);
                     for (Index c = lanes<T>; c < width; c += lanes<T>) {
-                        sum = xsimd::fma(function(i, c), load(slices + i * width + c), sum);
+                        sum = xsimd::fma(function(i, c), load(convolved + i * width + c), sum);
                     }
                     products[i - x] = sum;
                 }

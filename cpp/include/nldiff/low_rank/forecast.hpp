@@ -57,6 +57,8 @@ class Forecast {
         executor.for_cost(cycles).for_each(ssize(probes_), [&](Index p) {
             const Index3 cell = unflatten(n, probes_[p].cell);
             const double own = field.values[probes_[p].cell];
+            Index first = probes_[p].piece * Pieces::order;
+            Index last = first;
             for (Index k = 0; k < ssize(offsets); ++k) {
                 const Index3 to{cell[0] + offsets[k][0], cell[1] + offsets[k][1],
                                 cell[2] + offsets[k][2]};
@@ -68,12 +70,15 @@ class Forecast {
                 fluxes[p * ssize(offsets) + k] = field.values[other] - own;
                 const Index piece = pieces.ids()[other];
                 const double t = pieces.position(piece, field.values[other]);
+                first = std::min(first, piece * Pieces::order);
+                last = std::max(last, (piece + 1) * Pieces::order);
                 double* moment = &moments_[p * nodes_ + piece * Pieces::order];
                 moment[0] += 1;
                 moment[1] += t;
                 moment[2] += t * t;
                 moment[3] += t * t * t;
             }
+            probes_[p].moments = {first, last - first};
         });
         problem.range.apply(fluxes.data(), ssize(fluxes));
         for (Index k = 0; k < ssize(fluxes); k += ssize(offsets)) {
@@ -98,9 +103,12 @@ class Forecast {
                 return k[0] +
                        probe.position * (k[1] + probe.position * (k[2] + probe.position * k[3]));
             };
-            const double* moments = &moments_[p * nodes_];
-            probe.residual -= scale * (own(cubics_f) * dot(moments, cubics_g.data(), nodes_) -
-                                       own(cubics_g) * dot(moments, cubics_f.data(), nodes_));
+            const auto around = [&](const std::vector<double>& all) {
+                const auto [first, count] = probe.moments;
+                return dot(&moments_[p * nodes_ + first], &all[first], count);
+            };
+            probe.residual -=
+                scale * (own(cubics_f) * around(cubics_g) - own(cubics_g) * around(cubics_f));
         }
     }
 
@@ -124,8 +132,9 @@ class Forecast {
         Index cell = 0;
         Index piece = 0;
         double position = 0;
-        double weight = 0;    // the number of cells that it stands for
-        double residual = 0;  // the sampled sum less its approximation
+        double weight = 0;                     // the number of cells that it stands for
+        double residual = 0;                   // the sampled sum less its approximation
+        std::pair<Index, Index> moments = {};  // the first that may not be 0, and how many
     };
 
     // Scans a thinned field in quasi-random order for the first cells of each piece.

@@ -25,7 +25,9 @@ class Pieces {
         // Most values find their piece in a table; the rest walk on from there.
         constexpr Index bins = 4096;
         const double scale = range.width() > narrowest_range ? (bins - 1) / range.width() : 0;
-        const auto bin_of = [&](double u) { return static_cast<Index>((u - range.lo) * scale); };
+        const auto bin_of = [lo = range.lo, scale](double u) {
+            return static_cast<Index>((u - lo) * scale);
+        };
         std::vector<Id> first(bins + 1, 0);
         for (const double cut : cuts) ++first[std::clamp<Index>(bin_of(cut) + 1, 0, bins)];
         std::partial_sum(first.begin(), first.end(), first.begin());
@@ -41,36 +43,36 @@ class Pieces {
         const Index per_thread = ssize(limits) * ways;
         std::vector<Tally> all_tallies(per_thread * threads.threads());
         Id* ids = ids_.data();
-        const auto sort_in = [&](Index i, Tally* tallies) {
-            const double u = values[i];
-            if (std::isnan(u)) {
-                ids[i] = static_cast<Id>(limits.size());
-                return;
-            }
-            Index k = first[bin_of(u)];
-            while (u >= limits[k]) ++k;
-            ids[i] = static_cast<Id>(k);
-            Tally& tally = tallies[k * ways + (i & (ways - 1))];
-            tally.range.include({u, u});
-            ++tally.cells;
-        };
         const Index share = round_up(ceil_div(size, threads.threads()), run);
         threads.for_each(threads.threads(), [&](Index thread) {
-            Tally* tallies = &all_tallies[thread * per_thread];
-            for (Index start = thread * share; start < std::min((thread + 1) * share, size);
-                 start += run) {
-                const Index end = std::min(start + run, size);
-                sort_in(start, tallies);
+            // The loop holds copies of what it needs, since a tally may alias any double.
+            Tally* const tallies = &all_tallies[thread * per_thread];
+            const auto sort_in = [=, bin_starts = first.data(), ends = limits.data(),
+                                  none = ssize(limits)](Index i) NLDIFF_INLINE {
+                const double u = values[i];
+                Index k = none;
+                if (!std::isnan(u)) {
+                    for (k = bin_starts[bin_of(u)]; u >= ends[k];) ++k;
+                    Tally& tally = tallies[k * ways + (i & (ways - 1))];
+                    tally.range.include({u, u});
+                    ++tally.cells;
+                }
+                ids[i] = static_cast<Id>(k);
+                return k;
+            };
+            const Index last = std::min((thread + 1) * share, size);
+            for (Index start = thread * share; start < last; start += run) {
+                const Index end = std::min(start + run, last);
                 // In a smooth field, most runs lie within what one piece has held so far.
-                if (const Id k = ids[start]; end - start == run && k < ssize(limits)) {
+                if (const Index k = sort_in(start); end - start == run && k < ssize(limits)) {
                     Tally& tally = tallies[k * ways];
                     if (all_within(values + start, tally.range)) {
-                        std::fill_n(ids + start, run, k);
+                        std::fill_n(ids + start, run, static_cast<Id>(k));
                         tally.cells += run - 1;
                         continue;
                     }
                 }
-                for (Index i = start + 1; i < end; ++i) sort_in(i, tallies);
+                for (Index i = start + 1; i < end; ++i) sort_in(i);
             }
         });
         std::vector<Id> numbers;
@@ -107,10 +109,19 @@ class Pieces {
     template <class T, class Value>
     Buffer<T> positions(const Value* values, const Executor& executor = Executor()) const {
         Buffer<T> all(ids_.size());
-        const Index none = count();
+        std::vector<std::pair<double, double>> maps;
+        for (const Piece& piece : pieces_) maps.emplace_back(piece.centre, piece.scale);
+        maps.emplace_back(0, 0);
         executor.for_pass(all.size()).for_each_part(all.size(), [&](Index first, Index cells) {
-            for (Index i = first; i < first + cells; ++i)
-                all[i] = ids_[i] == none ? 0 : static_cast<T>(position(ids_[i], values[i]));
+            const Id* ids = ids_.data();
+            const auto* of_piece = maps.data();
+            T* const out = all.data();
+            const Index end = first + cells;
+            for (Index i = first; i < end; ++i) {
+                const auto [centre, scale] = of_piece[ids[i]];
+                out[i] = static_cast<T>((values[i] - centre) * scale);
+            }
+            map(out + first, cells, [](const Vec<T>& t) { return zero_if_absent(t); }, out + first);
         });
         return all;
     }

@@ -1,14 +1,14 @@
 // A function of two values, sampled at the nodes, from which terms of low rank are deflated.
 #pragma once
 
-#include "nldiff/detail/costs.hpp"
 #include "nldiff/detail/field.hpp"
+#include "nldiff/detail/parallel.hpp"
 
 namespace nldiff::detail {
 
-// The matrix is symmetric or antisymmetric. Each step finds nearly its leading singular vector by
-// power iteration, and takes out a term by Wedderburn's formula, which lowers the rank exactly.
-// That is close to a weighted SVD, but stops at the rank that is needed.
+// The matrix is antisymmetric. Each step finds nearly its leading singular vector by power
+// iteration, and takes out a term by Wedderburn's formula, which lowers the rank exactly. That is
+// close to a weighted SVD, but stops at the rank that is needed.
 class Residual {
   public:
     using Vector = std::vector<double>;
@@ -17,9 +17,10 @@ class Residual {
     template <class Fill>
     Residual(Vector weights, const Fill& fill)
         : size_(ssize(weights)),
-          weights_(std::move(weights)),
+          roots_(std::move(weights)),
           entries_(size_ * size_),
           norms_(size_) {
+        for (double& weight : roots_) weight = std::sqrt(weight);
         for (Index i = 0; i < size_; ++i) fill(i, row(i));
     }
 
@@ -31,42 +32,32 @@ class Residual {
         return found.finite ? std::max(-found.range.lo, found.range.hi) : infinity;
     }
 
-    // Divides the matrix by `scale`, which keeps its squares in range. Call this before deflating.
+    // Divides the matrix by `scale`, which keeps its squares in range, and multiplies its rows and
+    // columns by the roots of their weights. Call this before deflating.
     void normalise(double scale) {
-        update([&](Index) {
-            return [=](const Vec<double>& entry, Index, Index) { return entry * (1 / scale); };
-        });
-    }
-
-    // Takes f(a) g(b) - g(a) f(b) out of an antisymmetric matrix. Returns false if nothing is left.
-    bool deflate_antisymmetric(Vector& f, Vector& g) {
-        const Vector x = leading_direction();
-        f = times(x);
-        const Vector y = weighted_unit(f);
-        g = times(y);
-        const double pivot = dot(y.data(), f.data(), size_);
-        if (!(pivot > least_pivot)) return false;
-        for (Index i = 0; i < size_; ++i) g[i] /= -pivot;
-        update([&](Index i) {
-            return [fs = f.data(), gs = g.data(), fi = f[i], gi = g[i]](
-                       const Vec<double>& entry, Index j, Index count) NLDIFF_INLINE {
-                return entry - fi * load_first(gs + j, count) + gi * load_first(fs + j, count);
+        for (Index i = 0; i < size_; ++i) {
+            const auto weighted = [inverse = 1 / scale, own = roots_[i]](auto entry, auto root) {
+                return entry * inverse * (own * root);
             };
-        });
-        return true;
+            map(row(i), size_, weighted, row(i), roots_.data());
+            norms_[i] = dot(row(i), row(i), size_);
+        }
     }
 
-    // Takes f(a) f(b) out of a positive semi-definite matrix. Returns false if nothing is left.
-    bool deflate_symmetric(Vector& f) {
-        const Vector x = leading_direction();
-        f = times(x);
-        const double pivot = dot(x.data(), f.data(), size_);
+    // Takes f(a) g(b) - g(a) f(b) out of the matrix. Returns false if nothing is left.
+    bool deflate(Vector& f, Vector& g, const Executor& all_threads) {
+        const Executor executor = all_threads.for_cost(cycles(size_));
+        const double* start = row(std::max_element(norms_.begin(), norms_.end()) - norms_.begin());
+        f = times(unit(times(unit(Vector(start, start + size_)), executor)), executor);
+        const double pivot = std::sqrt(dot(f.data(), f.data(), size_));
         if (!(pivot > least_pivot)) return false;
-        for (double& value : f) value /= std::sqrt(pivot);
-        update([&](Index i) {
-            return [fs = f.data(), fi = f[i]](const Vec<double>& entry, Index j, Index count)
-                       NLDIFF_INLINE { return entry - fi * load_first(fs + j, count); };
-        });
+        g = times(unit(f), executor);
+        for (double& value : g) value /= -pivot;
+        for_each_part(executor, [&](Index first, Index last) { subtract(f, g, first, last); });
+        for (Index i = 0; i < size_; ++i) {
+            f[i] /= roots_[i];
+            g[i] /= roots_[i];
+        }
         return true;
     }
 
@@ -81,8 +72,20 @@ class Residual {
   private:
     // A smaller pivot means that the matrix is zero but for underflow.
     static constexpr double least_pivot = 1e-100;
+    // The rows that share their loads. A piece has four nodes, so none is left over.
+    static constexpr Index block = 4;
+    using Block = std::array<Vec<double>, block>;
 
     double* row(Index i) { return &entries_[i * size_]; }
+
+    // task(first, last) for some blocks of rows on each thread. No sum is cut.
+    void for_each_part(const Executor& executor,
+                       const std::function<void(Index, Index)>& task) const {
+        if (executor.threads() == 1) return task(0, size_);
+        const Index rows = round_up(ceil_div(size_, executor.threads()), block);
+        executor.for_each(ceil_div(size_, rows),
+                          [&](Index i) { task(i * rows, std::min((i + 1) * rows, size_)); });
+    }
 
     // Calls visit(j, count) for each vector of a row; only the last count is not a constant.
     template <class Visit>
@@ -90,59 +93,61 @@ class Residual {
         const Index size = size_;
         Index j = 0;
         for (; j + lanes<double> <= size; j += lanes<double>) visit(j, lanes<double>);
-        if (j < size) visit(j, size - j);
+        if (block % lanes<double> != 0 && j < size) visit(j, size - j);
     }
 
-    // Changes each row i by change(i), and notes its weighted norm.
-    template <class Change>
-    void update(const Change& change) {
-        for (Index i = 0; i < size_; ++i) {
-            Vec<double> norm(0);
-            for_each_vector([&norm, changed = change(i), entries = row(i),
-                             weights = weights_.data()](Index j, Index count) NLDIFF_INLINE {
-                const Vec<double> entry = changed(load_first(entries + j, count), j, count);
-                store_first(entries + j, count, entry);
-                norm = xsimd::fma(entry * entry, load_first(weights + j, count), norm);
-            });
-            norms_[i] = weights_[i] * xsimd::reduce_add(norm);
-        }
-    }
-
-    // The product with x. Four rows share its loads; a piece has four nodes, so none is left over.
-    Vector times(const Vector& x) {
-        Vector product(size_);
-        for (Index i = 0; i < size_; i += 4) {
-            std::array<Vec<double>, 4> sums{0, 0, 0, 0};
-            const double* rows = row(i);
-            for_each_vector([&, size = size_, values = x.data()](Index j,
-                                                                 Index count) NLDIFF_INLINE {
-                const Vec<double> factor = load_first(values + j, count);
+    // Takes a term out of some rows, and notes their norms.
+    void subtract(const Vector& f, const Vector& g, Index first, Index last) {
+        for (Index i = first; i < last; i += block) {
+            Block norms{0, 0, 0, 0};
+            for_each_vector([&norms, rows = row(i), size = size_, fs = f.data(), gs = g.data(),
+                             own_f = Block{f[i], f[i + 1], f[i + 2], f[i + 3]},
+                             own_g = Block{g[i], g[i + 1], g[i + 2], g[i + 3]}](
+                                Index j, Index count) NLDIFF_INLINE {
+                const Vec<double> other_f = load_first(fs + j, count);
+                const Vec<double> other_g = load_first(gs + j, count);
                 NLDIFF_UNROLL
-                for (Index k = 0; k < 4; ++k)
-                    sums[k] = xsimd::fma(load_first(rows + k * size + j, count), factor, sums[k]);
+                for (Index k = 0; k < block; ++k) {
+                    double* const at = rows + k * size + j;
+                    const Vec<double> entry = xsimd::fma(
+                        own_g[k], other_f, xsimd::fnma(own_f[k], other_g, load_first(at, count)));
+                    store_first(at, count, entry);
+                    norms[k] = xsimd::fma(entry, entry, norms[k]);
+                }
             });
-            for (Index k = 0; k < 4; ++k) product[i + k] = xsimd::reduce_add(sums[k]);
+            for (Index k = 0; k < block; ++k) norms_[i + k] = xsimd::reduce_add(norms[k]);
         }
+    }
+
+    Vector times(const Vector& x, const Executor& executor) {
+        Vector product(size_);
+        for_each_part(executor, [&](Index first, Index last) {
+            for (Index i = first; i < last; i += block) {
+                Block sums{0, 0, 0, 0};
+                for_each_vector([&sums, rows = row(i), size = size_, values = x.data()](
+                                    Index j, Index count) NLDIFF_INLINE {
+                    const Vec<double> factor = load_first(values + j, count);
+                    NLDIFF_UNROLL
+                    for (Index k = 0; k < block; ++k)
+                        sums[k] =
+                            xsimd::fma(load_first(rows + k * size + j, count), factor, sums[k]);
+                });
+                for (Index k = 0; k < block; ++k) product[i + k] = xsimd::reduce_add(sums[k]);
+            }
+        });
         return product;
     }
 
-    Vector weighted_unit(const Vector& v) const {
-        Vector result(size_);
-        for (Index i = 0; i < size_; ++i) result[i] = weights_[i] * v[i];
-        const double norm = std::sqrt(dot(result.data(), v.data(), size_));
-        for (double& value : result) value /= norm;
-        return result;
-    }
-
-    Vector leading_direction() {
-        const double* start = row(std::max_element(norms_.begin(), norms_.end()) - norms_.begin());
-        return weighted_unit(times(weighted_unit(Vector(start, start + size_))));
+    Vector unit(Vector v) const {
+        const double inverse = 1 / std::sqrt(dot(v.data(), v.data(), size_));
+        for (double& value : v) value *= inverse;
+        return v;
     }
 
     Index size_;
-    Vector weights_;
+    Vector roots_;  // of the weights
     Buffer<double> entries_;
-    Vector norms_;
+    Vector norms_;  // of the rows, squared
 };
 
 }  // namespace nldiff::detail

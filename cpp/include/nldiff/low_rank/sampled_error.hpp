@@ -39,7 +39,7 @@ class SampledError {
     double estimate(const double* out, double norm, const Pieces* pieces,
                     const Executor& executor) const {
         if (!(norm > 0 && norm < infinity)) return infinity;
-        const std::vector<Sample> samples = draw(out, norm, pieces);
+        const std::vector<Sample> samples = draw(out, norm, pieces, executor);
         std::vector<double> errors(samples.size());
         constexpr Index group = 8;  // samples in a task
         executor.for_cost(cycles()).for_each(ceil_div(ssize(samples), group), [&](Index g) {
@@ -82,7 +82,8 @@ class SampledError {
         double unstratified(Index cell) const { return even + per_size * std::abs(out[cell]); }
     };
 
-    std::vector<Sample> draw(const double* out, double norm, const Pieces* pieces) const {
+    std::vector<Sample> draw(const double* out, double norm, const Pieces* pieces,
+                             const Executor& executor) const {
         const Index size = field_->target.size();
         const Index wanted = field_->wanted == nullptr
                                  ? size
@@ -90,8 +91,18 @@ class SampledError {
         const double share = samples_ / (pieces == nullptr ? 2 : 3);
         Chances chances{out, share / static_cast<double>(wanted), share / norm, {0}};
         std::vector<Sample> samples;
-        if (pieces != nullptr) draw_from_pieces(*pieces, share, chances, samples);
-        draw_the_rest(pieces, chances, samples);
+        std::vector<Sample> from_pieces;
+        std::vector<Index> spacing;
+        if (pieces != nullptr) spacing = share_among_pieces(*pieces, share, chances);
+        executor.for_pass(size).for_each(2, [&](Index part) {
+            if (part == 0) draw_the_rest(pieces, chances, samples);
+            if (part == 1 && pieces != nullptr)
+                draw_from_pieces(*pieces, spacing, chances, from_pieces);
+        });
+        samples.insert(samples.end(), from_pieces.begin(), from_pieces.end());
+        // In this order a sum finds most of its neighbours in the cache.
+        std::sort(samples.begin(), samples.end(),
+                  [](const Sample& a, const Sample& b) { return a.cell < b.cell; });
         return samples;
     }
 
@@ -117,9 +128,10 @@ class SampledError {
         });
     }
 
-    // Draws equally many cells from each piece, and at least one. Sets `chances.by_piece`.
-    void draw_from_pieces(const Pieces& pieces, double count, Chances& chances,
-                          std::vector<Sample>& samples) const {
+    // Each piece gives equally many cells, and at least one. Sets `chances.by_piece`, and returns
+    // how many of a piece's cells lie from one draw to the next.
+    std::vector<Index> share_among_pieces(const Pieces& pieces, double count,
+                                          Chances& chances) const {
         std::vector<Index> cells(pieces.count());
         if (field_->wanted == nullptr && field_->target.size() == volume(field_->shape)) {
             for (Index p = 0; p < pieces.count(); ++p) cells[p] = pieces.cells_in(p);
@@ -128,13 +140,18 @@ class SampledError {
         }
         const Index each = std::max<Index>(static_cast<Index>(count) / pieces.count(), 1);
         std::vector<Index> spacing;
-        std::vector<Index> gaps;  // the cells of each piece before its next draw
         chances.by_piece.assign(pieces.count() + 1, 0);
         for (Index p = 0; p < pieces.count(); ++p) {
             spacing.push_back(std::max<Index>(ceil_div(cells[p], each), 1));
-            gaps.push_back(quasi_random_index(p, spacing[p]));
             chances.by_piece[p] = 1 / static_cast<double>(spacing[p]);
         }
+        return spacing;
+    }
+
+    void draw_from_pieces(const Pieces& pieces, const std::vector<Index>& spacing,
+                          const Chances& chances, std::vector<Sample>& samples) const {
+        std::vector<Index> gaps(spacing.size());  // the cells of each piece before its next draw
+        for (Index p = 0; p < ssize(gaps); ++p) gaps[p] = quasi_random_index(p, spacing[p]);
         for_each_run(pieces, [&](Index piece, Index first, Index length) {
             Index gap = gaps[piece];
             for (; gap < length; gap += spacing[piece]) {

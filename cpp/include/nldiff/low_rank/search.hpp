@@ -19,7 +19,8 @@ class LowRankSum {
         const Index count =
             round_up(std::max(static_cast<Index>(slices), least_slices_), Expansion::group);
         const Index pieces = count < coarsest() + spare_slices ? coarsest() : fine_pieces;
-        return setup_cycles(pieces) + growth_cycles(pieces, count) + sum_cycles(count) < budget_;
+        return setup_cycles(pieces) + growth_cycles(pieces, count) + sum_cycles(pieces, count) <
+               budget_;
     }
 
     std::optional<Report> run(double* out, const Executor& executor) {
@@ -94,10 +95,10 @@ class LowRankSum {
         return Residual::cycles(pieces * Pieces::order) * static_cast<double>(slices) / 2;
     }
 
-    double sum_cycles(Index slices) const {
+    double sum_cycles(Index pieces, Index slices) const {
         const double passes =
-            single_ ? Expansion::cycles<float>(*problem_, *field_, slices, kernel_error_)
-                    : Expansion::cycles<double>(*problem_, *field_, slices, kernel_error_);
+            single_ ? Expansion::cycles<float>(*problem_, *field_, pieces, slices, kernel_error_)
+                    : Expansion::cycles<double>(*problem_, *field_, pieces, slices, kernel_error_);
         return passes +
                cost::low_rank::finish_per_cell * static_cast<double>(field_->target.size()) +
                SampledError(*problem_, *field_, passes).cycles();
@@ -105,7 +106,7 @@ class LowRankSum {
 
     bool affords(Index pieces) const {
         return setup_cycles(pieces) + growth_cycles(pieces, least_slices_) +
-                   sum_cycles(least_slices_) <
+                   sum_cycles(pieces, least_slices_) <
                budget_;
     }
 
@@ -118,7 +119,8 @@ class LowRankSum {
         const Index most = pieces == finest_pieces ? pieces + pieces / 2 : pieces + spare_slices;
         for (double before = infinity;; before = forecast.error()) {
             const Index slices = expansion.slices() + Expansion::group;
-            if (expansion.is_exhausted() || slices > most || sum_cycles(slices - summed) > budget_)
+            if (expansion.is_exhausted() || slices > most ||
+                sum_cycles(pieces, slices - summed) > budget_)
                 return false;
             expansion.add_terms(executor);
             budget_ -= growth_cycles(expansion.pieces().count(), Expansion::group);
@@ -133,29 +135,31 @@ class LowRankSum {
     // Adds the slices from `summed` on, and leaves the limited sum in `out`.
     Report add_slices(Expansion& expansion, Index summed, const LocalRanges& ranges, double* sums,
                       double* out, const Executor& executor) {
-        using Method = ConvolutionPlan::Method;
         const Index count = expansion.slices() - summed;
-        ConvolutionPlan plan = Expansion::plan<float>(*problem_, *field_, count, kernel_error_);
-        single_ = single_ && plan.method != Method::fourier &&
-                  single_epsilon * expansion.rounding_bound() <
-                      rounding_share * tol_ * expansion.forecast().norm();
+        Expansion::Passes passes;
+        single_ = single_ && single_epsilon * expansion.rounding_bound() <
+                                 rounding_share * tol_ * expansion.forecast().norm();
+        if (single_) {
+            passes = expansion.plan<float>(count, kernel_error_, executor);
+            single_ = !passes.by_transform();
+        }
         if (single_) {
             // The slices that fill up the last vector cost nothing.
             if (count % lanes<float> != 0) expansion.add_terms(executor);
-            expansion.add_slices<float>(summed, plan, sums, executor);
+            expansion.add_slices<float>(summed, passes, sums, executor);
         } else {
-            plan = Expansion::plan<double>(*problem_, *field_, count, kernel_error_);
-            expansion.add_slices<double>(summed, plan, sums, executor);
+            passes = expansion.plan<double>(count, kernel_error_, executor);
+            expansion.add_slices<double>(summed, passes, sums, executor);
         }
         precision_ =
             std::max<double>(summed == 0 ? 0 : precision_, single_ ? single_epsilon : epsilon);
-        std::vector<double> noise = expansion.round_off(plan.method == Method::fourier);
+        std::vector<double> noise = expansion.round_off(passes.by_transform());
         for (double& value : noise) value *= precision_;
         zeroed_ = limit(*problem_, *field_, ranges, &expansion.pieces(), noise, expansion.scale(),
                         sums, out,
                         executor.for_cost(cost::low_rank::limiter_per_cell *
                                           static_cast<double>(field_->target.size())));
-        return report(expansion.slices(), " slices by ", plan.name(),
+        return report(expansion.slices(), " slices by ", passes.name(),
                       single_ ? " in single precision" : "");
     }
 
@@ -169,26 +173,33 @@ class LowRankSum {
         Expansion expansion(*problem_, *field_, ranges, pieces, neighbours(), executor);
         const Forecast& forecast = expansion.forecast();
         kernel_error_ = std::min(kernel_error_, tol_ * forecast.cancellation());
-        Buffer<double> sums;
+        Scratch<double>::Loan loan(problem_->slice_scratch);
+        const Index size = field_->target.size();
+        double* sums = nullptr;
+        const auto clear_sums = [&] {
+            sums = loan.buffer().reserve(size);
+            executor.for_pass(size).for_each_part(
+                size, [&](Index first, Index count) { std::fill_n(sums + first, count, 0.0); });
+        };
         double goal = accepted_share * tol_;
         for (Index summed = 0; grow_to(expansion, pieces, summed, goal, executor);) {
-            if (summed == 0) sums = Buffer<double>(field_->target.size(), 0);
-            Report how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
-            double norm = restore_mass(*problem_, *field_, out);
+            if (summed == 0) clear_sums();
+            Report how = add_slices(expansion, summed, ranges, sums, out, executor);
+            double norm = restore_mass(*problem_, *field_, out, executor);
             if (!bears_rounding(expansion, norm)) {
                 if (precision_ == epsilon) break;
                 // The forecast overrated the result, so all slices are summed again in double
                 // precision.
-                budget_ -= sum_cycles(expansion.slices() - summed) / 2;
+                budget_ -= sum_cycles(pieces, expansion.slices() - summed) / 2;
                 single_ = false;
                 summed = 0;
-                if (sum_cycles(expansion.slices()) > budget_) break;
-                sums.fill(0);
-                how = add_slices(expansion, summed, ranges, sums.data(), out, executor);
-                norm = restore_mass(*problem_, *field_, out);
+                if (sum_cycles(pieces, expansion.slices()) > budget_) break;
+                clear_sums();
+                how = add_slices(expansion, summed, ranges, sums, out, executor);
+                norm = restore_mass(*problem_, *field_, out, executor);
                 if (!bears_rounding(expansion, norm)) break;
             }
-            const double cycles = sum_cycles(expansion.slices() - summed);
+            const double cycles = sum_cycles(pieces, expansion.slices() - summed);
             // Spent cycles are lost either way, so they count only half against going on.
             budget_ -= cycles / 2;
             summed = expansion.slices();
@@ -203,7 +214,7 @@ class LowRankSum {
                 break;
             goal = forecast.error() * safety * accepted_share * tol_ / error;
         }
-        if (sums.size() > 0) {
+        if (sums != nullptr) {
             kernel_error_ /= kernel_error_reduction;
             single_ = false;
         }
