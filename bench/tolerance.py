@@ -14,8 +14,8 @@ from peers import Array
 
 Mask = NDArray[np.bool_]
 Case = tuple[Array, nd.Gaussian | nd.Box | nd.Ball, nd.PLaplacian | nd.GaussianRange]
-# The words by which `explain` names the ways whose error is estimated.
-WAYS = ("slices", "local histograms")
+# The words by which `explain` names the ways that are counted apart.
+WAYS = ("moments", "slices", "local histograms", "pyramid")
 
 
 def random_field(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -79,17 +79,31 @@ def cusp_case(rng: np.random.Generator) -> Case:
     return random_field(rng, shape), nd.Gaussian([sigma / n for n in shape]), kernel
 
 
+def plane_case(rng: np.random.Generator) -> Case:
+    """A Gaussian on a plane, which may go through a pyramid or a grid of moments."""
+    shape = (2 * rng.integers(50, 80), rng.integers(100, 160))
+    p, sigma = (2, rng.uniform(4, 12)) if rng.random() < 0.5 else (3, rng.uniform(12, 25))
+    return random_field(rng, shape), nd.Gaussian([sigma / n for n in shape]), nd.PLaplacian(p)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=100, help="with any kernels")
     parser.add_argument("--cusps", type=int, default=120, help="with a cusp on a wide Gaussian")
+    parser.add_argument("--planes", type=int, default=60, help="with p = 2 or 3 on a coarse grid")
     arguments = parser.parse_args()
     describe_machine()
     shares = defaultdict(list)
-    for seed in range(arguments.cases + arguments.cusps):
+    kinds = ["any"] * arguments.cases + ["cusp"] * arguments.cusps + ["plane"] * arguments.planes
+    for seed, kind in enumerate(kinds):
         rng = np.random.default_rng(seed)
-        is_cusp, has_patches = seed >= arguments.cases, seed % 2 == 1
-        u, spatial, kernel = cusp_case(rng) if is_cusp else any_case(rng, has_patches)
+        is_cusp, has_patches = kind == "cusp", seed % 2 == 1
+        make = {
+            "any": partial(any_case, has_patches=has_patches),
+            "cusp": cusp_case,
+            "plane": plane_case,
+        }
+        u, spatial, kernel = make[kind](rng)
         u, mask = with_rare_patches(rng, u) if has_patches else (u, None)
         boundary = str(rng.choice(["neumann", "periodic"]))
         model = partial(
