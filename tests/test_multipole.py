@@ -56,6 +56,14 @@ def test_against_the_sum_in_numpy(p):
     assert nd.relative_error(checked(u, nd.PLaplacian(p), grid, spatial), expected) <= 1e-4
 
 
+@pytest.mark.parametrize("p", [4.6, 5, 7])
+def test_a_high_power_on_a_long_slope(p):
+    """The range is many times the local differences, so low rank would need many slices."""
+    grid = nd.Grid((40, 500), spacing=1)
+    u = np.indices(grid.shape)[1] + 4 * np.random.default_rng(0).standard_normal(grid.shape)
+    checked(u, nd.PLaplacian(p), grid, nd.Gaussian(7))
+
+
 @pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-5, 1e-7])
 @pytest.mark.parametrize("p", [1, 1.3])
 def test_any_tolerance(p, tol):
@@ -109,7 +117,7 @@ def test_any_shape(shape, sigma, boundary, dtype, p):
     assert checked(u.astype(dtype), *model, boundary=boundary).dtype == dtype
 
 
-@pytest.mark.parametrize("p", [1, 1.5])
+@pytest.mark.parametrize("p", [1, 1.3])
 @pytest.mark.parametrize("shape", [(170, 180), (3400, 30)])
 def test_threads_change_no_bit(shape, p):
     u = np.random.default_rng(0).random(shape)

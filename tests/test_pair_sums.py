@@ -47,10 +47,16 @@ def operator(u, kernel, spatial=None, **options):
 
 
 def assert_within_bound(u, kernel, words="", tol=1e-4, spatial=None, **model):
-    """Auto takes the pair sum with these words, and errs by no more than its own bound."""
+    """Auto takes the pair sum with these words, and errs by no more than its own bound.
+
+    A sum with a rough outer ring has no bound, and is held to the tolerance.
+    """
     op = operator(u, kernel, spatial, scheme=nd.Auto(tol), **model)
     exact, result = operator(u, kernel, spatial, scheme=nd.Ptw(), **model)(u), op(u)
     how = op.explain(u)
+    if re.search(rf"pairs of neighbours .*{words}.*roughly", how):
+        assert nd.relative_error(result, exact) <= tol, how
+        return result
     bound = re.search(rf"pairs of neighbours .*{words}.*below (\S+)\.$", how)
     assert bound, how
     assert nd.relative_error(result, exact) <= 1.05 * float(bound[1]) + 1e-14 <= tol, how
@@ -101,7 +107,7 @@ def test_slabs(form):
     for rows in [(0, 37), (37, 90)]:
         slab = Evaluator(op._settings, rows)
         part, how = slab.apply(u.take(np.arange(*slab.input_rows), axis=0, mode="wrap"), 0.0)
-        assert "error is below" in how
+        assert re.search("pairs of neighbours.*error is", how)
         parts.append(part)
     exact = operator(u, FORMS[form][0], boundary="periodic", scheme=nd.Ptw())(u)
     assert nd.relative_error(np.concatenate(parts), exact) <= 1e-4
@@ -158,6 +164,16 @@ def test_the_smallest_differences_count_at_a_steep_cusp(p):
     check(u, words="single precision")
     u[:, :30] = 1e-200 * rng.standard_normal((64, 30))
     check(u, words="single precision" if p == 1 else "no flux")
+
+
+@pytest.mark.parametrize("share", [0, 0.9])
+def test_ranks_that_threads_sort_in_bands_give_the_same_bits(share):
+    """With most cells at one value, several bands are empty."""
+    rng = np.random.default_rng(4)
+    u = np.where(rng.random((90, 100)) < share, 0.25, rng.standard_normal((90, 100)))
+    model = {"spatial": nd.Gaussian(2.0), "mask": rng.random(u.shape) > 0.1}
+    result = assert_within_bound(u, nd.PLaplacian(1), "single precision", threads=1, **model)
+    np.testing.assert_array_equal(operator(u, nd.PLaplacian(1), threads=4, **model)(u), result)
 
 
 @pytest.mark.parametrize(

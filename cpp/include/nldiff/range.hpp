@@ -24,6 +24,7 @@ class RangeKernel {
         if (p == 1) return {Kind::sign, p};
         if (p == 3) return {Kind::signed_square, p};
         if (p == 4) return {Kind::cube, p};
+        if (p == 5) return {Kind::signed_fourth, p};
         // p = 2 is left to the general power, which the paper's Experiment 2 times.
         if (p != 2 && p <= most_multiplied && 2 * p == std::floor(2 * p)) {
             return {p == std::floor(p) ? Kind::whole_power : Kind::half_power, p};
@@ -87,6 +88,7 @@ class RangeKernel {
             case Kind::sign: return visitor(detail::SignOf<T>{});
             case Kind::signed_square: return visitor(detail::SignedSquareOf<T>{});
             case Kind::cube: return visitor(detail::CubeOf<T>{});
+            case Kind::signed_fourth: return visitor(detail::SignedFourthOf<T>{});
             case Kind::whole_power:
                 return visitor(detail::WholePowerOf<T>{static_cast<int>(exponent()) - 4});
             case Kind::half_power:
@@ -118,6 +120,7 @@ class RangeKernel {
         sign,
         signed_square,
         cube,
+        signed_fourth,
         whole_power,
         half_power,
         power,

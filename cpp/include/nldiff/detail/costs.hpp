@@ -25,18 +25,23 @@ inline constexpr double sign = widest_vectors ? 4.5 : 4;
 inline constexpr double signed_square = 3.5;
 inline constexpr double cube = 3.5;
 inline constexpr double sign_of_whole = 3.5;
-inline constexpr double whole_power = 5.5;
+inline constexpr double signed_fourth = 4.5;
+inline constexpr double whole_power = 7;
+inline constexpr double most_for_many_rows =
+    4.5;  // A costlier A takes fewer rows of cells at once.
 inline constexpr double root_double = widest_vectors ? 26 : 9;
 inline constexpr double root_single = widest_vectors ? 16 : 7;
 inline constexpr double short_power = 15;
 inline constexpr double short_cusp = 19;
-inline constexpr double cubic_table = widest_vectors ? 45 : 18;
+inline constexpr double rough_power = 5;
+inline constexpr double cubic_table = widest_vectors ? 45 : 20;
+inline constexpr double rough_table = widest_vectors ? 16 : 8;
 inline constexpr double table_per_sample = 15;  // fitting that table, for each value of A
-inline constexpr double power_double = widest_vectors ? 34 : 26;
+inline constexpr double power_double = widest_vectors ? 34 : 30;
 inline constexpr double power_single = widest_vectors ? 22 : 20;
 inline constexpr double split_difference = 5;  // added to a power for values in three parts
-inline constexpr double gaussian_double = 19;
-inline constexpr double gaussian_single = 13;
+inline constexpr double gaussian_double = widest_vectors ? 19 : 26;
+inline constexpr double gaussian_single = widest_vectors ? 13 : 19;
 inline constexpr double table_per_pair = 2;      // a look-up, which is made lane by lane
 inline constexpr double function_per_pair = 25;  // a guess at a user's function
 }  // namespace range
@@ -47,18 +52,20 @@ inline constexpr double per_cell = 6;          // copying a cell into its tile, 
 inline constexpr double table_per_cell = 10;   // the same for a field of level numbers
 inline constexpr double reduced_per_cell = 2;  // clearing the result, and restoring its mass
 inline constexpr double norms_per_cell = 3;    // the norms that bound the rounding
-inline constexpr double rank_per_cell = 70;    // sorting the values,
-inline constexpr double rank_setup = 5e4;      // and the counters for that
+inline constexpr double rank_per_cell = 70;    // sorting the values
+inline constexpr double rank_setup = 5e4;      // the counters of that sort
 inline constexpr double batched_per_pair = 1;  // storing a difference and adding its flux
 inline constexpr double calls_per_pair = 2;    // a user's function is called for both cells
 }  // namespace pairs
 
 // The bounds by which a pair sum is pruned.
 namespace pruning {
-inline constexpr double setup = 3e4;         // allocating, and the report
-inline constexpr double per_cell = 1.5;      // the range of its block, and the choice of a cut
-inline constexpr double per_weight = 15;     // finding the blocks that it joins
-inline constexpr double per_block_pair = 4;  // bounding their flux in each ring, on top of A
+inline constexpr double setup = 3e4;           // allocating, and the report
+inline constexpr double per_cell = 1.5;        // the range of its block, and the choice of a cut
+inline constexpr double per_weight = 15;       // finding the blocks that it joins
+inline constexpr double per_block_pair = 4;    // bounding their flux in each ring, on top of A
+inline constexpr double ring_per_weight = 25;  // finding its ring
+inline constexpr double ring_per_pair = 14;    // the error of a rough flux, on top of A
 }  // namespace pruning
 
 // A light pass over a field, such as a copy. This only decides how many threads it gets.
@@ -81,8 +88,8 @@ inline constexpr double updates_per_row = 4;    // for each row of the box: two 
 inline constexpr double per_chunk = 6;          // testing whether a chunk of levels is empty
 inline constexpr double per_vector_single = 4;  // a vector of levels, with counts in float
 inline constexpr double per_vector_double = 6;  // the same with counts in double
-inline constexpr int narrow_radius = 16;        // a narrower box finds many chunks empty,
-inline constexpr double narrow_share = 0.6;     // and visits this share of them
+inline constexpr int narrow_radius = 16;        // A narrower box finds many chunks empty.
+inline constexpr double narrow_share = 0.6;     // It visits this share of them.
 }  // namespace histogram
 
 // The FFT scheme. These only decide how many threads it gets.
@@ -194,12 +201,16 @@ inline constexpr double test_per_point = 10;   // a point of the test of two bin
 inline constexpr double tabulated_flux = 7;    // a user's function from its table, in batches
 
 // The tree of bins.
-inline constexpr double per_strip = 70;         // finding a cell's windows in one strip of nodes
-inline constexpr double per_moment = 5;         // a vector of one moment, spread and read back
-inline constexpr double leaf_per_strip = 150;   // finding a leaf's cells and nodes in one strip
-inline constexpr double leaf_per_product = 13;  // a vector of the patch's nodes, per squared order
-inline constexpr double near_per_vector = 28;   // a vector of pairs of near values, on top of A
-inline constexpr double share_without_cusp = 0.45;  // of the cost with one
+inline constexpr double per_strip = 50;        // finding a cell's windows in one strip of nodes
+inline constexpr double per_moment = 3.7;      // a vector of one moment, spread and read back
+inline constexpr double leaf_per_strip = 110;  // finding a leaf's cells and nodes in one strip
+inline constexpr double leaf_per_product = 9;  // a vector of the patch's nodes, per squared order
+inline constexpr double near_per_vector = 22;  // a vector of pairs of near values, on top of A
+inline constexpr double near_power_per_vector = 32;  // the same with a power, in single precision
+// A smoother A takes a share of the cost at a cusp.
+inline constexpr double share_without_cusp = 0.45;
+inline constexpr double share_of_square = 0.3;       // from p = 3 on
+inline constexpr double share_of_high_power = 0.17;  // with the longer polynomials
 
 // The sweep for A = sign.
 inline constexpr double sweep_per_cell = 100;  // sorting it, and finding its windows
@@ -208,8 +219,6 @@ inline constexpr double cache_bytes = 2e6;     // nodes of this size take twice 
 
 // With a smaller stencil the pair sum wins so clearly that no plan is made.
 inline constexpr int smallest_stencil = 300;
-// Below this share of the exact sum, the cost of a pruned pair sum is not worth finding.
-inline constexpr double clear_win_share = 0.12;
 // The sum is given up if its bins turn out to cost this many times the best other way.
 inline constexpr double give_up_factor = 1.5;
 }  // namespace multipole
@@ -219,12 +228,19 @@ namespace choice {
 // Low rank's cost is the less certain, and an attempt that fails is lost. So Auto lets it spend
 // only this share of the cheapest other method.
 inline constexpr double low_rank_share = 0.9;
+// Where low rank is likely to fail, it gets only this share of that.
+inline constexpr double long_shot_share = 0.3;
+// If local histograms cost less than this share of a pair sum, its pruning is not worth studying.
+inline constexpr double clear_win_share = 0.4;
 // Single precision too may fail its check, so it must cost at most this share of an exact sum.
 inline constexpr double single_share = 0.8;
-// The pruned sum studies the field before the choice is made if that costs no more than this many
-// of its pairs for each cell, and than this share of its cost without pruning.
+// The pruned sum studies the field before the choice is made only if that costs no more than this
+// many of its pairs for each cell.
 inline constexpr double study_pairs_per_cell = 40;
+// The study must also cost no more than this share of the sum without pruning.
 inline constexpr double study_share = 0.25;
+// An outer ring with a rough form of A is sought if it should cut the cost to this share.
+inline constexpr double ring_share = 0.85;
 // Whoever asks for LowRank gets it until it costs this many exact sums, plus the allowance.
 inline constexpr double requested_low_rank_factor = 3;
 inline constexpr double requested_low_rank_allowance = 1e7;

@@ -33,14 +33,15 @@ template <class T>
 NLDIFF_INLINE inline Vec<T> look_up(const T* table, const Vec<Bits<T>>& index) {
     alignas(64) std::array<Bits<T>, lanes<T>> at{};
 #if defined(NLDIFF_AVX512)
-    // In halves, since a small load cannot be served from the upper half of a pending store.
+    // It is stored in halves, since a small load cannot be served from the upper half of a pending
+    // store.
     auto* halves = reinterpret_cast<__m256i*>(at.data());
     _mm256_store_si256(halves, _mm512_castsi512_si256(index));
     _mm256_store_si256(halves + 1, _mm512_extracti64x4_epi64(index, 1));
 #else
     index.store_aligned(at.data());
 #endif
-    through_memory(at);  // or the compiler extracts the lanes by shuffles
+    through_memory(at);  // Otherwise the compiler extracts the lanes by shuffles
     return std::apply([=](auto... i) NLDIFF_INLINE { return Vec<T>(table[i]...); }, at);
 }
 
@@ -70,8 +71,6 @@ NLDIFF_INLINE inline std::array<Vec<double>, 4> look_up_four(const double* table
 // The polynomial that interpolates a function at the Chebyshev points of [-1/2, 1/2].
 template <class T, int terms>
 class Polynomial {
-    static_assert(terms % 2 == 0);
-
   public:
     template <class Function>
     explicit Polynomial(const Function& function) {
@@ -80,7 +79,7 @@ class Polynomial {
         std::array<double, terms> x{};
         std::array<double, terms> c{};
         for (int j = 0; j < terms; ++j) {
-            // Rounded so that the function can shift it to [1, 2] exactly.
+            // It is rounded so that the function can shift it to [1, 2] exactly.
             x[j] = (1.5 - std::cos(std::acos(-1.0) * (j + 0.5) / terms) / 2) - 1.5;
             c[j] = function(x[j]);
         }
@@ -96,6 +95,7 @@ class Polynomial {
 
     // Even and odd powers apart, to halve the chain of dependent operations.
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& x) const {
+        static_assert(terms % 2 == 0);
         const Vec<T> square = x * x;
         Vec<T> even(coefficients_[terms - 2]);
         Vec<T> odd(coefficients_[terms - 1]);
@@ -107,9 +107,35 @@ class Polynomial {
         return xsimd::fma(odd, x, even);
     }
 
+    // With the fewest operations, which suits a short polynomial.
+    NLDIFF_INLINE Vec<T> by_horner(const Vec<T>& x) const {
+        Vec<T> sum(coefficients_[terms - 1]);
+        NLDIFF_UNROLL
+        for (int i = terms - 2; i >= 0; --i) sum = xsimd::fma(sum, x, Vec<T>(coefficients_[i]));
+        return sum;
+    }
+
   private:
     std::array<T, terms> coefficients_{};
 };
+
+// The mantissa of s less 3/2, which lies in [-1/2, 1/2).
+template <class T>
+NLDIFF_INLINE inline Vec<T> centred_mantissa(const Vec<T>& s) {
+    const Vec<Bits<T>> fraction((Bits<T>{1} << mantissa_bits<T>)-1);
+    return ((s & xsimd::bitwise_cast<T>(fraction)) | Vec<T>(1)) - T(1.5);
+}
+
+// 2^x for an x at which that does not overflow, from a function that gives it on [-1/2, 1/2].
+template <class T, class Function>
+NLDIFF_INLINE inline Vec<T> power_of_two(const Vec<T>& x, const Function& near_zero) {
+    // At minus the bias the exponent field below is 0, and so is the result.
+    const Vec<T> power = xsimd::max(x, Vec<T>(-exponent_bias<T>));
+    const Vec<T> shift(rounding_shift<T> + exponent_bias<T>);
+    const Vec<T> rounded = shift + power;
+    const Vec<T> whole = xsimd::bitwise_cast<T>(bits_of(rounded) << mantissa_bits<T>);
+    return whole * near_zero(power - (rounded - shift));
+}
 
 template <class T>
 struct IdentityOf {
@@ -135,6 +161,15 @@ template <class T>
 struct CubeOf {
     static constexpr double cycles = cost::range::cube;
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const { return s * s * s; }
+};
+
+template <class T>
+struct SignedFourthOf {
+    static constexpr double cycles = cost::range::signed_fourth;
+    NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
+        const Vec<T> signed_square = xsimd::abs(s) * s;
+        return xsimd::abs(signed_square) * signed_square;
+    }
 };
 
 // sign(s) |s|^(4 + more)
@@ -177,7 +212,7 @@ class PowerOf {
 
     explicit PowerOf(double exponent)
         : of_mantissa_([&](double x) { return std::pow(1.5 + x, exponent); }) {
-        const auto power_of_two = [&](int e) {
+        const auto of_binade = [&](int e) {
             // exp2(exponent * e) would magnify the rounding of the product.
             const double power = std::pow(std::ldexp(1.0, e), exponent);
             return static_cast<T>(std::min<double>(power, std::numeric_limits<T>::max()));
@@ -186,22 +221,20 @@ class PowerOf {
         // A table for each hexadecimal digit of e fits in registers. The digits are centred,
         // and the top one is applied in two halves, so that no factor overflows before its time.
         for (int digit = 0; digit < 16; ++digit) {
-            table_[digit] = power_of_two(digit + 1);
-            table_[16 + digit] = power_of_two(wide ? 16 * (digit - 8) : 8 * (digit - 8));
-            table_[32 + digit] = power_of_two(128 * (digit - 4));
+            table_[digit] = of_binade(digit + 1);
+            table_[16 + digit] = of_binade(wide ? 16 * (digit - 8) : 8 * (digit - 8));
+            table_[32 + digit] = of_binade(128 * (digit - 4));
         }
 #else
-        for (int e = 1; e < ssize(table_); ++e) table_[e] = power_of_two(e - exponent_bias<T>);
+        for (int e = 1; e < ssize(table_); ++e) table_[e] = of_binade(e - exponent_bias<T>);
 #endif
     }
 
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         using Unsigned = std::make_unsigned_t<Bits<T>>;
         const auto bits = xsimd::bitwise_cast<Unsigned>(xsimd::abs(s));
-        const auto fraction = bits & ((Unsigned{1} << unsigned{mantissa_bits<T>}) - 1);
-        const Vec<T> mantissa = xsimd::bitwise_cast<T>(fraction) | Vec<T>(1);
         const auto e = xsimd::bitwise_cast<Bits<T>>(bits >> mantissa_bits<T>);
-        return (s & Vec<T>(-0.0)) | times_binade(of_mantissa_(mantissa - T(1.5)), e, s);
+        return (s & Vec<T>(-0.0)) | times_binade(of_mantissa_(centred_mantissa(s)), e, s);
     }
 
   private:
@@ -245,18 +278,11 @@ class BellOf {
 
     NLDIFF_INLINE Vec<T> operator()(const Vec<T>& s) const {
         const Vec<T> scaled = s * scale_;
-        return halvings(scaled * scaled);
+        return power_of_two(xsimd::fnma(scaled, scaled, Vec<T>(0)), exp2_);
     }
 
     // 2^-count, for a count that is not negative.
-    NLDIFF_INLINE Vec<T> halvings(const Vec<T>& count) const {
-        // At the bias the exponent field below is 0, and so is the result.
-        const Vec<T> power = xsimd::min(count, Vec<T>(exponent_bias<T>));
-        const Vec<T> shift(rounding_shift<T> + exponent_bias<T>);
-        const Vec<T> rounded = shift - power;
-        const Vec<T> whole = xsimd::bitwise_cast<T>(bits_of(rounded) << mantissa_bits<T>);
-        return whole * exp2_((shift - rounded) - power);
-    }
+    NLDIFF_INLINE Vec<T> halvings(const Vec<T>& count) const { return power_of_two(-count, exp2_); }
 
   private:
     using Exp2 = Polynomial<T, sizeof(T) == sizeof(double) ? 12 : 6>;

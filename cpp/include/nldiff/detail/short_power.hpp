@@ -22,8 +22,7 @@ class ShortPowerOf {
 
     NLDIFF_INLINE Vec<float> operator()(const Vec<float>& s) const {
         const Digits bits = xsimd::bitwise_cast<std::uint32_t>(s);
-        const Vec<float> mantissa = xsimd::bitwise_cast<float>(bits & fraction) | Vec<float>(1);
-        const Vec<float> power = of_mantissa_(mantissa - 1.5F);
+        const Vec<float> power = of_mantissa_.by_horner(centred_mantissa(s));
         if constexpr (cusp) return xsimd::select(s == Vec<float>(0), s, power * of_binade(bits));
         return power * (s * of_binade(bits));
     }
@@ -31,7 +30,6 @@ class ShortPowerOf {
   private:
     using Digits = Vec<std::uint32_t>;
     static constexpr int first_bit = mantissa_bits<float>;
-    static constexpr std::uint32_t fraction = (1U << unsigned{first_bit}) - 1;
 
     ShortPowerOf(double power, int)
         : of_mantissa_([&](double x) { return std::pow(1.5 + x, power); }) {
@@ -79,7 +77,7 @@ class ShortPowerOf {
 
     std::array<float, 512> table_{};  // by the sign and all of e
 #endif
-    Polynomial<float, 8> of_mantissa_;
+    Polynomial<float, cusp ? 7 : 8> of_mantissa_;
 };
 
 }  // namespace nldiff::detail

@@ -69,7 +69,7 @@ class Fit {
     template <std::size_t rows, std::size_t columns>
     using Matrix = std::array<std::array<double, columns>, rows>;
 
-    // m x m^T
+    // Returns the product m x m^T.
     template <std::size_t rows>
     static Matrix<rows, rows> on_both_sides(const Matrix<rows, order>& m, const Coefficients& x) {
         Matrix<rows, rows> result{};

@@ -41,7 +41,7 @@ class Histograms {
             cells, count,
             [&](Index first, Index last, Index column, Index part, auto columns) NLDIFF_INLINE {
                 constexpr int width = decltype(columns)::value;
-                Block<width> moments = zeros<width>();
+                Block<width> moments = zero_vectors<T, width * order>();
                 for (Index i = first; i < last; ++i) {
                     const T* bell = along_x_.bell(places_.x(cells[i])) + part;
                     const Vec<T> t(position(i));
@@ -71,7 +71,7 @@ class Histograms {
             cells, count,
             [&](Index first, Index last, Index column, Index part, auto columns) NLDIFF_INLINE {
                 constexpr int width = decltype(columns)::value;
-                Block<width> terms = zeros<width>();
+                Block<width> terms = zero_vectors<T, width * order>();
                 for_each_node(
                     cells[first], nodes, column, [&](const T* node, T across) NLDIFF_INLINE {
                         NLDIFF_UNROLL
@@ -105,7 +105,7 @@ class Histograms {
                      [&](Index, Index, Index column, Index part, auto columns) NLDIFF_INLINE {
                          constexpr int width = decltype(columns)::value;
                          const T* bell = along_x_.bell(places_.x(cell)) + part;
-                         Block<width> terms = zeros<width>();
+                         Block<width> terms = zero_vectors<T, width * order>();
                          Block<width> own;
                          NLDIFF_UNROLL
                          for (int c = 0; c < width; ++c)
@@ -129,14 +129,6 @@ class Histograms {
   private:
     template <int width>
     using Block = std::array<Vec<T>, std::size_t{width} * order>;
-
-    template <int width>
-    NLDIFF_INLINE static Block<width> zeros() {
-        Block<width> block;
-        NLDIFF_UNROLL
-        for (auto& entry : block) entry = Vec<T>(0);
-        return block;
-    }
 
     // Cells of one row that start in the same column share their pass over z and y. This calls
     // visit(first, last, column, its place in the cells' bells, width) for each such run of cells,

@@ -1,6 +1,7 @@
 // The exact sum over the pairs of cells in leaves whose values lie too near for a polynomial.
 #pragma once
 
+#include "nldiff/detail/rough_power.hpp"
 #include "nldiff/low_rank/table.hpp"
 #include "nldiff/multipole/pairing.hpp"
 
@@ -28,11 +29,13 @@ class NearSum {
 
     NearSums<T> run(const BinPair* pairs, Index count, const Executor& executor) && {
         copy_leaves(pairs, count);
-        in_single_ = std::is_same_v<T, float> && range_->is_power() && range_->is_vectorised() &&
-                     std::all_of(pairs, pairs + count, [&](BinPair p) { return fits_single(p); });
+        if (std::is_same_v<T, float> && range_->is_power() && range_->is_vectorised()) {
+            power_.emplace(range_->exponent());
+            for (Buffer<T>& part : parts_) part = Buffer<T>(values_.size());
+        }
         const Index batch = range_->is_vectorised() ? cached_batch : called_batch;
         fluxes_ = Buffer<T>(batch);
-        if (!in_single_) differences_ = Buffer<double>(batch);
+        differences_ = Buffer<double>(batch);
         for (Index i = 0; i < count; ++i) add(pairs[i], executor);
         flush();
         return {std::move(leaves_), std::move(sums_)};
@@ -102,15 +105,32 @@ class NearSum {
         return (*bins_)[pair.b].range.hi - (*bins_)[pair.a].range.lo;
     }
 
-    // A power may be taken of differences that are scaled to their span and rounded, unless one
-    // with a flux that matters would underflow.
+    // Whether two floats for each value will do. They resolve a small share of the span, which
+    // is all the digits of most leaves. In the others that matters only at a steep cusp.
     bool fits_single(BinPair pair) const {
-        constexpr double least_exponent = 0.2;
-        constexpr double least_value = 1e-20;  // of the span
+        constexpr double resolution = 0x1p-48;
+        constexpr double least_exponent = 0.15;
         const double span = span_of(pair);
-        const Interval both{(*bins_)[pair.a].range.lo, (*bins_)[pair.b].range.hi};
-        return span > Bin::narrowest && (range_->exponent() >= least_exponent ||
-                                         std::abs(both.nearest_to_zero()) >= least_value * span);
+        const bool is_exact = epsilon * std::abs(base_of(pair)) >= resolution * span;
+        return span > Bin::narrowest && (is_exact || range_->exponent() >= least_exponent);
+    }
+
+    double base_of(BinPair pair) const {
+        return Interval{(*bins_)[pair.a].range.lo, (*bins_)[pair.b].range.hi}.nearest_to_zero();
+    }
+
+    // Writes a leaf's values less the base as two floats, in a `unit` that is a power of two.
+    void split_values(Index leaf, double base, double unit) {
+        const Index start = start_of(leaf);
+        const double scale = 1 / unit;
+        const double* NLDIFF_RESTRICT values = &values_[start];
+        T* NLDIFF_RESTRICT high = &parts_[0][start];
+        T* NLDIFF_RESTRICT low = &parts_[1][start];
+        for (Index i = 0; i < round_up((*bins_)[leaf].count, block); ++i) {
+            const double value = (values[i] - base) * scale;
+            high[i] = static_cast<T>(value);
+            low[i] = static_cast<T>(value - double{high[i]});
+        }
     }
 
     void add(BinPair pair, const Executor& executor) {
@@ -119,111 +139,119 @@ class NearSum {
         const Bin& b = (*bins_)[pair.b];
         const Index start_a = start_of(pair.a);
         const Index start_b = start_of(pair.b);
-        const double scale = in_single_ ? 1 / span_of(pair) : 1;
-        const auto factor = static_cast<T>(in_single_ ? (*range_)(span_of(pair)) / flux_scale_ : 1);
+        T factor = 1;
+        const DampedPower* power = power_ && fits_single(pair) ? &*power_ : nullptr;
+        if (power != nullptr) {
+            const double unit = std::ldexp(1.0, 1 + std::ilogb(span_of(pair)));
+            split_values(pair.a, base_of(pair), unit);
+            if (pair.b != pair.a) split_values(pair.b, base_of(pair), unit);
+            factor = static_cast<T>(std::pow(unit, range_->exponent()) / flux_scale_);
+        }
         const auto z = [&](const Bin& bin, Index i) {
             return bins_->places().z(bins_->cells()[bin.first + std::min(i, bin.count - 1)]);
         };
+        Pacer pacer(executor);
         Index first = 0;
         Index last = 0;
         for (Index i = 0; i < a.count; i += block) {
             while (first < b.count && z(b, first + block - 1) < z(a, i) - reach) first += block;
             while (last < b.count && z(b, last) <= z(a, i + block - 1) + reach) last += block;
-            for (Index j = pair.a == pair.b ? i : first; j < last;) {
-                if (filled_ == fluxes_.size()) {
-                    executor.checkpoint();
-                    flush();
-                }
-                const Index end = std::min(last, j + (fluxes_.size() - filled_) / block);
-                runs_.push_back({start_a + i, start_b + j, start_b + end, factor});
-                if (in_single_) {
-                    subtract(runs_.back(), scale, &fluxes_[filled_]);
-                } else {
-                    subtract(runs_.back(), scale, &differences_[filled_]);
-                }
-                filled_ += (end - j) * block;
-                j = end;
-            }
+            const Run run{start_a + i, start_b + (pair.a == pair.b ? i : first), start_b + last,
+                          factor};
+            power != nullptr ? add_powers(run, *power) : add_to_batch(run);
+            pacer.add((last - first) * block);
+        }
+    }
+
+    void add_powers([[maybe_unused]] const Run& run, [[maybe_unused]] const DampedPower& a) {
+        if constexpr (std::is_same_v<T, float>) {
+            const T* high = parts_[0].data();
+            const T* low = parts_[1].data();
+            exchange(run, [&, own = run.own, power = a](Index i, Index j,
+                                                        const Vec<T>& halvings) NLDIFF_INLINE {
+                return power((load(high + j) - high[own + i]) + (load(low + j) - low[own + i]),
+                             halvings);
+            });
         }
     }
 
     // Differences are taken before rounding, so that the nearest values keep their order.
-    template <class Out>
-    void subtract(const Run& run, double scale, Out* out) const {
-        std::array<double, block> own{};
-        std::copy_n(&values_[run.own], block, own.begin());
-        for (Index j = run.first; j < run.last; j += block) {
-            std::array<double, block> other{};
-            std::copy_n(&values_[j], block, other.begin());
-            for (Index i = 0; i < block; ++i, out += block) {
-                NLDIFF_UNROLL
-                for (Index l = 0; l < block; ++l)
-                    out[l] = static_cast<Out>((other[l] - own[i]) * scale);
+    void add_to_batch(Run run) {
+        for (const Index last = run.last; run.first < last; run.first = run.last) {
+            if (filled_ == fluxes_.size()) flush();
+            run.last = std::min(last, run.first + (fluxes_.size() - filled_) / block);
+            runs_.push_back(run);
+            for (Index j = run.first; j < run.last; j += block) {
+                for (Index i = 0; i < block; ++i, filled_ += block) {
+                    map(
+                        &differences_[filled_], block,
+                        [own = values_[run.own + i]](auto other) { return other - own; },
+                        &values_[j]);
+                }
             }
         }
     }
 
     void flush() {
-        T* fluxes = fluxes_.data();
-        if (in_single_) {
-            if constexpr (std::is_same_v<T, float>)
-                range_->visit<float>([&](const auto& a) { map(fluxes, filled_, a, fluxes); });
-        } else {
-            range_->apply(differences_.data(), filled_);
-            std::transform(
-                differences_.data(), differences_.data() + filled_, fluxes,
-                [unit = 1 / flux_scale_](double flux) { return static_cast<T>(flux * unit); });
-        }
+        if (filled_ == 0) return;
+        range_->apply(differences_.data(), filled_);
+        std::transform(
+            differences_.data(), differences_.data() + filled_, fluxes_.data(),
+            [unit = 1 / flux_scale_](double flux) { return static_cast<T>(flux * unit); });
+        const T* fluxes = fluxes_.data();
         for (const Run& run : runs_) {
-            bins_->places().has_y() ? exchange<true>(run, fluxes) : exchange<false>(run, fluxes);
+            exchange(
+                run, [&, bell = bell_](Index i, Index j, const Vec<T>& halvings) NLDIFF_INLINE {
+                    return bell.halvings(halvings) * load(fluxes + (j - run.first + i) * block);
+                });
             fluxes += (run.last - run.first) * block;
         }
         runs_.clear();
         filled_ = 0;
     }
 
-    template <bool has_y>
-    void exchange(const Run run, const T* fluxes) {
+    // flux(i, j, halvings) is the weighted flux from the block at j to cell i of the run's own.
+    template <class Flux>
+    void exchange(const Run run, const Flux flux) {
         const T* z = positions_[0].data();
         const T* y = positions_[1].data();
         const T* x = positions_[2].data();
+        const bool has_y = bins_->places().has_y();
         T* sums = sums_.data();
-        const BellOf<T> bell = bell_;
-        std::array<Vec<T>, block> gains;
-        gains.fill(Vec<T>(0));
+        std::array<Vec<T>, block> gains = zero_vectors<T, block>();
         for (Index j = run.first; j < run.last; j += block) {
-            // A block that meets itself has each pair twice.
-            const Vec<T> factor(j == run.own ? run.factor / 2 : run.factor);
             const Vec<T> other_z = load(z + j);
-            const Vec<T> other_y = load(y + j);
             const Vec<T> other_x = load(x + j);
             Vec<T> loss(0);
-            NLDIFF_UNROLL
-            for (Index i = 0; i < block; ++i, fluxes += block) {
+            for (Index i = 0; i < block; ++i) {
                 const Vec<T> dz = other_z - z[run.own + i];
                 const Vec<T> dx = other_x - x[run.own + i];
                 Vec<T> square = xsimd::fma(dz, dz, dx * dx);
-                if constexpr (has_y) {
-                    const Vec<T> dy = other_y - y[run.own + i];
+                if (has_y) {
+                    const Vec<T> dy = load(y + j) - y[run.own + i];
                     square = xsimd::fma(dy, dy, square);
                 }
-                const Vec<T> flux = bell.halvings(square) * load(fluxes);
-                gains[i] = xsimd::fma(flux, factor, gains[i]);
-                loss += flux;
+                const Vec<T> weighted = flux(i, j, square);
+                gains[i] += weighted;
+                loss += weighted;
             }
-            store(sums + j, xsimd::fnma(loss, factor, load(sums + j)));
+            // A block that meets itself has each pair twice, so its gains are all of its sums.
+            if (j != run.own)
+                store(sums + j, xsimd::fnma(loss, Vec<T>(run.factor), load(sums + j)));
         }
-        store(sums + run.own, load(sums + run.own) + lane_sums(gains));
+        store(sums + run.own,
+              xsimd::fma(lane_sums(gains), Vec<T>(run.factor), load(sums + run.own)));
     }
 
     const Gridding* gridding_;
     const RangeKernel* range_;
     double flux_scale_;
     const Bins* bins_;
-    bool in_single_ = false;
+    std::optional<DampedPower> power_;  // if A may be taken in single precision
     BellOf<T> bell_{1};
     std::vector<std::pair<Index, Index>> leaves_;  // each with its start in the arrays below
     Buffer<double> values_;
+    std::array<Buffer<T>, 2> parts_;  // of the values, for `power_`
     std::array<Buffer<T>, 3> positions_;
     Buffer<T> sums_;
     std::vector<Run> runs_;  // in the batch

@@ -15,7 +15,8 @@ struct BinPair {
 
 // What a polynomial must satisfy to stand for A between two bins.
 struct Demands {
-    double error = 0;           // of a flux, where the bins hold all of a cell's neighbours
+    // A flux may err by this much, where the bins hold all of a cell's neighbours.
+    double error = 0;
     double relative_error = 0;  // This share of a flux is allowed in any case.
     double neighbours = 0;      // the number of cells that carry most of the kernel's weight
     double flux_scale = 0;      // the largest flux

@@ -55,12 +55,13 @@ struct RangeShape {
     RangeShape(const RangeKernel& range, double width) {
         if (range.is_power()) {
             largest = range(width);
-            exponent = range.exponent();
+            exponent = least_exponent = range.exponent();
             return;
         }
         constexpr Index per_octave = 2;
         constexpr Index samples = 64 * per_octave;
         constexpr Index near_zero = 10 * per_octave;  // below the largest flux
+        constexpr Index between_bins = 5 * per_octave;
         const auto difference = [=](Index k) {
             return width * std::exp2(-static_cast<double>(k) / per_octave);
         };
@@ -71,13 +72,12 @@ struct RangeShape {
         const Index top = std::max_element(fluxes.begin(), fluxes.end()) - fluxes.begin();
         largest = fluxes[top];
         if (top > 0) hump = difference(top);
-        const Index small = std::min(top + near_zero, samples - 1 - per_octave);
-        exponent = std::log2(fluxes[small] / fluxes[small + per_octave]);
-    }
-
-    bool has_cusp() const {
-        constexpr double nearly_linear = 0.97;
-        return exponent < nearly_linear;
+        const auto exponent_below_top = [&](Index steps) {
+            const Index k = std::min(top + steps, samples - 1 - per_octave);
+            return std::log2(fluxes[k] / fluxes[k + per_octave]);
+        };
+        exponent = exponent_below_top(near_zero);
+        least_exponent = std::min({exponent, exponent_below_top(between_bins), 1.0});
     }
 
     // The slices that low rank usually needs. The singular values of a power fall with this power
@@ -89,9 +89,11 @@ struct RangeShape {
         return factor * std::pow(roughness / tol, 1 / (exponent + 0.5));
     }
 
-    double largest = 0;      // flux
+    double largest = 0;      // the largest flux
     double hump = infinity;  // the difference with that flux, unless it is the largest
     double exponent = 1;     // of the power that A resembles near 0; NaN if it vanishes there
+    // A function may look like a cusp between bins, though it is smooth nearer to 0.
+    double least_exponent = 1;
 };
 
 }  // namespace nldiff::detail::multipole

@@ -32,10 +32,13 @@ class MultipoleSum {
     // The cost at a cusp, or infinity if this way does not apply.
     double cycles() const { return cycles_; }
 
-    // Without a cusp, fewer bins are needed.
+    // The smoother A is, the fewer bins are needed.
     double cycles(const multipole::RangeShape& shape) const {
-        return cycles_ * (shape.has_cusp() ? 1 : cost::multipole::share_without_cusp);
+        return cycles_ * share_of_cusp(shape.least_exponent);
     }
+
+    // A lower bound on that, which needs no scan of a user's function.
+    double least_cycles() const { return cycles_ * share_of_cusp(power()); }
 
     // Returns nothing, with `out` undefined, if the result is not within the tolerance or would
     // cost more than `budget` cycles.
@@ -94,8 +97,9 @@ class MultipoleSum {
 
   private:
     static constexpr double least_tol = 1e-10;
-    // The estimated error may take this share of the tolerance, and a second attempt aims at that.
+    // The estimated error may take this share of the tolerance.
     static constexpr double accepted_share = 0.8;
+    // A second attempt aims at this share.
     static constexpr double retry_share = 0.2;
     static constexpr int most_attempts = 2;
     // The check draws cells from this many pieces of the range, so that it meets rare values.
@@ -112,7 +116,24 @@ class MultipoleSum {
     static constexpr double table_share = 0.05;
     // Where A falls faster than this power towards 0, no front is pulled by its tail.
     static constexpr double least_degenerate_exponent = 1.1;
+    // On a smooth field a high power draws its flux from the far weights, whose errors are the
+    // largest. So each unit of the exponent within these limits tightens the ripple by this factor.
+    static constexpr double ripple_per_power = 3;
+    static constexpr double least_steep_power = 1.5;
+    static constexpr double most_steep_power = 6;
+    // From this exponent on, the longer polynomials of double precision need far fewer bins.
+    static constexpr double least_high_power = 3.5;
 
+    static double share_of_cusp(double exponent) {
+        using namespace cost::multipole;
+        constexpr double nearly_linear = 0.97;
+        if (exponent < nearly_linear) return 1;
+        if (exponent < 2) return share_without_cusp;
+        return exponent < least_high_power ? share_of_square : share_of_high_power;
+    }
+
+    // The exponent of A, or 1 if it is no power.
+    double power() const { return problem_->range.is_power() ? problem_->range.exponent() : 1; }
     bool is_sign() const { return problem_->range.is_power() && problem_->range.exponent() == 0; }
 
     // The problem with a table for a user's function, which is many times faster, if that is
@@ -145,7 +166,10 @@ class MultipoleSum {
     template <class Visit>
     void dispatch(double tol, double cancellation, const Visit& visit) const {
         using namespace multipole;
-        const double ripple = ripple_share * tol * std::min(cancellation / usual_cancellation, 1.0);
+        const double steepness = std::clamp(power(), least_steep_power, most_steep_power);
+        const double ripple = ripple_share * tol *
+                              std::min(cancellation / usual_cancellation, 1.0) /
+                              std::pow(ripple_per_power, steepness - least_steep_power);
         const auto gridding = Gridding::plan(problem_->stencil(), ripple);
         if (!gridding) return;
         // A kernel that wraps around many times has more copies in reach than a patch can hold.
@@ -160,7 +184,8 @@ class MultipoleSum {
                 return visit(Choice<Sweep<float>>(), *gridding);
             return visit(Choice<Sweep<double>>(), *gridding);
         }
-        if (least_single_error < flux_error) return visit(Choice<TreeSum<float, 3>>(), *gridding);
+        if (least_single_error < flux_error && power() < least_high_power)
+            return visit(Choice<TreeSum<float, 4>>(), *gridding);
         visit(Choice<TreeSum<double, 5>>(), *gridding);
     }
 

@@ -82,7 +82,7 @@ class Sweep {
     // Returns the leaves, from the lowest values up.
     static std::vector<Index> split(Bins& bins, const Executor& executor) {
         constexpr Index most_tasks = 64;
-        constexpr Index usual_task = 14000;  // cells, whose sort stays in the cache
+        constexpr Index usual_task = 7000;  // cells, whose sort stays in the cache
         const Index most = std::max(bins[0].count / most_tasks, usual_task);
         std::vector<Index> leaves;
         for (Index next = 0; next < bins.size();) {

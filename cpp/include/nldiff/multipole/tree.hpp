@@ -18,9 +18,9 @@ class TreeSum {
         const auto extent = static_cast<double>(patch.source.extent(0));
         const double within_reach = std::min(
             static_cast<double>(2 * patch.gridding.reach(0) + 1) / extent + usual_block, 1.0);
-        const double flux =
-            range.is_power() && range.is_vectorised() ? range.cycles<T>() : flux_cycles;
-        pair_cycles_ = within_reach * (near_per_vector / lanes<T> + flux);
+        const bool is_fused = std::is_same_v<T, float> && range.is_power() && range.is_vectorised();
+        pair_cycles_ = within_reach * (is_fused ? near_power_per_vector / lanes<T>
+                                                : near_per_vector / lanes<T> + flux_cycles);
         leaf_cycles_ =
             static_cast<double>(patch.nodes(0)) *
                 (leaf_per_strip / usual_rows + leaf_per_product * order * order * row_vectors()) +

@@ -1,6 +1,8 @@
 // The exact sum at single cells.
 #pragma once
 
+#include <numeric>
+
 #include "nldiff/pairs/batched.hpp"
 
 namespace nldiff::detail {
@@ -52,26 +54,34 @@ class CellSum {
             batch_->flush(use);
             return total;
         }
+        // A row ends with the vector of its last cells, less those that are summed already.
+        constexpr Index width = lanes<double>;
+        const Index covered = count / width * width;
+        const Index last = std::max<Index>(count - width, 0);
+        std::array<double, width> places{};
+        std::iota(places.begin(), places.end(), static_cast<double>(last));
+        const auto is_new = load(places.data()) >= Vec<double>(static_cast<double>(covered));
         range_->visit<double>([&](const auto& a) {
+            const Vec<double> own(value);
+            const Index unmasked = field_->has_absent ? 0 : count;
             Vec<double> sum(0);
-            for_each_row([&](const double* values, const Stencil::Row& weights) {
-                const Vec<double> own(value);
-                Vec<double> row(0);
-                Index x = 0;
-                for (; !field_->has_absent && x + 2 * lanes<double> <= count;
-                     x += 2 * lanes<double>) {
-                    const Index next = x + lanes<double>;
-                    row += xsimd::fma(load(weights.centre + x), a(load(values + x) - own),
-                                      load(weights.centre + next) * a(load(values + next) - own));
-                }
-                for (; x + lanes<double> <= count; x += lanes<double>) {
-                    row = xsimd::fma(load(weights.centre + x),
-                                     a(zero_if_absent(load(values + x) - own)), row);
-                }
+            for_each_row([&](const double* values, const Stencil::Row& weights) NLDIFF_INLINE {
                 const Vec<double> rest =
-                    zero_if_absent(load_first(values + x, count - x, value) - own);
-                row = xsimd::fma(load_first(weights.centre + x, count - x), a(rest), row);
-                sum = xsimd::fma(row, Vec<double>(weights.scale), sum);
+                    xsimd::select(is_new, load_first(values + last, count, value), own);
+                Vec<double> even =
+                    load_first(weights.centre + last, count) * a(zero_if_absent(rest - own));
+                Vec<double> odd(0);
+                Index x = 0;
+                for (; x + 2 * width <= unmasked; x += 2 * width) {
+                    even = xsimd::fma(load(weights.centre + x), a(load(values + x) - own), even);
+                    odd = xsimd::fma(load(weights.centre + x + width),
+                                     a(load(values + x + width) - own), odd);
+                }
+                for (; x < covered; x += width) {
+                    odd = xsimd::fma(load(weights.centre + x),
+                                     a(zero_if_absent(load(values + x) - own)), odd);
+                }
+                sum = xsimd::fma(even + odd, Vec<double>(weights.scale), sum);
             });
             total = xsimd::reduce_add(sum);
         });

@@ -13,6 +13,12 @@ class FluxSample {
   public:
     static constexpr Index count = 40;
 
+    struct Cell {
+        Index index;    // in the target
+        double weight;  // the number of cells that it stands for
+        double sum = 0;
+    };
+
     FluxSample(const Stencil& stencil, const Field& field, const RangeKernel& range,
                const BlockBounds& bounds, const Executor& executor) {
         draw(field, bounds);
@@ -27,6 +33,13 @@ class FluxSample {
         });
     }
 
+    const std::vector<Cell>& cells() const { return cells_; }
+
+    // Of an estimate that is the `total` of one term for each cell, given the sum of their squares.
+    static double standard_error(double total, double squares) {
+        return std::sqrt(std::max(squares - total * total / count, 0.0));
+    }
+
     // An estimate of the L1 norm of the exact result.
     double norm() const {
         double total = 0;
@@ -37,7 +50,7 @@ class FluxSample {
     double uncertainty() const {
         double squares = 0;
         for (const Cell& cell : cells_) squares += std::pow(cell.weight * cell.sum, 2);
-        return std::sqrt(std::max(squares - norm() * norm() / count, 0.0));
+        return standard_error(norm(), squares);
     }
     // An estimate of the L1 distance of `out` from the exact result.
     double distance(const double* out) const {
@@ -48,12 +61,6 @@ class FluxSample {
 
   private:
     static constexpr double even_share = 0.25;
-
-    struct Cell {
-        Index index;    // in the target
-        double weight;  // the number of cells that it stands for
-        double sum = 0;
-    };
 
     // Lays the chances of the blocks end to end, and takes a point in each unit of that line.
     void draw(const Field& field, const BlockBounds& bounds) {

@@ -20,6 +20,7 @@ struct Pruning {
 
     // Cut c may drop the weights up to negligible[c]. These ascend from 0.
     std::vector<double> negligible{0};
+    double largest_rough = 0;  // The weights up to this one, of a Gaussian, take a rough A.
     Index3 block{};
     Index3 blocks{};                 // their number along each axis
     std::vector<std::uint8_t> cuts;  // of each block

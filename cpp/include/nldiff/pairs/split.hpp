@@ -1,17 +1,21 @@
-// The pair sum with A in single precision, but with differences as exact as in double precision.
-// A power below 1 has an infinite slope at 0, so it cannot bear rounded values.
+// The pair sum for a general power in single precision.
+//
+// A power below 1 has an infinite slope at 0, so it cannot bear rounded values. They are split into
+// three floats, whose differences are as exact as in double precision.
 #pragma once
 
 #include <cstring>
 
+#include "nldiff/detail/rough_power.hpp"
 #include "nldiff/pairs/flux.hpp"
 
 namespace nldiff::detail {
 
-// Three floats that sum to `value`, but for underflow. Each holds a fixed third of its digits, so
-// the parts of two nearby values have exact differences.
+// Three floats that sum to `value`, but for underflow. Each holds a fixed stretch of its digits, so
+// the parts of two nearby values have exact differences. The first two hold 45 of the 53.
 inline std::array<float, 3> split_in_three(double value) {
-    constexpr unsigned digits = 18;
+    constexpr unsigned second_digits = 22;
+    constexpr unsigned third_digits = 8;
     const auto without_last = [=](unsigned count) {
         std::uint64_t bits = 0;
         std::memcpy(&bits, &value, sizeof bits);
@@ -20,32 +24,11 @@ inline std::array<float, 3> split_in_three(double value) {
         std::memcpy(&leading, &bits, sizeof bits);
         return leading;
     };
-    const double first = without_last(2 * digits);
-    const double first_two = without_last(digits);
+    const double first = without_last(second_digits + third_digits);
+    const double first_two = without_last(third_digits);
     return {static_cast<float>(first), static_cast<float>(first_two - first),
             static_cast<float>(value - first_two)};
 }
-
-// As FluxPair, for values in three parts. Only the first of the three sums is used.
-template <class Range>
-struct SplitPair {
-    static constexpr int arrays = 3;
-    static constexpr int rows = many_registers ? 4 : 2;
-    using Values = std::array<Vec<float>, arrays>;
-
-    const Range* range;
-
-    template <bool gaps>
-    NLDIFF_INLINE void add(const Vec<float>& weight, const Values& cell, const Values& neighbour,
-                           Values& ours, Values& theirs) const {
-        Vec<float> difference =
-            ((neighbour[0] - cell[0]) + (neighbour[1] - cell[1])) + (neighbour[2] - cell[2]);
-        if constexpr (gaps) difference = zero_if_absent(difference);
-        const Vec<float> flux = (*range)(difference);
-        ours[0] = xsimd::fma(weight, flux, ours[0]);
-        theirs[0] = xsimd::fnma(weight, flux, theirs[0]);
-    }
-};
 
 // The cost of a vector of pairs.
 inline double split_cycles(const RangeKernel& range) {
@@ -53,16 +36,19 @@ inline double split_cycles(const RangeKernel& range) {
            (range.is_general_power() ? ShortPowerOf<true>::cycles : HalfPowerOf<float>::cycles);
 }
 
-// The values are scaled to near the top of a float's range, so that few of their digits underflow.
-inline double split_scale(const Field& field) {
+// The power of two by which the values are multiplied. At a cusp they come near the top of a
+// float's range, so that few of their digits underflow. Otherwise their differences come below 2.
+inline double power_scale(const Field& field, const RangeKernel& range) {
     constexpr int top = 100;  // The rest of the range is for the weights and the sums.
-    return std::ldexp(1.0, top - std::ilogb(std::max(-field.range.lo, field.range.hi)));
+    return std::ldexp(1.0, range.exponent() < 1
+                               ? top - std::ilogb(std::max(-field.range.lo, field.range.hi))
+                               : -1 - std::ilogb(field.range.width()));
 }
 
 // A bound on the L1 error from the digits that do underflow. Only a pair with a tiny value has any.
 inline double split_underflow(const Stencil& stencil, const Field& field,
                               const RangeKernel& range) {
-    const double least = std::numeric_limits<float>::min() / split_scale(field);
+    const double least = std::numeric_limits<float>::min() / power_scale(field, range);
     const Vec<double> tiny(2 * least / epsilon);
     const Index size = volume(field.shape);
     Vec<double> count(0);
@@ -79,24 +65,57 @@ inline double split_underflow(const Stencil& stencil, const Field& field,
 // The sum of w A(u_k - u_j), for a power between 0 and 1.
 inline void split_pair_sum(const Stencil& stencil, const Field& field, const RangeKernel& range,
                            const Pruning& pruning, double* out, const Executor& executor) {
-    const double scale = split_scale(field);
-    PairRows<float> rows;
-    rows.read = [&](const Segment& cells, float* row, Index pitch) {
+    const double scale = power_scale(field, range);
+    const auto read = [&](const Segment& cells, float* row, Index pitch) {
         const double* values = field.at(cells.z, cells.y, cells.x);
         for (Index x = 0; x < cells.count; ++x) {
             const std::array<float, 3> parts = split_in_three(scale * values[x]);
             for (Index k = 0; k < 3; ++k) row[k * pitch + x] = parts[k];
         }
     };
-    rows.add = add_rows_to<float>(field, std::pow(scale, -range.exponent()), out, executor);
-    const auto sum = [&](const auto& power) {
-        const SplitPair<std::decay_t<decltype(power)>> pair{&power};
-        TiledPairSum<float, std::decay_t<decltype(pair)>>(stencil, field, field.has_absent, pair,
-                                                          &pruning)
-            .run(rows, executor);
+    const HalfPowerOf<float> root{0};
+    const auto kernel = range.is_general_power()
+                            ? PairKernel<float>::of<3>(range.general_power<ShortPowerOf<true>>())
+                            : PairKernel<float>::of<3>(root);
+    const RoughPowerOf<true> rough(range.exponent());
+    TiledPairSum<float>(stencil, field, kernel, &pruning, PairKernel<float>::of<2>(rough))
+        .run(read, std::pow(scale, -range.exponent()), out, executor);
+}
+
+// The same for a general power above 1, from rounded values.
+inline void short_power_pair_sum(const Stencil& stencil, const Field& field,
+                                 const RangeKernel& range, Rounding rounding, double* out,
+                                 const Executor& executor) {
+    rounding.scale = power_scale(field, range);
+    rounding.sum_scale = std::pow(rounding.scale, -range.exponent());
+    const RoughPowerOf<false> rough(range.exponent());
+    kernel_sum(stencil, field, PairKernel<float>::of(range.general_power<ShortPowerOf<false>>()),
+               rounding, out, executor, PairKernel<float>::of(rough));
+}
+
+// Replaces values by the flux that these sums' outer ring takes from each to a cell that holds
+// `own`.
+inline void rough_fluxes(const Field& field, const RangeKernel& range, double own, double* values,
+                         Index count) {
+    const double scale = power_scale(field, range);
+    const auto leading = [=](double value) {
+        const std::array<float, 3> parts = split_in_three(scale * value);
+        return double{parts[0]} + double{parts[1]};
     };
-    if (range.is_general_power()) return sum(range.general_power<ShortPowerOf<true>>());
-    sum(HalfPowerOf<float>{0});
+    Buffer<float> fluxes(count);
+    if (range.exponent() < 1) {
+        std::transform(values, values + count, fluxes.data(), [&, base = leading(own)](double u) {
+            return static_cast<float>(leading(u) - base);
+        });
+        map(fluxes.data(), count, RoughPowerOf<true>(range.exponent()), fluxes.data());
+    } else {
+        std::transform(values, values + count, fluxes.data(),
+                       [=](double u) { return static_cast<float>(scale * (u - own)); });
+        map(fluxes.data(), count, RoughPowerOf<false>(range.exponent()), fluxes.data());
+    }
+    std::transform(
+        fluxes.data(), fluxes.data() + count, values,
+        [unit = std::pow(scale, -range.exponent())](double flux) { return unit * flux; });
 }
 
 }  // namespace nldiff::detail

@@ -21,6 +21,7 @@ class TabulatedRange {
         : first_key_(key_of(width) - pieces + 1),
           floor_(start_of(0)),
           cubics_(order * pieces),
+          slopes_(pieces, 0),
           envelope_(pieces) {
         // Chebyshev's nodes come first, and then the points where the error of their cubic peaks.
         constexpr std::array<double, samples> places{0.0381, 0.3087, 0.6913, 0.9619, 0,
@@ -57,14 +58,21 @@ class TabulatedRange {
 
     NLDIFF_INLINE Vec<double> operator()(const Vec<double>& s) const {
         const Vec<double> size = xsimd::abs(s);
-        // The floor also keeps the NaN of a lane that is not in use within the table.
-        const auto bits = xsimd::bitwise_cast<std::uint64_t>(greater(size, Vec<double>(floor_)));
-        const auto c = look_up_four(
-            cubics_.data(), xsimd::bitwise_cast<std::int64_t>(bits >> key_shift) - first_key_);
+        const auto c = look_up_four(cubics_.data(), piece_of(size));
         const Vec<double> flux =
             xsimd::fma(xsimd::fma(c[3], size, c[2]), size * size, xsimd::fma(c[1], size, c[0]));
         return flux ^ (s & Vec<double>(-0.0));
     }
+
+    // A to within some per cent, with A(s) / s taken as constant on each piece.
+    struct Rough {
+        static constexpr double cycles = cost::range::rough_table;
+        const TabulatedRange* table;
+
+        NLDIFF_INLINE Vec<double> operator()(const Vec<double>& s) const {
+            return s * look_up(table->slopes_.data(), table->piece_of(xsimd::abs(s)));
+        }
+    };
 
   private:
     static constexpr int piece_bits = 4;
@@ -73,6 +81,7 @@ class TabulatedRange {
     static constexpr Index pieces = 64 * per_octave;
     static constexpr Index order = 4;
     static constexpr Index samples = 2 * order + 1;
+    static constexpr Index middle_sample = order + 2;
     // A formula may lose its digits near 0. So only in these top pieces is the error taken as a
     // share of A.
     static constexpr Index relative_pieces = 24 * per_octave;
@@ -83,6 +92,12 @@ class TabulatedRange {
         std::uint64_t bits = 0;
         std::memcpy(&bits, &s, sizeof bits);
         return static_cast<std::int64_t>(bits >> unsigned{key_shift});
+    }
+
+    NLDIFF_INLINE Vec<std::int64_t> piece_of(const Vec<double>& size) const {
+        // The floor also keeps the NaN of a lane that is not in use within the table.
+        const auto bits = xsimd::bitwise_cast<std::uint64_t>(greater(size, Vec<double>(floor_)));
+        return xsimd::bitwise_cast<std::int64_t>(bits >> key_shift) - first_key_;
     }
 
     double start_of(Index piece) const {
@@ -106,6 +121,7 @@ class TabulatedRange {
             std::fill_n(c, order, 0.0);
             c[1] = a[order] / s[order];
         }
+        slopes_[piece] = a[middle_sample] / s[middle_sample];
         double error = 0;
         double largest = piece == 0 ? 0 : envelope_[piece - 1];
         for (Index k = 0; k < samples; ++k) {
@@ -125,6 +141,7 @@ class TabulatedRange {
     std::int64_t first_key_;
     double floor_;  // the start of the first piece
     Buffer<double> cubics_;
+    Buffer<double> slopes_;
     std::vector<double> envelope_;
     double absolute_error_ = 0;
     double relative_error_ = 0;

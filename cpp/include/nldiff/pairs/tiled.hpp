@@ -4,67 +4,72 @@
 #include "nldiff/convolve/job.hpp"
 #include "nldiff/pairs/pruning.hpp"
 #include "nldiff/pairs/runs.hpp"
+#include "nldiff/pairs/walks.hpp"
 
 namespace nldiff::detail {
 
-// The arrays of a pair sum, a row at a time. Array k starts at rows + k * pitch.
+// Copies cells into a row of a tile, as `absent` where there is none. Part k of their values starts
+// at row + k * pitch.
 template <class T>
-struct PairRows {
-    std::function<void(const Segment&, T* rows, Index pitch)>
-        read;  // `absent` where there is no cell
-    std::function<void(const Segment&, const T* rows, Index pitch)> add;  // one call at a time
-};
+using RowReader = std::function<void(const Segment&, T* row, Index pitch)>;
 
-// `Pair` has `arrays` inputs and as many sums, the number of `rows` to block, and
-// add<gaps>(weight, cell, neighbour, cell's sums, neighbour's sums).
-//
 // A tile adds into a private copy of the region that it reaches, and tiles hand over their sums
 // in a fixed order. So the bits do not depend on the number of threads.
-template <class T, class Pair>
+template <class T>
 class TiledPairSum {
   public:
-    TiledPairSum(const Stencil& stencil, const Layout& layout, bool has_absent, const Pair& pair,
-                 const Pruning* pruning = nullptr)
-        : layout_(layout),
+    // `pruning` is null if no pair is left out. `rough` sums its outer ring, if it has one. That
+    // kernel has the same height, and may read fewer parts.
+    TiledPairSum(const Stencil& stencil, const Field& field, const PairKernel<T>& kernel,
+                 const Pruning* pruning, const PairKernel<T>& rough = {})
+        : layout_(field),
           radius_(stencil.radius()),
-          single_line_(layout.shape[0] * layout.shape[1] == 1),
-          has_absent_(has_absent),
+          single_line_(field.shape[0] * field.shape[1] == 1),
+          has_absent_(field.has_absent),
           pruning_(pruning),
-          half_(stencil, single_line_, pruning == nullptr ? std::vector{0.0} : pruning->negligible),
-          pair_(&pair) {}
+          half_(stencil, single_line_, pruning == nullptr ? Pruning() : *pruning),
+          kernel_(kernel),
+          rough_(rough) {
+        if (rough.sum != nullptr && rough.height != kernel.height)
+            throw std::logic_error("the kernels of one pair sum must have the same height");
+    }
 
-    void run(const PairRows<T>& rows, const Executor& executor) const {
+    // Sets `out` to `scale` times the sums.
+    void run(const RowReader<T>& read, double scale, double* out, const Executor& executor) const {
+        const Region& target = layout_.target;
+        executor.for_pass(target.size())
+            .for_each_part(target.size(),
+                           [=](Index first, Index count) { std::fill_n(out + first, count, 0.0); });
         // Cells to the right of the target have no neighbours in it at dx >= 0.
         Region cells = whole(layout_.shape);
-        cells.hi[2] = layout_.target.hi[2];
+        cells.hi[2] = target.hi[2];
         const Tiling tiles(cells, tile_shape(cells.shape()));
         const auto sum = [&](Index i) {
             const auto [tile, reach] = busy_part(tiles[i]);
             if (tile.empty()) return Scratch();
-            Scratch scratch = gather(tile, reach, rows);
+            Scratch scratch = gather(tile, reach, read);
             sum_tile(tile, scratch, executor);
             return scratch;
         };
         executor.for_each_in_order(tiles.size(), sum, [&](Scratch& scratch) {
-            const Region part = scratch.region.within(layout_.target);
+            const Region part = scratch.region.within(target);
             if (part.empty()) return;
             part.for_each_row([&](Index z, Index y) {
-                rows.add({z, y, part.lo[2], part.extent(2)},
-                         scratch.at(z, y, part.lo[2]) + arrays * scratch.pitch, scratch.pitch);
+                double* sums = out + target.offset(z, y, part.lo[2]);
+                std::transform(
+                    sums, sums + part.extent(2),
+                    scratch.at(z, y, part.lo[2]) + kernel_.parts * scratch.pitch, sums,
+                    [factor = scale](double total, double more) { return total + factor * more; });
             });
         });
     }
 
   private:
-    static constexpr int arrays = Pair::arrays;
-    static constexpr int height = Pair::rows;
     static constexpr Index width = lanes<T>;
-    using Values = std::array<Vec<T>, arrays>;
-    using Block = std::array<Values, height>;
+    using Run = typename HalfStencil<T>::Run;
     using Cut = typename HalfStencil<T>::Cut;
-    static_assert(Pruning::most_rows % height == 0);
 
-    // Each row holds its inputs, then its sums.
+    // Each row holds the parts of its values, then its sums.
     struct Scratch {
         Region region;
         Index pitch = 0;
@@ -77,8 +82,19 @@ class TiledPairSum {
         }
     };
 
+    struct Walks {
+        std::vector<Walk<T>> plain;
+        std::vector<Walk<T>> rough;
+    };
+
+    // The cells that a walker holds at once.
+    Index3 block_shape() const {
+        return single_line_ ? Index3{1, 1, kernel_.height * width}
+                            : Index3{kernel_.height, 1, width};
+    }
+
     Index3 tile_shape(const Index3& cells) const {
-        if (single_line_) return {1, 1, even_part(cells[2], 4096, height * width)};
+        if (single_line_) return {1, 1, even_part(cells[2], 4096, block_shape()[2])};
         const Index depth = radius_[0] >= 48 ? 8 : radius_[0] >= 12 || cells[1] > 1 ? 16 : 32;
         return {depth, even_part(cells[1], 16), even_part(cells[2], 512, width)};
     }
@@ -90,7 +106,7 @@ class TiledPairSum {
         int widest = static_cast<int>(half_.cuts.size()) - 1;
         for_each_index(pruning_->blocks_of(tile), [&](const Index3& block) {
             const int cut = pruning_->cut_of(block);
-            if (half_.cuts[cut].runs.empty()) return;
+            if (half_.cuts[cut].empty()) return;
             widest = std::min(widest, cut);
             const Region cells = pruning_->cells_of(block);
             for (int a = 0; a < 3; ++a) {
@@ -101,156 +117,88 @@ class TiledPairSum {
         return {busy.within(tile), half_.cuts[widest].reach};
     }
 
-    Scratch gather(const Region& tile, const Index3& reach, const PairRows<T>& rows) const {
+    Scratch gather(const Region& tile, const Index3& reach, const RowReader<T>& read) const {
         Scratch scratch;
         Region& region = scratch.region;
         region = tile.grown(reach).within(whole(layout_.shape));
         region.lo[2] = tile.lo[2];
         const Region present = region;
         // The last block may stick out.
-        if (!single_line_) region.hi[0] = std::max(region.hi[0], round_up(tile.hi[0], height));
-        scratch.pitch = round_up(region.extent(2) + (single_line_ ? height + 1 : 2) * width, width);
-        scratch.row_size = padded_pitch<T>(2 * arrays * scratch.pitch);
+        const Index3 block = block_shape();
+        region.hi[0] = std::max(region.hi[0], round_up(tile.hi[0], block[0]));
+        scratch.pitch = round_up(region.extent(2) + block[2] + width, width);
+        scratch.row_size = padded_pitch<T>((kernel_.parts + 1) * scratch.pitch);
         scratch.data = Buffer<T>(region.extent(0) * region.extent(1) * scratch.row_size);
         region.for_each_row([&](Index z, Index y) {
             T* row = scratch.at(z, y, region.lo[2]);
             const Index count = z < present.hi[0] ? region.extent(2) : 0;
-            if (count > 0) rows.read({z, y, region.lo[2], count}, row, scratch.pitch);
-            for (int k = 0; k < arrays; ++k, row += scratch.pitch) {
+            if (count > 0) read({z, y, region.lo[2], count}, row, scratch.pitch);
+            for (int k = 0; k < kernel_.parts; ++k, row += scratch.pitch) {
                 std::fill(row + count, row + scratch.pitch, absent<T>);
             }
-            std::fill_n(row, arrays * scratch.pitch, T(0));
+            std::fill_n(row, scratch.pitch, T(0));
         });
         return scratch;
     }
 
     void sum_tile(const Region& tile, Scratch& scratch, const Executor& executor) const {
+        const Index3 side = block_shape();
         Pacer pacer(executor);
+        // Away from the edges, all blocks with one cut have the same walks.
+        std::vector<Walks> inner(half_.cuts.size());
+        Walks at_edge;
+        PairBlock<T> block{nullptr, single_line_ ? width : scratch.row_size, scratch.pitch,
+                           kernel_.parts * scratch.pitch, &pacer};
         for (Index y = tile.lo[1]; y < tile.hi[1]; ++y) {
-            for (Index z = tile.lo[0]; z < tile.hi[0]; z += height) {
-                for (Index x = tile.lo[2]; x < tile.hi[2];
-                     x += single_line_ ? height * width : width) {
-                    const Cut& cut =
-                        half_.cuts[pruning_ == nullptr ? 0 : pruning_->cut_at(z, y, x)];
-                    if (!cut.runs.empty()) sum_block(z, y, x, cut, scratch, pacer);
+            for (Index z = tile.lo[0]; z < tile.hi[0]; z += side[0]) {
+                for (Index x = tile.lo[2]; x < tile.hi[2]; x += side[2]) {
+                    const int c = pruning_ == nullptr ? 0 : pruning_->cut_at(z, y, x);
+                    const Cut& cut = half_.cuts[c];
+                    if (cut.empty()) continue;
+                    const Region cells{{z, y, x}, {z + side[0], y + 1, x + side[2]}};
+                    Walks& walks = is_far_from_edges(cells, cut) ? inner[c] : at_edge;
+                    if (&walks == &at_edge || walks.plain.empty()) {
+                        find_walks(cells, cut.runs, scratch, walks.plain);
+                        find_walks(cells, cut.rough_runs, scratch, walks.rough);
+                    }
+                    block.home = scratch.at(z, y, x);
+                    kernel_.sum(kernel_.range, block, walks.plain);
+                    if (!walks.rough.empty()) rough_.sum(rough_.range, block, walks.rough);
                 }
             }
         }
     }
 
-    // `height` vectors of cells against all their neighbours.
-    void sum_block(Index z, Index y, Index x, const Cut& cut, Scratch& scratch,
-                   Pacer& pacer) const {
+    // A block outside the target matters only to its neighbours inside.
+    Region useful_to(const Region& cells) const {
+        const bool outside = !single_line_ && cells.within(layout_.target).empty();
+        return outside ? layout_.target : whole(layout_.shape);
+    }
+
+    bool is_far_from_edges(const Region& cells, const Cut& cut) const {
+        Region reached = cells.grown(cut.reach);
+        reached.lo[2] = cells.lo[2];
+        return reached.within(useful_to(cells)).size() == reached.size();
+    }
+
+    void find_walks(const Region& cells, const std::vector<Run>& runs, const Scratch& scratch,
+                    std::vector<Walk<T>>& walks) const {
         const Index3& n = layout_.shape;
-        const Region& target = layout_.target;
-        const Index pitch = scratch.pitch;
-        const Index step = single_line_ ? width : scratch.row_size;
-        T* const home = scratch.at(z, y, x);
-        Block cells;
-        Block sums;
-        NLDIFF_UNROLL
-        for (int r = 0; r < height; ++r) {
-            for (int k = 0; k < arrays; ++k) {
-                cells[r][k] = load(home + r * step + k * pitch);
-                sums[r][k] = Vec<T>(0);
-            }
-        }
-        // A block outside the target matters only to its neighbours inside.
-        const bool outside =
-            !single_line_ &&
-            Region{{z, y, x}, {z + height, y + 1, x + width}}.within(target).empty();
-        const Region useful = outside ? target : whole(n);
-        const bool ragged = has_absent_ || (!single_line_ && z + height > n[0]);
-        for (const auto& run : cut.runs) {
+        const auto [z, y, x] = cells.lo;
+        const Region useful = useful_to(cells);
+        const bool ragged = has_absent_ || cells.hi[0] > n[0];
+        const Index plane = scratch.region.extent(0) * scratch.row_size;
+        walks.clear();
+        for (const Run& run : runs) {
             const Index to_y = y + run.dy;
             const Index to_x = x + run.dx;
             if (to_y < useful.lo[1] || to_y >= useful.hi[1]) continue;
             if (to_x + width <= useful.lo[2] || to_x >= useful.hi[2]) continue;
             const Index steps = single_line_ ? ceil_div(n[2] - to_x, width) : useful.hi[0] - z;
-            const Walk walk{home + run.dy * scratch.region.extent(0) * scratch.row_size + run.dx,
-                            step,
-                            pitch,
-                            &half_.weights[run.first_weight],
-                            run.first,
-                            run.count,
-                            std::max(run.first, useful.lo[0] - z),
-                            std::min(run.first + run.count + height - 1, steps)};
-            if (ragged || to_x + (single_line_ ? walk.end : 1) * width > n[2]) {
-                sum_run<true>(walk, cells, sums);
-            } else {
-                sum_run<false>(walk, cells, sums);
-            }
-            pacer.add(run.count * height * width);
-        }
-        NLDIFF_UNROLL
-        for (int r = 0; r < height; ++r) {
-            for (int k = 0; k < arrays; ++k) {
-                T* sum = home + r * step + (arrays + k) * pitch;
-                store(sum, load(sum) + sums[r][k]);
-            }
-        }
-    }
-
-    // The neighbours at steps [begin, end) from `origin`; weights[0] belongs to offset `first`.
-    struct Walk {
-        T* origin;
-        Index step;
-        Index pitch;
-        const T* weights;
-        Index first;
-        Index count;
-        Index begin;
-        Index end;
-    };
-
-    template <bool gaps>
-    NLDIFF_INLINE void sum_run(const Walk& walk, const Block& cells, Block& sums) const {
-        const Pair& pair = *pair_;
-        // The neighbour at step s against the rows of the block that reaches(row) names.
-        const auto visit = [&](Index s, const auto& reaches) NLDIFF_INLINE {
-            T* at = walk.origin + s * walk.step;
-            Values neighbour;
-            Values theirs;
-            NLDIFF_UNROLL
-            for (int k = 0; k < arrays; ++k) {
-                neighbour[k] = load(at + k * walk.pitch);
-                theirs[k] = load(at + (arrays + k) * walk.pitch);
-            }
-            NLDIFF_UNROLL
-            for (int r = 0; r < height; ++r) {
-                if (!reaches(r)) continue;
-                const Vec<T> weight(walk.weights[s - walk.first - r]);
-                pair.template add<gaps>(weight, cells[r], neighbour, sums[r], theirs);
-            }
-            // From the last, so that the compiler can leave out the sums that a pair does not use.
-            NLDIFF_UNROLL
-            for (int k = arrays - 1; k >= 0; --k) store(at + (arrays + k) * walk.pitch, theirs[k]);
-        };
-        // Near the ends of a run, a neighbour is within reach of only some rows. Where A is cheap
-        // the tests for that cost as much as the sums, so whole ends are unrolled.
-        constexpr bool unrolls = !gaps && height > (many_registers ? 4 : 2);
-        const Index all_begin = walk.first + height - 1;
-        const Index all_end = walk.first + walk.count;
-        const bool is_long = unrolls && walk.count >= height - 1;
-        Index s = walk.begin;
-        if (is_long && s == walk.first && walk.end >= all_begin) {
-            NLDIFF_UNROLL
-            for (int k = 0; k < height - 1; ++k) visit(s++, [=](int r) { return r <= k; });
-        }
-        for (; s < walk.end; ++s) {
-            if (s >= all_begin) {
-                for (; s < std::min(all_end, walk.end); ++s) visit(s, [](int) { return true; });
-                if (s == walk.end) return;
-            }
-            if (is_long && s == all_end && walk.end == all_end + height - 1) {
-                NLDIFF_UNROLL
-                for (int k = 0; k < height - 1; ++k) visit(s++, [=](int r) { return r > k; });
-                return;
-            }
-            visit(s, [&](int r) {
-                return static_cast<std::size_t>(s - walk.first - r) <
-                       static_cast<std::size_t>(walk.count);
-            });
+            const Index end = std::min(run.first + run.count + kernel_.height - 1, steps);
+            walks.push_back({run.dy * plane + run.dx, &half_.weights[run.first_weight], run.first,
+                             run.count, std::max(run.first, useful.lo[0] - z), end,
+                             ragged || to_x + (single_line_ ? end : 1) * width > n[2]});
         }
     }
 
@@ -258,9 +206,10 @@ class TiledPairSum {
     Index3 radius_;
     bool single_line_;
     bool has_absent_;
-    const Pruning* pruning_;  // null if no pair is left out
+    const Pruning* pruning_;
     HalfStencil<T> half_;
-    const Pair* pair_;
+    PairKernel<T> kernel_;
+    PairKernel<T> rough_;
 };
 
 // About how many pairs a tiled sum evaluates.

@@ -8,9 +8,9 @@
 
 namespace nldiff {
 
-/// The fastest way to keep |result - Ptw|_1 / |Ptw|_1 within `tol`. Where that is low rank or
-/// local histograms, the error is estimated, as in LowRank; every other way is exact or has a
-/// bound.
+/// The fastest way to keep |result - Ptw|_1 / |Ptw|_1 within `tol`. Where that is low rank, local
+/// histograms or a pair sum with a rough outer ring, the error is estimated, as in LowRank; every
+/// other way is exact or has a bound.
 struct Auto {
     double tol = 1e-4;
 };
@@ -38,10 +38,17 @@ inline std::optional<Report> sum_without_pairs(double tol, const Problem& proble
         auto done = sum.run(out, executor);
         return done ? std::optional("low rank is cheapest: " + *done) : done;
     };
-    if (!(cost::multipole::share_without_cusp * by_bins.cycles() < budget))
-        return by_low_rank({tol, problem, field, budget});
+    const auto without_bins = [&] {
+        // Below this power, only a field of few values has a low rank.
+        constexpr double least_smooth_exponent = 1.5;
+        const bool is_long_shot =
+            problem.range.is_power() && problem.range.exponent() < least_smooth_exponent;
+        return by_low_rank(
+            {tol, problem, field, budget * (is_long_shot ? cost::choice::long_shot_share : 1)});
+    };
+    if (!(by_bins.least_cycles() < budget)) return without_bins();
     const multipole::RangeShape shape(problem.range, field.range.width());
-    if (!(by_bins.cycles(shape) < budget)) return by_low_rank({tol, problem, field, budget});
+    if (!(by_bins.cycles(shape) < budget)) return without_bins();
     // Bins seldom fail, so low rank is tried only where it is likely to beat them.
     const LowRankSum low_rank(tol, problem, field, by_bins.cycles(shape));
     if (low_rank.affords_slices(shape.usual_slices(tol))) {
@@ -65,18 +72,14 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
         holds_whole_numbers(field) ? level_sum_cycles(problem, field) : infinity;
     const double exact = std::min(pointwise, over_levels);
     const MultipoleSum by_bins(scheme.tol, problem, field);
-    std::optional<ReducedSum> reduced;
-    if (!(by_bins.cycles() < cost::multipole::clear_win_share * pointwise))
-        reduced.emplace(scheme.tol, problem, field, executor);
-    const double budget =
-        cost::choice::low_rank_share * std::min(exact, reduced ? reduced->cycles() : infinity);
+    const ReducedSum reduced(scheme.tol, problem, field, executor, by_bins.cycles());
+    const double budget = cost::choice::low_rank_share * std::min(exact, reduced.cycles());
     if (auto done = sum_without_pairs(scheme.tol, problem, field, by_bins, budget, out, executor))
         return *done;
 
     const std::string reason = "low rank would cost more: ";
-    if (!reduced) reduced.emplace(scheme.tol, problem, field, executor);
-    if (reduced->cycles() < cost::choice::single_share * exact) {
-        if (auto done = reduced->run(out, executor)) return reason + *done;
+    if (reduced.cycles() < cost::choice::single_share * exact) {
+        if (auto done = reduced.run(out, executor)) return reason + *done;
     }
     if (over_levels < pointwise) {
         return reason + sum_over_levels(problem, field, 1, out, executor) +

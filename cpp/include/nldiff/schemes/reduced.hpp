@@ -2,39 +2,47 @@
 // form of A.
 #pragma once
 
-#include "nldiff/pairs/flux_sample.hpp"
-#include "nldiff/pairs/ranks.hpp"
-#include "nldiff/pairs/split.hpp"
-#include "nldiff/pairs/tabulated.hpp"
-#include "nldiff/schemes/flux_bounds.hpp"
+#include "nldiff/low_rank/sampled_error.hpp"
+#include "nldiff/pairs/cut_choice.hpp"
+#include "nldiff/pairs/outer_ring.hpp"
+#include "nldiff/schemes/pair_form.hpp"
 
 namespace nldiff::detail {
 
 // The bounds on the error are known before the sum, and a sample foretells the norm of the result.
 // Together they decide how much is left out. A result is kept only if the bounds put its error
-// within the tolerance of its actual norm.
+// within the tolerance of its actual norm. A rough form of A in the outer ring has no bound, so
+// such a result must also pass the sampled check that low rank does.
 class ReducedSum {
   public:
     // Looks at the field if that costs little, since cycles() is otherwise only an upper estimate.
+    // It does not where another way, which costs `rival` cycles, is sure to win.
     ReducedSum(double tol, const Problem& problem, const Field& field,
-               const Executor& executor = Executor())
-        : tol_(tol), problem_(&problem), field_(&field) {
+               const Executor& executor = Executor(), double rival = infinity)
+        : tol_(tol), problem_(&problem), field_(&field), form_(problem, field) {
         const Stencil& stencil = problem.stencil();
         const double pairs = pair_count(stencil, field);
         const double kept = usual_share();
-        form_ = choose_form(pairs * kept);
-        if (form_ == Form::exact && !problem.range.is_vectorised()) return;
-        cycles_ = sum_cycles(form_, kept, 1) + cost::pruning::setup;
-        if (pairs * cycles_per_pair(Form::exact) < cost::pruning::setup) return;
+        const PairForm exact = std::exchange(form_, {problem, field, tol, pairs * kept});
+        if (form_.is_exact() && !problem.range.is_vectorised()) return;
+        const double whole = form_.sum_cycles(kept, 1);
+        cycles_ = whole + cost::pruning::setup;
+        if (pairs * exact.cycles_per_pair() < cost::pruning::setup) return;
+        if (form_.has_rough_form()) {
+            const double with_ring = form_.sum_cycles(kept, 1, usual_inner_share * kept) +
+                                     ring_cycles() + check_cycles();
+            tries_ring_ = with_ring < cost::choice::ring_share * whole;
+            if (tries_ring_) cycles_ = with_ring + cost::pruning::setup;
+        }
         const double study = study_cycles();
         cycles_ += study;
+        if (rival < cost::choice::clear_win_share * cycles_) return;
         const double affordable =
-            cost::choice::study_pairs_per_cell * cycles_per_pair(form_) * cells();
+            cost::choice::study_pairs_per_cell * form_.cycles_per_pair() * cells();
         if (study > std::min(affordable, cost::choice::study_share * cycles_)) return;
         study_ = std::make_unique<const Study>(*this, executor.for_cost(study));
         plan_ = first_plan(*study_);
-        cycles_ =
-            plan_ ? sum_cycles(plan_->form, plan_->choice.kept, plan_->choice.busy) : infinity;
+        cycles_ = plan_ ? plan_cycles(*plan_) : infinity;
     }
 
     // What run() will cost.
@@ -46,6 +54,7 @@ class ReducedSum {
         if (!study_) late.emplace(*this, executor.for_cost(study_cycles()));
         const Study& study = study_ ? *study_ : *late;
         std::optional<Plan> chosen = study_ ? plan_ : first_plan(study);
+        if (chosen && tries_ring_) add_ring(study, *chosen, executor);
         for (int attempt = 0; attempt < 2 && chosen; ++attempt) {
             const double norm = sum(study, *chosen, out, executor);
             if (!(norm < infinity)) break;
@@ -54,88 +63,62 @@ class ReducedSum {
                 chosen = plan(study, {measured_share * norm, norm});
                 continue;
             }
+            if (double& largest_rough = chosen->choice.pruning.largest_rough; largest_rough > 0) {
+                const double error =
+                    SampledError(*problem_, *field_, 0).estimate(out, norm, nullptr, executor);
+                if (error <= accepted_share * tol_) {
+                    return report("the sum over pairs of neighbours ", chosen->form.words(),
+                                  ", and roughly at the small weights; the error is about ", error,
+                                  ", by the exact sum at a sample of cells");
+                }
+                largest_rough = 0;
+                continue;
+            }
             // The bound assumes that the errors of many additions are independent.
             if (!(study.sample.distance(out) <= sampled_share * tol_ * norm + chosen->choice.lost))
                 break;
-            return report("the sum over pairs of neighbours ", words(chosen->form),
+            return report("the sum over pairs of neighbours ", chosen->form.words(),
                           "; the error is below ", bound > 0 ? bound / norm : 0);
         }
         return std::nullopt;
     }
 
   private:
-    enum class Form : std::uint8_t {
-        exact,      // A and the precision are those of the exact sum
-        rounded,    // the values are rounded to single precision
-        split,      // their differences are
-        ranked,     // the values are replaced by their ranks
-        tabulated,  // a table stands for a user's function
-    };
-
     // The bound and the sampled rounding may take these shares of the tolerance.
     static constexpr double bound_share = 0.9;
     static constexpr double sampled_share = 0.5;
     // A plan counts on this share of a norm that the sample foretells, or that a sum has given.
     static constexpr double forecast_share = 0.75;
     static constexpr double measured_share = 0.9;
+    // The outer ring is planned to take this share of the tolerance.
+    static constexpr double ring_share = 0.55;
+    // The estimate of all errors together may take this share.
+    static constexpr double accepted_share = 0.8;
+    // This share of the pairs that are kept usually lies within the outer ring.
+    static constexpr double usual_inner_share = 0.4;
 
     // All that is known of the field before the sum.
     struct Study {
         Study(const ReducedSum& sum, const Executor& executor)
-            : table(sum.table()),
-              bounds(sum.problem_->stencil(), *sum.field_, sum.envelope(table), executor),
+            : table(sum.form_.table()),
+              bounds(sum.problem_->stencil(), *sum.field_, sum.form_.envelope(table), executor),
               sample(sum.problem_->stencil(), *sum.field_, sum.problem_->range, bounds, executor),
-              rounding(sum.rounding_bound(table, bounds, executor)) {}
+              rounding(sum.form_.rounding_bound(table, bounds, executor)) {}
 
-        std::optional<TabulatedRange> table;
+        PairForm::Table table;
         BlockBounds bounds;
         FluxSample sample;
         double rounding;  // bounds the L1 error of the cheaper form of A
     };
 
     struct Plan {
-        Form form;
+        PairForm form;
         double rounding;
-        BlockBounds::Choice choice;
+        CutChoice choice;
     };
 
     double allowed() const { return bound_share * tol_ / (1 + tol_); }
     double cells() const { return static_cast<double>(volume(field_->shape)); }
-    double offset() const { return field_->range.nearest_to_zero(); }
-
-    static const char* words(Form form) {
-        if (form == Form::exact) return "without those that carry next to no flux";
-        return form == Form::tabulated ? "with a table of cubics for A" : "in single precision";
-    }
-
-    Form choose_form(double pairs) const {
-        // Fluxes stay far from overflow and underflow in this range of widths.
-        constexpr Interval single_widths{1e-6, 1e6};
-        // The gross flux is seldom less than this many times the result.
-        constexpr double least_cancellation = 2;
-        const RangeKernel& range = problem_->range;
-        const auto spans = [width = field_->range.width()](const Interval& widths) {
-            return width >= widths.lo && width <= widths.hi;
-        };
-        if (!range.is_vectorised())
-            return spans(TabulatedRange::widths) ? Form::tabulated : Form::exact;
-        if (field_->single && !range.is_general_power()) return Form::exact;
-        if (least_cancellation * FluxBounds::arithmetic_error(range, problem_->stencil()) > tol_)
-            return Form::exact;
-        if (range.is_power() && range.exponent() == 0) {
-            const double saved =
-                pairs * (cycles_per_pair(Form::exact) - cycles_per_pair(Form::ranked));
-            const bool repays =
-                saved > cost::pairs::rank_setup + cost::pairs::rank_per_cell * cells();
-            return repays && cells() <= most_ranked_cells ? Form::ranked : Form::exact;
-        }
-        if (!spans(single_widths)) return Form::exact;
-        if (range.is_power() && range.exponent() < 1) return Form::split;
-        // Single precision holds no power of a difference that is much smaller than the width.
-        return range.is_power() && range.exponent() > PowerOf<float>::largest_exponent
-                   ? Form::exact
-                   : Form::rounded;
-    }
 
     // Where A has a slope at 0, a front is pulled by its tail, however little that weighs in the
     // norm. Every cell then keeps the weights above this share of the central one.
@@ -173,75 +156,44 @@ class ReducedSum {
         return std::min(kept * ball_in_box[axes], 1.0);
     }
 
-    double cycles_per_pair(Form form) const {
-        const RangeKernel& range = problem_->range;
-        switch (form) {
-            case Form::exact:
-                return field_->single ? range.cycles<float>() : range.cycles<double>();
-            case Form::rounded:
-                return range.is_general_power() ? ShortPowerOf<false>::cycles / lanes<float>
-                                                : range.cycles<float>();
-            case Form::split: return split_cycles(range) / lanes<float>;
-            case Form::ranked: return SignOfWhole::cycles / lanes<float>;
-            case Form::tabulated: break;
-        }
-        return TabulatedRange::cycles / lanes<double>;
+    double ring_cycles() const {
+        return OuterRing::cycles(problem_->stencil(), form_.flux_cycles());
+    }
+    double check_cycles() const { return SampledError(*problem_, *field_, 0).cycles(); }
+
+    double plan_cycles(const Plan& plan) const {
+        const PairForm& form = plan.form;
+        const CutChoice& choice = plan.choice;
+        const double whole = form.sum_cycles(choice.kept, choice.busy);
+        if (!tries_ring_ || form.is_exact()) return whole;
+        const double inner = usual_inner_share * usual_share();
+        return std::min(whole, form.sum_cycles(choice.kept, choice.busy, inner) + check_cycles() +
+                                   ring_cycles());
     }
 
-    double sum_cycles(Form form, double kept, double busy) const {
-        const double per_cell = cost::pairs::reduced_per_cell + busy * cost::pairs::per_cell +
-                                (form == Form::ranked ? cost::pairs::rank_per_cell : 0);
-        return pair_count(problem_->stencil(), *field_) * kept * cycles_per_pair(form) +
-               per_cell * cells();
+    // Gives the plan an outer ring, if that is likely to repay its cost.
+    void add_ring(const Study& study, Plan& plan, const Executor& executor) const {
+        CutChoice& choice = plan.choice;
+        const double whole = plan.form.sum_cycles(choice.kept, choice.busy);
+        if (!(plan_cycles(plan) < whole)) return;
+        const auto errors = [&](double own, double* values, Index count) {
+            plan.form.rough_errors(study.table, own, values, count);
+        };
+        const OuterRing::Choice ring = OuterRing(problem_->stencil(), *field_, errors, study.sample,
+                                                 executor.for_cost(ring_cycles()))
+                                           .choose(ring_share * tol_ * study.sample.norm());
+        if (plan.form.sum_cycles(choice.kept, choice.busy, ring.inner_share) + check_cycles() <
+            whole)
+            choice.pruning.largest_rough = ring.largest_weight;
     }
 
     double study_cycles() const {
         const Stencil& stencil = problem_->stencil();
         const RangeKernel& range = problem_->range;
-        const bool has_table = form_ == Form::tabulated;
-        const double envelope = has_table ? cost::range::table_per_pair : range.cycles<double>();
+        const double envelope =
+            form_.is_tabulated() ? cost::range::table_per_pair : range.cycles<double>();
         return BlockBounds::cycles(stencil, *field_, envelope) +
-               FluxSample::count * CellSum::cycles(stencil, *field_, range) +
-               (has_table ? TabulatedRange::setup_cycles(range) : 0) +
-               (form_ == Form::rounded || form_ == Form::split
-                    ? cost::pairs::norms_per_cell * cells()
-                    : 0);
-    }
-
-    std::optional<TabulatedRange> table() const {
-        if (form_ != Form::tabulated) return std::nullopt;
-        return TabulatedRange(problem_->range, field_->range.width());
-    }
-
-    RangeKernel::Batch envelope(const std::optional<TabulatedRange>& table) const {
-        if (table) return [&](double* values, Index count) { table->envelope(values, count); };
-        if (problem_->range.is_power()) return batch_of(problem_->range);
-        return [sigma = problem_->range.sigma()](double* values, Index count) {
-            map(values, count, [=](auto s) { return xsimd::min(s, Vec<double>(sigma)); }, values);
-        };
-    }
-
-    double rounding_bound(const std::optional<TabulatedRange>& table, const BlockBounds& blocks,
-                          const Executor& executor) const {
-        if (form_ == Form::exact) return 0;
-        const Stencil& stencil = problem_->stencil();
-        const RangeKernel& range = problem_->range;
-        const double weight = cells() * stencil.total();
-        double gross = 0;
-        for_each_index(whole(blocks.frame().blocks),
-                       [&](const Index3& block) { gross += blocks.gross_flux(block); });
-        if (table) return table->error(weight, gross);
-        double values = 0;  // the error that comes from the values or their differences
-        if (form_ == Form::ranked) {
-            gross = std::min(gross, weight);
-        } else {
-            const FluxBounds norms(*problem_, *field_, offset(), executor);
-            gross = std::min(gross, norms.gross_flux());
-            values = form_ == Form::split ? split_underflow(stencil, *field_, range)
-                                          : norms.of_rounded_values();
-        }
-        return values + FluxBounds::arithmetic_error(range, stencil) * gross +
-               cells() * FluxBounds::underflow(range, stencil, field_->range.width());
+               FluxSample::count * CellSum::cycles(stencil, *field_, range) + form_.setup_cycles();
     }
 
     std::optional<Plan> first_plan(const Study& study) const {
@@ -255,36 +207,21 @@ class ReducedSum {
         constexpr double most_rounding = 0.9;
         constexpr double least_dropping = 0.05;
         const bool bears_rounding = study.rounding <= most_rounding * allowed() * norm.hi;
-        if (!bears_rounding && form_ == Form::tabulated) return std::nullopt;
+        if (!bears_rounding && form_.is_tabulated()) return std::nullopt;
         const double rounding = bears_rounding ? study.rounding : 0;
         const double budget = allowed() * norm.lo;
-        return Plan{bears_rounding ? form_ : Form::exact, rounding,
-                    study.bounds.choose(std::max(budget - rounding, least_dropping * budget),
-                                        largest_dropped())};
+        return Plan{
+            bears_rounding ? form_ : PairForm(*problem_, *field_), rounding,
+            cheapest_cuts(study.bounds, std::max(budget - rounding, least_dropping * budget),
+                          largest_dropped())};
     }
 
     // Fills `out`, and returns its L1 norm.
     double sum(const Study& study, const Plan& plan, double* out,
                const Executor& all_threads) const {
-        const Stencil& stencil = problem_->stencil();
-        const RangeKernel& range = problem_->range;
-        const Pruning& pruning = plan.choice.pruning;
         const Executor executor =
-            all_threads.for_cost(sum_cycles(plan.form, plan.choice.kept, plan.choice.busy));
-        const Rounding rounding{plan.form == Form::rounded ? offset() : 0, &pruning};
-        if (plan.form == Form::split) {
-            split_pair_sum(stencil, *field_, range, pruning, out, executor);
-        } else if (plan.form == Form::ranked) {
-            ranked_pair_sum(stencil, *field_, pruning, out, executor);
-        } else if (study.table) {
-            flux_sum<double>(stencil, *field_, *study.table, rounding, out, executor);
-        } else if (plan.form == Form::rounded && range.is_general_power()) {
-            short_power_pair_sum(stencil, *field_, range, rounding, out, executor);
-        } else if (plan.form == Form::rounded || field_->single) {
-            vector_pair_sum<float>(stencil, *field_, range, rounding, out, executor);
-        } else {
-            vector_pair_sum<double>(stencil, *field_, range, rounding, out, executor);
-        }
+            all_threads.for_cost(plan.form.sum_cycles(plan.choice.kept, plan.choice.busy));
+        plan.form.sum(study.table, plan.choice.pruning, out, executor);
         // The other planes hold zeros.
         Field reached = *field_;
         Region& planes = reached.target;
@@ -298,7 +235,8 @@ class ReducedSum {
     double tol_;
     const Problem* problem_;
     const Field* field_;
-    Form form_ = Form::exact;  // the cheapest that may be accurate enough
+    PairForm form_;  // the cheapest that may be accurate enough
+    bool tries_ring_ = false;
     double cycles_ = infinity;
     std::unique_ptr<const Study> study_;
     std::optional<Plan> plan_;
