@@ -206,7 +206,7 @@ class FloatFormat final : public LaneFormat {
     using V = Vec<T>;
     static constexpr Index n = lanes<T>;
 
-    static constexpr Index least_run_radius = 7;
+    static constexpr Index least_run_radius = 9;  // Shorter runs lose too much at their ends.
     // The round-off of sums of values may take this share of the allowed error.
     static constexpr double run_round_off = 0.015;
 

@@ -6,7 +6,7 @@
 namespace nldiff::detail {
 
 // A sweep may touch this many cells beyond its last neighbour, with weights of 0.
-inline constexpr Index run_overshoot = 3;
+inline constexpr Index run_overshoot = 4;
 
 // As RowSweep, for neighbours that lie side by side in one row. A few cells in turn keep their
 // weights, and each neighbour's sums are then loaded and stored once for all of them. To spare the
@@ -47,7 +47,7 @@ class RunSweep {
   private:
     static constexpr Index step = (2 * channels + 1) * n;  // from a cell to the next
     static constexpr Index group = 4;  // neighbours whose weights are made together
-    static constexpr Index block = 3;  // cells whose values fit the registers
+    static constexpr Index block = 5;  // cells that a neighbour takes in together
     static constexpr Index room = round_up(most_in_run, group) + block - 1;
     static_assert(std::max(group, block) - 1 <= run_overshoot);
 
@@ -73,7 +73,7 @@ class RunSweep {
             std::array<V, group> weight;
             NLDIFF_UNROLL
             for (int c = 0; c < channels; ++c) {
-                const V value = in_order(load(own + c * n));
+                const V value = load(own + c * n);
                 NLDIFF_UNROLL
                 for (Index k = 0; k < group; ++k)
                     weight[k] = bell.narrowed(c == 0 ? starts[first + k] : weight[k],
