@@ -209,8 +209,9 @@ class Auto(Scheme):
     ----------
     tol : float
         The largest ‖result − Ptw‖₁ / ‖Ptw‖₁ to accept in one evaluation, between 0 and 1. Where
-        low rank or local histograms run, that error is an estimate, as in `LowRank`. Every other
-        way is exact or has a bound, which for the table of a `RangeFunction` is measured.
+        low rank or local histograms run, or A is taken roughly at a kernel's small weights, that
+        error is an estimate, as in `LowRank`. Every other way is exact or has a bound, which for
+        the table of a `RangeFunction` is measured.
 
     Examples
     --------
