@@ -15,6 +15,7 @@ from ..tolerance import round_up
 from .fading import Fading, find_fading
 from .invariants import Invariants
 from .linear_part import LinearPart
+from .walls import coupled_cells
 
 POWER_ITERATIONS = 3
 # A nonlinear exchange is probed with this share of the field's range. That is far above the
@@ -54,6 +55,8 @@ class Diagnosis:
         self._t, self._point = t, point
         self._tails: dict[int, bool] = {}
         self._patterns: dict[int | None, Mask] = {} if earlier is None else earlier._patterns
+        # Once Krylov solves have been too slow, the reach in cells of the matrix to factorise.
+        self.factored_reach: int | None = None if earlier is None else earlier.factored_reach
         # A mass that the reaction has changed is no invariant, unless another season has come.
         if earlier is not None and not (earlier.invariants or system.depends_on_time):
             self.__dict__["invariants"] = earlier.invariants
@@ -62,6 +65,7 @@ class Diagnosis:
         """Make the findings that a stiff method needs, and let go of the state."""
         _ = with_radius and self.reaction_radius, self.nonlinear_radii, self.coupling
         _ = self.invariants, self.is_balanced, self._only_loses, self.held, self.fadings
+        _ = self.hidden_masks
         _ = [self.has_tails(index) for index in range(len(self.parts))]
         self.__dict__.pop("_derivatives", None)
         del self._point
@@ -169,6 +173,13 @@ class Diagnosis:
         change[~(np.isfinite(change) & counts)] = 0
         rates = [system.team.largest(row) / p for row, p in zip(change, self._probes, strict=True)]
         return round_up(max(rates))
+
+    @cached_property
+    def hidden_masks(self) -> list[Mask | None]:
+        """The cells of each species that the reaction couples, where those are not all."""
+        if not self.coupling:
+            return [None] * len(self.parts)
+        return coupled_cells(self.system, self._t, self._point, self._probes)
 
     @cached_property
     def _derivatives(self) -> Field:

@@ -12,9 +12,12 @@ from ..differences import local_derivatives, probe_sizes
 from ..method import Point, combine
 from ..species import is_linear
 from .diagnosis import Diagnosis
-from .krylov import RESTART, Linear, gmres, norm
+from .factors import MOST_REACH, factorise, may_factorise
+from .krylov import RESTART, Linear, NoConvergenceError, gmres, norm
 from .linear_part import damping
-from .series import TAIL_ACCURACY, Polynomial
+from .pieces import Pieces
+from .resolvent import chebyshev_iteration
+from .series import TAIL_ACCURACY, Polynomial, polynomial_limit, polynomial_sums
 
 # A term is left out of J while τ times its radius is below this. The method's order allows that.
 EXPLICIT_LIMIT = 0.87
@@ -24,7 +27,18 @@ COUPLING_LIMIT = 0.2
 STIFF_REACTION = 5.0
 # A solve leaves at most this share of its first residual, however small that is.
 LEAST_REDUCTION = 0.05
+# A solve fails after this many iterations.
 MOST_ITERATIONS = 120
+# Behind walls it gives way to a sparse factorisation after this many.
+PATIENT_ITERATIONS = 25
+# There its plain residual, which bounds the error, may be this many times the error allowed.
+MOST_RESIDUAL = 10.0
+# If it is larger, the solve goes on until that should be this many times smaller than it must.
+TIGHTENING = 3.0
+# The accuracy of a series that stands for (1 − τL)⁻¹ in the preconditioner.
+SMOOTHER_RTOL = 0.1
+# In Jacobi's step, the diagonal of the exchange is taken as this share of its radius.
+JACOBI_SHARE = 0.6
 # A polynomial for (1 − τL)⁻¹ needs as many terms as one for the exponential of this many τ.
 RESOLVENT_DURATION = 10
 
@@ -65,19 +79,72 @@ class ShiftedJacobian:
         sizes = np.reshape([system.team.largest(row) for row in b], units.shape)
         units = np.maximum(units, np.finfo(b.dtype).eps ** 2 * sizes).astype(b.dtype)
 
+        diagnosis = self._diagnosis
+        if diagnosis.factored_reach is None and self._has_walls and may_factorise(system):
+            try:
+                return self._iterate(b, units, PATIENT_ITERATIONS, restart)
+            except NoConvergenceError:
+                diagnosis.factored_reach = 1
+        return self._iterate(b, units, MOST_ITERATIONS, restart)
+
+    def _iterate(self, b: Field, units: Field, most_iterations: int, restart: int) -> Field:
+        """The solution by GMRES, to a root-mean-square error of about `units`."""
+        team = self._system.team
+        factors = None if self._diagnosis.factored_reach is None else self._factors
+        precondition = factors or self._precondition
+
         def product(v: Field) -> Field:
-            image = self._precondition(self.product(v * units))
+            image = precondition(self.product(v * units))
             image /= units
             return image
 
-        first = self._precondition(b) / units
-        cells = sum(species.cells for species in system.species)
-        size = norm(system.team, first)
+        first = precondition(b) / units
+        unit = math.sqrt(sum(species.cells for species in self._system.species))
+        size = norm(team, first)
         # Differences are only so accurate, and a solve cannot be more so.
-        atol = max(min(math.sqrt(cells), LEAST_REDUCTION * size), self._accuracy * size)
-        x = gmres(system.team, product, first, atol, MOST_ITERATIONS, restart)
+        least = self._accuracy * size
+        atol = max(min(unit, LEAST_REDUCTION * size), least)
+        x = gmres(team, product, first, atol, most_iterations, restart)
+        # A symbol takes the slow modes behind walls for fast ones, and hides their residual.
+        while factors is None and self._has_blind_smoother:
+            residual = times(self._local_inverse, b - self.product(x * units))
+            residual /= units
+            if (excess := norm(team, residual) / (MOST_RESIDUAL * unit)) <= 1:
+                break
+            del residual
+            if not atol > least:
+                raise NoConvergenceError
+            atol = max(atol / (TIGHTENING * excess), least)
+            x = gmres(team, product, first, atol, most_iterations, restart, x)
         x *= units
         return x
+
+    @cached_property
+    def _factors(self) -> Linear | None:
+        diagnosis, reach = self._diagnosis, self._diagnosis.factored_reach
+        assert reach is not None
+        found = factorise(self._system, self.product, self._point.u, reach)
+        diagnosis.factored_reach = MOST_REACH + 1 if found is None else found[1]
+        return None if found is None else found[0]
+
+    @cached_property
+    def _has_walls(self) -> bool:
+        diagnosis = self._diagnosis
+        is_hidden = self._is_nonlocal and any(mask is not None for mask in diagnosis.hidden_masks)
+        return is_hidden or any(diagnosis.parts[index].has_walls for index in self._smoothers)
+
+    @cached_property
+    def _has_blind_smoother(self) -> bool:
+        """Whether there are walls, and a smoother that rests on a symbol."""
+        return self._has_walls and not all(map(self._has_series, self._smoothers))
+
+    def _has_series(self, index: int) -> bool:
+        """Whether a species' smoother is a series in L, which keeps to tails and sees walls."""
+        diagnosis, part = self._diagnosis, self._diagnosis.parts[index]
+        if self._is_nonlocal or index in self._differenced or not part.has_real_spectrum:
+            return False
+        is_short = part.is_narrow and self._tau * part.radius < polynomial_limit(part)
+        return diagnosis.has_tails(index) or (part.has_walls and is_short)
 
     @cached_property
     def _accuracy(self) -> float:
@@ -171,7 +238,7 @@ class ShiftedJacobian:
         if self._is_nonlocal or self._tau * diagnosis.reaction_radius < STIFF_REACTION:
             return None
         radii = [diagnosis.exchange_radius(index) for index in range(len(diagnosis.parts))]
-        return self._invert_locally([0.6 * radius for radius in radii])
+        return self._invert_locally([JACOBI_SHARE * radius for radius in radii])
 
     @cached_property
     def _smoothers(self) -> dict[int, Linear]:
@@ -184,16 +251,37 @@ class ShiftedJacobian:
         if self._derivatives is not None and len(self._derivatives) == 1:
             local = max(1 - self._tau * system.bounds(index, self._derivatives[0, 0])[1], 1.0)
         tau = self._tau / local
-        is_known = not self._is_nonlocal and index not in self._differenced
-        if is_known and part.has_real_spectrum and self._diagnosis.has_tails(index):
+        if self._has_series(index) and self._diagnosis.has_tails(index):
             series = Polynomial(part, lambda z: 1 / (1 - tau * z[None]), RESOLVENT_DURATION * tau)
             series.relative_accuracy = math.sqrt(TAIL_ACCURACY)
             return lambda v: series.add(v, [0], [None], math.inf)[0].astype(v.dtype, copy=False)
+        if self._has_series(index):
+            terms = [chebyshev_iteration(tau * part.radius, SMOOTHER_RTOL)]
+
+            def by_series(v: Field) -> Field:
+                wide, unit = v.astype(np.float64, copy=False), system.team.largest(v) or 1.0
+                x: Field = polynomial_sums(part, wide, unit, terms, [None], is_local=True)[0]
+                return x
+
+            return by_series
         symbol = part.symbol if index in self._implicit else 0.0
-        if not is_known:
+        if self._is_nonlocal or index in self._differenced:
             symbol = symbol + self._probed_symbol(index)
         span = tau * self._diagnosis.exchange_radius(index)
-        return part.rough_resolvent(np.atleast_1d(1 - tau * symbol), span)
+        smooth = part.rough_resolvent(np.atleast_1d(1 - tau * symbol), span)
+        mask = self._diagnosis.hidden_masks[index] if self._is_nonlocal else None
+        if mask is None or index in self._implicit:
+            return smooth
+
+        def leaks(v: Field) -> Field:
+            state = np.zeros_like(self._point.u)
+            state[index] = v
+            local = 0.0 if self._derivatives is None else self._derivatives[index, index] * v
+            flows: Field = tau * (self.reaction_product(state)[index] - local)
+            return flows
+
+        within = Pieces(system.team, mask, leaks).correct(lambda v: mask * smooth(v), 1.0)
+        return lambda v: np.where(mask, within(v * mask), v)
 
     def _probed_symbol(self, index: int) -> Any:
         """The symbol of what is only differenced, from its response to an impulse in one cell."""
@@ -204,7 +292,13 @@ class ShiftedJacobian:
             score = np.abs(self._differenced[index])
         else:
             score = np.abs(u - u.mean())
-        score = np.where(system.species[index].inside, score, -1)[middle]
+        inside = np.broadcast_to(system.species[index].inside, u.shape)
+        if self._is_nonlocal and (mask := self._diagnosis.hidden_masks[index]) is not None:
+            from scipy.ndimage import binary_erosion
+
+            inside = binary_erosion(mask, iterations=MOST_REACH - 1)
+            inside = inside if inside[middle].any() else mask
+        score = np.where(inside, score, -1)[middle]
         cell = np.add(np.unravel_index(np.argmax(score), score.shape), [s.start for s in middle])
         impulse = np.zeros_like(self._point.u)
         impulse[(index, *cell)] = 1

@@ -115,10 +115,16 @@ def conjugate_gradients(
 
 
 def gmres(
-    team: Team, product: Linear, b: Field, atol: float, most_iterations: int, restart: int = RESTART
+    team: Team,
+    product: Linear,
+    b: Field,
+    atol: float,
+    most_iterations: int,
+    restart: int = RESTART,
+    guess: Field | None = None,
 ) -> Field:
     """The solution of a system that is near the identity, to a residual whose norm is `atol`."""
-    x, size = b.copy(), math.inf
+    x, size = b.copy() if guess is None else guess, math.inf
     while most_iterations > 0:
         residual = b - product(x)
         before, size = size, norm(team, residual)

@@ -18,9 +18,9 @@ from ...schemes import Auto
 from ..species import is_linear
 from ..system import System
 from .circulant import Circulant, half_symbol
-from .islands import Islands
 from .krylov import Linear, Spectrum, conjugate_gradients, mix
 from .modes import Diagonal, has_small_factors, modes_of
+from .pieces import Pieces
 from .propagators import fits_single
 from .sparse import SparseMatrix
 from .symbol import Basis, Transform
@@ -42,6 +42,8 @@ class LinearPart:
     def __init__(self, system: System, index: int) -> None:
         self.system, self.species, self._index = system, system.species[index], index
         self.terms = [term for term in self.species.terms if is_linear(term)]
+        # How many of the system's evaluations were terms of the core's series, which cost far less.
+        self.sparse_products = 0
 
     @cached_property
     def as_if_linear(self) -> "LinearPart":
@@ -221,18 +223,21 @@ class LinearPart:
         return precondition
 
     @cached_property
-    def _islands(self) -> Islands | None:
-        """None unless a closed mask has walls that the symbol knows nothing of."""
-        mask = self.species.mask
-        if mask is None or all(map(_all_jumps_happen, self.species.terms)):
+    def has_walls(self) -> bool:
+        """Whether a closed mask holds jumps back, of which the symbol knows nothing."""
+        return self.species.mask is not None and not all(map(_all_jumps_happen, self.species.terms))
+
+    @cached_property
+    def _pieces(self) -> Pieces | None:
+        if (mask := self.species.mask) is None or not self.has_walls:
             return None
         part = self if self.species.is_linear else self.as_if_linear
-        return Islands(self.system.team, mask, lambda v: part._product(v) / (part.radius or 1.0))
+        return Pieces(self.system.team, mask, lambda v: part._product(v) / (part.radius or 1.0))
 
     def rough_resolvent(self, eigenvalues: NDArray[Any], span: float) -> Linear:
         """The `preconditioner` of 1 − τL, where `span` is τ times the radius of L."""
-        precondition, islands = self.preconditioner(eigenvalues), self._islands
-        return precondition if islands is None else islands.correct(precondition, span)
+        precondition, pieces = self.preconditioner(eigenvalues), self._pieces
+        return precondition if pieces is None else pieces.correct(precondition, span)
 
     def resolvent(self, tau: float) -> Callable[[Field, float], Field]:
         """solve(b, rtol), which gives x with x − tau L x = b. L must have a real spectrum."""

@@ -20,7 +20,7 @@ from .handover import Handover
 from .linear_part import LinearPart
 from .multistep import SemiImplicitBdf
 from .rosenbrock import Rosenbrock
-from .series import ITERATION_WORK
+from .series import ITERATION_WORK, SPARSE_PRODUCT_WORK
 from .stabilised import Stabilised, stage_count
 
 __all__ = ["Choice", "Selector", "Times"]
@@ -120,14 +120,17 @@ class Selector:
         choice = self.choice
         choice.used = int(choice.used) | 1 << int(choice.kind)
         choice.trial_steps += bool(choice.trial_steps)
-        work = float(evaluations)
+        work, sparse = float(evaluations), 0
+        for part in self._parts:
+            sparse, part.sparse_products = sparse + part.sparse_products, 0
         if isinstance(self.method, SemiImplicitBdf):
             work = MULTISTEP_WORK * self.method.tries + self.method.solve_work
             self._handover.record(work, dt)
         elif isinstance(self.method, Exponential):
             work = EXPONENTIAL_WORK + work * self.method.product_work
         elif choice.kind == Kind.ROSENBROCK:
-            work = ROSENBROCK_WORK + ITERATION_WORK * max(work - ROSENBROCK_EVALUATIONS, 0)
+            iterations = max(work - sparse - ROSENBROCK_EVALUATIONS, 0)
+            work = ROSENBROCK_WORK + ITERATION_WORK * iterations + SPARSE_PRODUCT_WORK * sparse
         self._cost = round_up(min(work / dt, LARGEST))
 
     def choose(self, t: float, point: Point, steps: int, times: Times, review: bool) -> float:

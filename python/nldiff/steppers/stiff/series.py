@@ -166,7 +166,8 @@ def polynomial_sums(
     With `is_local`, no transform spreads its round-off ahead of a front.
     """
     if part.sparse is not None:
-        part.system.evaluations += max(map(len, series)) - 1
+        part.system.evaluations += (products := max(map(len, series)) - 1)
+        part.sparse_products += products
         return part.sparse.add_series(v, unit, series, sums)
     product = part if is_local else part.rough_product
 

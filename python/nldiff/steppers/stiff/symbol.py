@@ -72,13 +72,14 @@ class Transform:
             if basis == "cosine":
                 weights = _central(weights, axis, self.lengths[axis] - 1)
         total, values = weights.sum(), weights
+        for axis, _, _ in self._real:
+            values = _central(np.moveaxis(values, axis, 0), 0, self.lengths[axis] - 1)
+            half = values[len(values) // 2 :] + values[len(values) // 2 :: -1]
+            values = np.moveaxis(np.multiply(half, 0.5, out=half), 0, axis)
         for axis, name, kind in self._real:
-            n, values = self.lengths[axis], np.moveaxis(values, axis, 0)
-            values = _central(values, 0, n - 1)
-            half = (values[len(values) // 2 :] + values[len(values) // 2 :: -1]) / 2
-            cosine_sums = self._fft.dct(half, 1, n + (2 if kind == 1 else 1), axis=0)
-            first = 0 if name == "dct" else 1
-            values = np.moveaxis(cosine_sums[first : first + n], 0, axis)
+            n, first = self.lengths[axis], 0 if name == "dct" else 1
+            cosine_sums = self._fft.dct(values, 1, n + (2 if kind == 1 else 1), axis=axis)
+            values = cosine_sums[(slice(None),) * axis + (slice(first, first + n),)]
         for axis in self._periodic:
             values = np.moveaxis(values, axis, 0)
             values = np.moveaxis(folded(values, self.shape[axis]), 0, axis)

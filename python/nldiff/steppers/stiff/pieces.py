@@ -1,7 +1,8 @@
-"""Tells a preconditioner about the islands of a mask.
+"""Tells a preconditioner about the pieces of a mask.
 
 No diffusion, however fast, damps the difference between two islands. A symbol takes that for a
-fast mode, so a solve that trusts it would stop without having seen the difference.
+fast mode, so a solve that trusts it would stop without having seen the difference. The same holds
+where a kernel's far tail joins two pieces, so these are not the islands of a steady state.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from ..._support.types import Field, Float64, Mask
 from .krylov import Linear
 
 
-class Islands:
+class Pieces:
     """The pieces of a mask whose cells share faces. `product` is L over its spectral radius."""
 
     def __init__(self, team: Team, mask: Mask, product: Callable[[Field], Field]) -> None:
