@@ -29,7 +29,7 @@ class Choice:
     next_handover: float = 0  # the step at which multistep ones may next begin, or must end
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Times:
     """The `last` step and the `planned` one, the `longest` that frames allow, and the time left."""
 

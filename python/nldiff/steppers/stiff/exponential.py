@@ -21,22 +21,24 @@ from .krylov import mix
 from .propagators import Propagator, Scalar, Spectral, Sum, Terms
 from .series import TAIL_ACCURACY, Damped, Polynomial, Rational, polynomial_limit
 
-# Each series may err by this share of the step's tolerance, or by the second if it is alone
-# and no mass can leave, so that the field outlasts its errors.
+# Each series may err by this share of the step's tolerance.
 SERIES_SHARE = 0.1
+# One that is alone may err more if no mass can leave, since the field then outlasts its errors.
 LONE_SERIES_SHARE = 0.5
 # Only a run's first step starts flat, so its error does not add up. It may be rtol times the jump
-# to the exterior, which is this share of the forecast, if it crosses at most the second share.
+# to the exterior, which is this share of the forecast.
 FLAT_SERIES_SHARE = 5.0
+# That holds while the step crosses at most this share of the jump.
 FLAT_CROSSING = 2 / 3
 # Where a step leaves a range of under this many such errors, it is retaken with far finer series.
 FAINT = 300
+# Those may err by this share of the tolerance.
 FAINT_SHARE = 1e-8
-# The error of a step is at most this share of the parabola's misfit at a quarter of the step. With
-# no linear part it is at most the second share. A species that is held near a balance forgets its
-# errors within a step, so they do not add up, and the third share serves.
+# The error of a step is at most this share of the parabola's misfit at a quarter of the step.
 MISFIT_SHARE = 0.4
+# With no linear part it is at most this share.
 EXPLICIT_MISFIT_SHARE = 0.2
+# This share serves for a species that is held near a balance, as far as its errors fade.
 BALANCED_MISFIT_SHARE = 0.04
 # A linear part with radius · dt below this goes with N.
 EXPLICIT_LIMIT = 2.7
@@ -47,6 +49,8 @@ SAME_STEP = 1e-12
 
 
 class Exponential(Method):
+    """It keeps the tables of its last step, for another of the same length."""
+
     name = "exponential Runge-Kutta 4(3)"
     error_order = 4
     growth_error = (1 / 120, 4)
@@ -65,7 +69,9 @@ class Exponential(Method):
     def product_work(self) -> float:
         """The work of a counted product in the last step, in evaluations."""
         series = [p for p in self._propagators if isinstance(p, Polynomial | Rational)]
-        return max((propagator.product_work for propagator in series), default=0.5)
+        return max(
+            (propagator.product_work for propagator in series), default=Propagator.product_work
+        )
 
     def _prepare(self, dt: float) -> None:
         if not math.isclose(dt, self._dt, rel_tol=SAME_STEP):

@@ -29,6 +29,7 @@ from .symbol import Basis, Transform
 EXACT_SYMBOL = 1e-10
 # A preconditioner runs in single precision if its eigenvalues span no more than this.
 SINGLE_PRECISION_CONDITION = 1e6
+# With a symbol, a solve fails after this many iterations.
 MOST_ITERATIONS = 500
 # The least number that has a finite inverse.
 TINY = float(np.finfo(float).tiny)

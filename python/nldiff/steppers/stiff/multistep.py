@@ -33,6 +33,8 @@ ORDER = SUBSTEPS = 3
 EXPLICIT_LIMIT = 2.4
 # A solve pays only if it allows a step that is this many times as long.
 SOLVE_GAIN = 1.3
+# One whose products are whole evaluations needs more.
+DEAR_SOLVE_GAIN = 2.2
 # Where errors fade, W is this many times the Jacobian's part. That part may exceed W by only 1/7,
 # but fall short of it by 1/2.
 STABILISING_FACTOR = 1.3
@@ -146,8 +148,10 @@ class SemiImplicitBdf(Method):
         for index, whole in enumerate(diagnosis.parts):
             explicit = whole.radius - whole.diffusion.radius + diagnosis.nonlinear_radii[index]
             mild = whole.diffusion.likely_radius
+            is_cheap = whole.diffusion.is_narrow or whole.diffusion.exact_symbol is not None
+            gain = SOLVE_GAIN if is_cheap else DEAR_SOLVE_GAIN
             # A solve would spread its errors into tails.
-            if mild * planned < SOLVE_GAIN * EXPLICIT_LIMIT or diagnosis.has_tails(index):
+            if mild * planned < gain * EXPLICIT_LIMIT or diagnosis.has_tails(index):
                 explicit += mild
             radius = max(radius, explicit)
         return EXPLICIT_LIMIT / radius if radius > 0 else math.inf

@@ -1,6 +1,7 @@
 """Rough solves with 1 − τL, by the symbol, by a Chebyshev series or by conjugate gradients."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -45,11 +46,13 @@ class Resolvent:
             self.product_work = ITERATION_WORK
             return part.resolvent(tau)(b, rtol)
         self.product_work = Propagator.product_work if part.sparse is None else SPARSE_PRODUCT_WORK
-        series = chebyshev_iteration(span, rtol)
+        # Steps that differ by the round-off of the time share their series.
+        series = chebyshev_iteration(float(np.float32(span)), rtol)
         x: Field = polynomial_sums(part, b, 1.0, [series], [None], is_local=False)[0]
         return x
 
 
+@lru_cache(maxsize=8)
 def chebyshev_iteration(span: float, rtol: float) -> Float64:
     """The series in X = 1 + 2 L / radius whose product with 1 − τL is within `rtol` of 1.
 

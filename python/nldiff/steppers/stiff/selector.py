@@ -81,6 +81,7 @@ class Selector:
         self._tolerances = tolerances
         self._system, self._explicit, self._mode = system, explicit, mode
         self._parts = [LinearPart(system, index) for index in range(len(system.species))]
+        self._is_linear = not system.is_driven and all(each.is_linear for each in system.species)
         self.choice = Choice()
         self.forget()
 
@@ -93,7 +94,7 @@ class Selector:
 
     @property
     def is_stiff(self) -> bool:
-        return self.choice.kind != Kind.EXPLICIT
+        return bool(self.choice.kind)
 
     def describe(self, sizes: list[float]) -> Stiff | None:
         """What the measure of growth must know of the last step; None if that was explicit."""
@@ -120,6 +121,10 @@ class Selector:
         choice = self.choice
         choice.used = int(choice.used) | 1 << int(choice.kind)
         choice.trial_steps += bool(choice.trial_steps)
+        work = self._stiff_work(dt, evaluations) if choice.kind else evaluations
+        self._cost = round_up(min(work / dt, LARGEST))
+
+    def _stiff_work(self, dt: float, evaluations: int) -> float:
         work, sparse = float(evaluations), 0
         for part in self._parts:
             sparse, part.sparse_products = sparse + part.sparse_products, 0
@@ -128,10 +133,10 @@ class Selector:
             self._handover.record(work, dt)
         elif isinstance(self.method, Exponential):
             work = EXPONENTIAL_WORK + work * self.method.product_work
-        elif choice.kind == Kind.ROSENBROCK:
+        elif self.choice.kind == Kind.ROSENBROCK:
             iterations = max(work - sparse - ROSENBROCK_EVALUATIONS, 0)
             work = ROSENBROCK_WORK + ITERATION_WORK * iterations + SPARSE_PRODUCT_WORK * sparse
-        self._cost = round_up(min(work / dt, LARGEST))
+        return work
 
     def choose(self, t: float, point: Point, steps: int, times: Times, review: bool) -> float:
         """Set `method` for the next step, and return the step to try. `review` forces a probe."""
@@ -184,12 +189,14 @@ class Selector:
     ) -> float:
         system, choice, dt = self._system, self.choice, times.planned
         must = self._mode == "stiff"
-        if not must and (steps < choice.next_trial or times.to_end < TRIAL_WORTH * dt):
+        is_linear, is_short = self._is_linear, times.to_end < TRIAL_WORTH * dt
+        if not must and (steps < choice.next_trial or (is_short and not is_linear)):
             return dt
         linear = max(part.radius for part in self._parts)
-        is_linear = not system.is_driven and all(species.is_linear for species in system.species)
         at_once = is_linear and all(part.has_real_spectrum for part in self._parts)
         at_once &= linear * times.longest > LIMITED and linear * times.to_end > AT_ONCE
+        if is_short and not (must or at_once):
+            return dt
         if not (must or at_once or is_due or linear * times.limiting > LIMITED):
             return dt
         choice.next_review = steps + _wait(steps)

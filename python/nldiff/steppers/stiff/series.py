@@ -27,8 +27,9 @@ from .propagators import (
 # The series of exp(z) on [−r, 0] reaches round-off after about √(r · this) terms, and a few more.
 ROUND_OFF_EFOLDS = 40
 SPARE_TERMS = 24
-# A series is kept to this share of its function's size, and to the second where tails matter.
+# A series is kept to at least this share of its function's size.
 LEAST_ACCURACY = 0.1
+# Where tails matter, it is kept to this share.
 TAIL_ACCURACY = 1e-7
 # A polynomial is cheaper than solves up to this radius · dt. An iteration of those costs many
 # terms of the core's sparse series, several evaluations of a plain sum, and two of a wide stencil.
