@@ -92,6 +92,8 @@ def fronts() -> Iterator[Case]:
     edge = short.sample(lambda x: x[0] < 3)
     yield Case("Invasion, p = 1.8", model(short, nd.Gaussian(0.5), 1.8), edge, 7, 3000, logistic)
     yield Case("Invasion, p = 1.5", model(short, nd.Gaussian(0.5), 1.5), edge, 4, 40000, logistic)
+    slow = model(short, nd.Gaussian(0.5), 1.4, rate=0.3)
+    yield Case("Invasion, p = 1.4", slow, edge, 8, 150_000, logistic)
 
 
 def powers() -> Iterator[Case]:

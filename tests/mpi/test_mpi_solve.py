@@ -142,6 +142,13 @@ def a_field_goes_flat():
 
 
 @check
+def chatter_is_clipped_in_one_slab_and_paid_for_in_all():
+    op, u0 = operator(p=1.3, rate=0.3), 1.0 * (U0 > 0) * (GRID.coords[0] < GRID.coords[0][2])
+    # A cusp magnifies the round-off of the sums over ranks to the size of the chatter.
+    compare(op, u0, 0.1, error=5e-4, reaction=lambda t, x, u: u * (1 - u))
+
+
+@check
 def a_front_with_a_nonlocal_reaction():
     crowding = nd.Convolution(GRID, nd.Gaussian(0.2), boundary="periodic")
     compare(

@@ -93,10 +93,10 @@ class Adams(Method):
         predicted = advance(start.u, dt, predictor, self._slopes, None, None)[0]
         slopes = [stages.rhs(t_new, predicted), *self._slopes]
         corrector = _quadrature(nodes[:4], factors) if self.order == 3 else [0.5, 0.5]
-        u = advance(start.u, dt, corrector, slopes, None, None)[0]
-        stages.end = Point(stages.time(t_new), u, slopes[0], None, predicted)
         differences = [a - b for a, b in zip_longest(corrector, [0.0, *predictor], fillvalue=0.0)]
         estimate = advance(None, dt, differences, slopes, None, None)[0]
+        u = advance(predicted, 1.0, [1.0], [estimate], None, None)[0]
+        stages.end = Point(stages.time(t_new), u, slopes[0], None, predicted)
 
         if self._depth < MOST_SLOPES:
             self._estimate, before = estimate, self._last_estimate

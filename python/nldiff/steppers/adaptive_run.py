@@ -64,6 +64,8 @@ class AdaptiveRun(Run):
         self._can_rest = can_rest(system)
         # The present state with its du/dt, once that has been evaluated.
         self._point: Point | None = None
+        # A du/dt of 0 is looked for only after a step without error, as one from there would be.
+        self._may_be_still = True
         self._planner.restart(t)
 
     @property
@@ -88,7 +90,7 @@ class AdaptiveRun(Run):
         }
 
     def recall(self, memory: Mapping[str, Any]) -> None:
-        planner = self._planner
+        planner, self._may_be_still = self._planner, True
         if "run" not in memory:  # nldiff 0.1.0 wrote this, and only its step still applies.
             planner.controller, self._pace = Controller(memory["dt"]), pace.Pace(self.t)
             for tolerance in self._tolerances:
@@ -143,7 +145,7 @@ class AdaptiveRun(Run):
 
     def _replace(self, state: Field) -> None:
         """Go on from the state that a guard has made."""
-        self.u, self._point = state, None
+        self.u, self._point, self._may_be_still = state, None, True
         self._planner.explicit.adams.forget()
         for tolerance in self._tolerances:
             tolerance.describe(state)
@@ -166,7 +168,7 @@ class AdaptiveRun(Run):
             self._renew_cusp_scales()
         if system.is_driven:
             return
-        if system.team.largest(self._present().rhs) == 0:
+        if self._may_be_still and system.team.largest(self._present().rhs) == 0:
             if self._is_evaluated():
                 self._rest.reached = True
             else:  # Only the predicted state is known to be at rest.
@@ -259,6 +261,7 @@ class AdaptiveRun(Run):
             quiet = min(goal - t, self.span.t_end / SAMPLES_IN_RUN)
         for index, tolerance in enumerate(self._tolerances):
             tolerance.accept(trial.fields[index], index in trial.clipped, t, dt, target, quiet)
+        self._may_be_still = trial.error == 0
         # The next step starts on the other side of a stop.
         self.t, self.u, self._point = t, trial.u, None if t in self.span.stops else trial.end
 

@@ -4,7 +4,7 @@ import math
 
 from . import smoothing
 from .base import Span
-from .controller import Controller, clamp, landing
+from .controller import Controller, landing
 from .explicit import Explicit
 from .growth import Growth
 from .method import Method, Point
@@ -108,7 +108,7 @@ class Planner:
             steps_left = (self._span.t_end - start.t) / controller.dt
             is_long = steps >= LEAST_STEPS_TAKEN and steps_left > LEAST_STEPS_LEFT
             method, may_switch = explicit.adams, self.is_stiff or (may_switch and is_long)
-        elif self._mode == "auto" and not self.is_stiff:
+        elif self._mode == "auto" and not self.is_stiff and self._system.reaction is not None:
             by_growth, dt = self._limits(method)
             if by_growth <= GROWTH_MARGIN * dt:
                 controller.dt = dt  # No other method gets a rate of growth right in longer steps.
@@ -151,8 +151,7 @@ class Planner:
         ratio = ADAMS_STEPS_IN_PAIR if explicit is self.explicit.adams else 1.0
         stretch = 1.0 if was_stiff else ratio
         by_growth = self.growth.longest_step(before if was_stiff else explicit, self._rtol)
-        planned = clamp(stretch * controller.dt, 0.0, by_growth)
-        longest = clamp(target - t, 0.0, self._max_dt)
+        planned, longest = min(stretch * controller.dt, by_growth), min(target - t, self._max_dt)
         times = Times(stretch * controller.last_dt, planned, longest, self._span.t_end - t)
         dt = selector.choose(self._span.after(t), start.as_evaluated(), steps, times, review)
         method, self.is_stiff = selector.method, selector.is_stiff
