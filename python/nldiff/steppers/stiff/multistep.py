@@ -120,6 +120,7 @@ class SemiImplicitBdf(Method):
     ) -> None:
         self.diagnosis, self._tolerances = diagnosis, tolerances
         self._start: Point | None = None
+        self._start_time = 0.0
         self._end: Point | None = None
         # The points before the start, and those before the end.
         self._past: list[Past] = []
@@ -135,7 +136,12 @@ class SemiImplicitBdf(Method):
         self.solve_work = 0.0
 
     def continues_at(self, point: Point) -> bool:
-        """Whether no stop or guard has come between the last step and this point."""
+        """Whether no stop or guard has come between the last step and this point.
+
+        Once that step has been taken, this lets go of what only another try at it would need.
+        """
+        if point is self._end:
+            self._past, self._start = [], None
         return point is self._end or point is self._start
 
     def growth_reach(self, error: float) -> float:
@@ -158,11 +164,11 @@ class SemiImplicitBdf(Method):
 
     def _begin(self, start: Point) -> None:
         fields = [each.field for each in self._tolerances]
-        if self._start is not None:
+        if self.steps:
             efolds = map(_efolds_of_decay, self._fields, fields)
-            self._shrinking = [round_up(each / (start.t - self._start.t)) for each in efolds]
+            self._shrinking = [round_up(each / (start.t - self._start_time)) for each in efolds]
         self._past = [Past.of(start, self.diagnosis), *self._next_past]
-        self._start, self._fields = start, fields
+        self._start, self._start_time, self._fields = start, start.t, fields
         self.steps, self.tries, self.solve_work = self.steps + 1, 0, 0.0
         self.watches_growth = self.diagnosis.has_any_tails or self.steps % GROWTH_STEPS == 1
 
