@@ -152,3 +152,18 @@ def test_errors_that_last(reaction, t_end):
     )
     sol = nd.solve(op, u0, t_end, reaction=lambda t, _, u: reaction(x, u))
     assert nd.relative_error(sol.u, exact.y[:, -1]) < 6e-4
+
+
+@pytest.mark.parametrize(
+    ("start", "length", "rate"), [(0.55, 0.3, 3), (0.3, 0.2, 4), (0.4, 0.1, 8)]
+)
+def test_a_pulse_adds_its_whole_mass(start, length, rate):
+    grid = nd.Grid(64)
+    op, (x,) = nd.Operator(grid, nd.Laplacian(), rate=0.1), grid.coords
+    wave, ripple = 0.9 * np.cos(np.pi * x), 0.5 * np.cos(2 * np.pi * x)
+
+    def source(t, _, u):
+        return wave + ripple * math.sin(10 * t) + rate * (start < t < start + length)
+
+    sol = nd.solve(op, 1 + wave, 1.5, reaction=source)
+    assert sol.u.mean() == pytest.approx(1 + rate * length, rel=3e-5)

@@ -39,7 +39,9 @@ class Handover:
 
     def __init__(self, system: System, tolerances: Sequence[Tolerance]) -> None:
         self._tolerances = tolerances
-        self._applies = system.is_driven and not any(each.has_cusp for each in system.species)
+        # Slopes from before a switch in time would spoil the first substeps, which are not judged.
+        is_smooth = not (system.depends_on_time or any(each.has_cusp for each in system.species))
+        self._applies = system.is_driven and is_smooth
         self._exponential_step = 0.0
         self.forget()
 

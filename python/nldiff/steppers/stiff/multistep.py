@@ -76,7 +76,7 @@ class Past:
     @classmethod
     def of(cls, point: Point, diagnosis: Diagnosis) -> "Past":
         invariants, masses = diagnosis.invariants, None
-        if _may_keep_masses(diagnosis):
+        if invariants:
             held = invariants.masses(point.u)
             made = 0 * held if point.reaction is None else invariants.masses(point.reaction)
             masses = np.array([held, made])
@@ -184,7 +184,7 @@ class SemiImplicitBdf(Method):
             u = self._advance(past, point.u, h, solvers)
             t, is_last = start.t + substep * h, substep == SUBSTEPS
             t = start.t + dt if is_last else t
-            point = _evaluate(stages, t, u, is_last or _may_keep_masses(self.diagnosis))
+            point = _evaluate(stages, t, u, is_last or bool(self.diagnosis.invariants))
             if not is_last:
                 past = [Past.of(point, self.diagnosis), *past[: ORDER - 1]]
         point.t = stages.time(point.t)
@@ -280,11 +280,6 @@ def _efolds_of_decay(old: core.Survey, new: core.Survey) -> float:
     """By how much a field has come nearer to zero or to being flat."""
     pairs = (_magnitude(old), _magnitude(new)), (old.high - old.low, new.high - new.low)
     return max(math.log(a / b) if a > b > 0 else 0.0 for a, b in pairs)
-
-
-def _may_keep_masses(diagnosis: Diagnosis) -> bool:
-    """Whether there are invariants, or another season may bring some."""
-    return bool(diagnosis.invariants) or diagnosis.system.depends_on_time
 
 
 def _evaluate(stages: Stages, t: float, u: Field, keeps_reaction: bool) -> Point:
