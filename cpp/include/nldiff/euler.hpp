@@ -8,6 +8,7 @@ namespace nldiff {
 /// Where in a step the reaction is taken.
 enum class ReactionTime : std::uint8_t { start, middle, end };
 
+/// Explicit Euler steps of a fixed length.
 struct Euler {
     double dt = 0.01;
     ReactionTime reaction_time = ReactionTime::start;
@@ -25,7 +26,9 @@ Index solve(const Op& op, std::vector<T>& u, double t_end, const Euler& stepper,
             const Reaction<T>& reaction = {}) {
     const double dt = detail::require_positive("dt", stepper.dt);
     if (t_end == 0) return 0;
-    const double count = std::ceil(detail::require_positive("t_end", t_end) / dt * (1 - 1e-12));
+    // A remainder below this share of the run is round-off, and gets no step of its own.
+    constexpr double sliver = 1e-12;
+    const double count = std::ceil(detail::require_positive("t_end", t_end) / dt * (1 - sliver));
     if (count > 0x1p52) throw std::invalid_argument("t_end / dt is over 2^52 steps; raise dt");
     const auto steps = static_cast<Index>(count);
     for (Index step = 0; step < steps; ++step) {

@@ -27,7 +27,7 @@ constexpr Index3 unflatten(const Index3& n, Index i) {
     return {i / (n[1] * n[2]), i / n[2] % n[1], i % n[2]};
 }
 
-// An object, since a call of a function would also find C++20's std::ssize.
+// This is an object, since a call of a function would also find C++20's std::ssize.
 struct SignedSize {
     template <class Container>
     Index operator()(const Container& container) const {

@@ -50,7 +50,7 @@ class LiteralOperator {
   private:
     double a(double s) const { return range_ ? range_(s) : s; }
 
-    // visit(k, weight) for each neighbour of cell j.
+    // Calls visit(k, weight) for each neighbour of cell j.
     template <class Visit>
     void for_each_neighbour(Index j, Pacer& pacer, const Visit& visit) const {
         const Index3 cell = unflatten(cells_, j);

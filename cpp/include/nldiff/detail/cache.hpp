@@ -35,7 +35,9 @@ class Cache {
     }
 
   private:
-    std::size_t capacity_ = 96U << 20U;
+    static constexpr std::size_t default_capacity = 96U << 20U;
+
+    std::size_t capacity_ = default_capacity;
     std::mutex mutex_;
     std::map<Key, std::shared_ptr<const Value>> values_;
     std::size_t bytes_ = 0;

@@ -54,11 +54,15 @@ struct Field : Layout {
     bool is_wanted(Index i) const { return wanted == nullptr || wanted[i] != 0; }
 };
 
+// The round-off of a short sum, as a share of the size of its terms.
+inline constexpr double short_sum_round_off = 12 * epsilon;
+
 // A difference of two terms of size `scale`, or zero if it is no more than their round-off. Left
 // in, round-off would seed unstable states where the field is flat.
 NLDIFF_INLINE inline Vec<double> above_round_off(const Vec<double>& value, const Vec<double>& scale,
                                                  const Vec<double>& noise) {
-    const Vec<double> floor = xsimd::fma(xsimd::abs(scale), Vec<double>(12 * epsilon), noise);
+    const Vec<double> floor =
+        xsimd::fma(xsimd::abs(scale), Vec<double>(short_sum_round_off), noise);
     return xsimd::select(xsimd::abs(value) <= floor, Vec<double>(0), value);
 }
 
@@ -103,8 +107,9 @@ struct Survey {
 
 template <class T>
 Survey survey(const T* values, Index count) {
-    constexpr int chains = 4;  // enough to hide the latency of each operation
+    constexpr int chains = 4;  // So many hide the latency of each operation.
     std::array<LaneRanges<T>, chains> ranges;
+    // These turn NaN at the first value that is not finite.
     std::array<Vec<T>, chains> poison{Vec<T>(0), Vec<T>(0), Vec<T>(0), Vec<T>(0)};
     const auto include = [&](int k, const Vec<T>& v) NLDIFF_INLINE {
         ranges[k].include(v);

@@ -31,7 +31,7 @@ void add_exterior_fluxes(const Field& field, const std::vector<Outflow>& outflow
     });
 }
 
-// The exact exchange.
+// Ptw takes the exchange exactly.
 inline void add_exterior(const Ptw&, const Problem& problem, const Field& field,
                          const std::vector<Outflow>& outflows, double* out,
                          const Executor& executor) {

@@ -70,7 +70,7 @@ class SliceSum {
   private:
     struct Slice {
         double number = 0;
-        Region cells;  // the smallest that holds all who read it
+        Region cells;  // the smallest region that holds all its readers
         Index readers = 0;
 
         void include(const Region& more, Index count) {
@@ -82,7 +82,7 @@ class SliceSum {
         }
     };
 
-    // Also fills lower_.
+    // The slices that any cell reads, the largest first. This also fills lower_.
     std::vector<Slice> slices_in_use(const Executor& executor) {
         const Region& target = field_->target;
         const Index count = target.extent(2);
@@ -141,7 +141,7 @@ class SliceSum {
             if (share == 0) continue;
             const double term = share * value(i);
             out_[start + i] += term;
-            round_off_[start + i] += std::abs(share) * noise + 12 * epsilon * std::abs(term);
+            round_off_[start + i] += std::abs(share) * noise + short_sum_round_off * std::abs(term);
         }
     }
 
@@ -187,7 +187,7 @@ class SliceSum {
     const Field* field_;
     double* out_;
     Buffer<double> lower_;      // the number of the (lower) slice that each cell reads
-    Buffer<double> round_off_;  // a bound on that of each result
+    Buffer<double> round_off_;  // a bound on each result's round-off
 };
 
 inline Report evaluate(const FFT& scheme, const Problem& problem, const Field& field, double* out,

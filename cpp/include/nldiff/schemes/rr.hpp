@@ -65,6 +65,7 @@ inline double level_sum_cycles(const Problem& problem, const Field& levels) {
                     histograms ? histograms->cycles() : infinity);
 }
 
+// A table of more levels would take too much memory, so A is then evaluated for each pair.
 inline constexpr double longest_table = 1 << 22;
 
 // The sum of w A(step * (i_k - i_j)) for a field of whole numbers i, at most longest_table apart.
@@ -107,7 +108,7 @@ inline Report evaluate(const RR& scheme, const Problem& problem, const Field& fi
         return sum_over_levels(problem, mapped_field(field, number, storage), ladder->step, out,
                                executor);
     }
-    // Level numbers times the step: the ladder's offset would only add round-off to differences.
+    // Heights leave out the ladder's offset, which would only add round-off to differences.
     const auto height = [&](const Vec<double>& u) { return number(u) * ladder->step; };
     Field heights = mapped_field(field, height, storage);
     heights.single = false;
