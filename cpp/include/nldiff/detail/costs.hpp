@@ -208,7 +208,7 @@ inline constexpr double leaf_per_product = 9;  // a vector of the patch's nodes,
 inline constexpr double near_per_vector = 22;  // a vector of pairs of near values, on top of A
 inline constexpr double near_power_per_vector = 32;  // the same with a power, in single precision
 // A smoother A takes a share of the cost at a cusp.
-inline constexpr double share_without_cusp = 0.45;
+inline constexpr double share_without_cusp = 0.36;
 inline constexpr double share_of_square = 0.3;       // from p = 3 on
 inline constexpr double share_of_high_power = 0.17;  // with the longer polynomials
 

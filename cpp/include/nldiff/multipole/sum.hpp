@@ -81,7 +81,7 @@ class MultipoleSum {
             if (!how) break;
             limit(*problem_, *field_, ranges, nullptr, {}, scale, sums.data(), out,
                   executor.for_cost(cost::low_rank::limiter_per_cell * size));
-            const double norm = restore_mass(*problem_, *field_, out);
+            const double norm = restore_mass(*problem_, *field_, out, executor);
             const double error = SampledError(problem, *field_, 0)
                                      .estimate(out, norm, pieces ? &*pieces : nullptr, executor);
             if (error <= accepted_share * tol_) {

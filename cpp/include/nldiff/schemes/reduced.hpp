@@ -229,7 +229,7 @@ class ReducedSum {
         planes.hi[0] = std::clamp(plan.choice.end_plane, planes.lo[0], planes.hi[0]);
         const Index first = field_->target.offset(planes.lo[0], planes.lo[1], planes.lo[2]);
         if (reached.wanted != nullptr) reached.wanted += first;
-        return restore_mass(*problem_, reached, out + first);
+        return restore_mass(*problem_, reached, out + first, executor);
     }
 
     double tol_;
