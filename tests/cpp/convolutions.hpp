@@ -230,4 +230,23 @@ inline void tails_keep_their_relative_accuracy() {
     require(refined >= 40, "too few of the examples had tails");
 }
 
+// Smaller grids take neither the pyramid nor the moments of LowRank's pieces.
+inline void wide_gaussians_meet_their_tolerance() {
+    using namespace nldiff;
+    const Grid grid({100, 120}, {1, 1});
+    const Values u = field(grid.size(), 0.001);
+    for (const Boundary boundary : {Boundary::neumann, Boundary::periodic}) {
+        const auto check = [&](double sigma, const RangeKernel& range, const Scheme& scheme) {
+            const auto make = [&](const Scheme& chosen) {
+                return Operator(grid, gaussian(grid, sigma), range, {chosen, {boundary}, 1, 3});
+            };
+            Values result(u.size());
+            const std::string explanation = make(scheme).apply(u.data(), result.data());
+            require_close(result, make(Ptw{})(u), 1e-3, explanation);
+        };
+        check(6, RangeKernel::linear(), Auto{1e-3});
+        check(20, RangeKernel::p_laplacian(3), LowRank{1e-3});
+    }
+}
+
 }  // namespace test

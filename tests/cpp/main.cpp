@@ -402,6 +402,7 @@ int main() {
         CASE(the_coarse_grid_keeps_its_bound),
         CASE(convolutions_take_any_weights),
         CASE(tails_keep_their_relative_accuracy),
+        CASE(wide_gaussians_meet_their_tolerance),
         CASE(threads_share_an_operator_and_change_no_bit),
         CASE(errors_cross_threads),
         CASE(euler_is_first_order),
