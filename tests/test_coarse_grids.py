@@ -160,3 +160,17 @@ def test_a_slab_gives_its_rows(way, p, sigma, boundary):
         result, how = slab.apply(u.take(range(*slab.input_rows), axis=0, mode="wrap"), 0.0)
         assert way in how
         assert nd.relative_error(result, exact[slice(*rows)]) < 1e-4
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "periodic", nd.Dirichlet(0)], ids=str)
+@pytest.mark.parametrize(("sigma", "gap"), [(4.5, 28), (9, 56)])
+def test_nothing_crosses_a_strait_that_is_wider_than_the_kernel(sigma, gap, boundary):
+    grid = cells((128, 512))
+    x = np.indices(grid.shape)[1]
+    # On a periodic axis the strait lies at the seam, and the rest of the sea is far wider.
+    home, far = (x < 64, x >= 64 + gap) if boundary != "periodic" else (x < 64, x > 255)
+    far &= x < 512 - gap
+    u = home * np.random.default_rng(0).random(grid.shape)
+    model = {"grid": grid, "spatial": nd.Gaussian(sigma), "boundary": boundary}
+    assert not nd.Operator(mask=home | far, **model)(u)[far].any()
+    assert "coarse grid" in nd.Operator(mask=home | (x > 255) & (x < 290), **model).explain(u)

@@ -49,6 +49,9 @@ struct Problem {
     // Masses are kept by the error of their convolution, and by their kind.
     enum class Masses : std::uint8_t { plain, reflected, of_pyramid };
     mutable Cache<std::pair<double, Masses>, NeighbourMass> masses;
+    // Whether the mask has a strait that a coarse grid would cross.
+    enum class Strait : std::uint8_t { unknown, none, some };
+    mutable std::atomic<Strait> strait{Strait::unknown};
     // These hold the extended field, and the sums of a float32 field.
     mutable Scratch<double> field_scratch, sum_scratch;
     // These hold the sum of low rank's slices, and their coarse grid.

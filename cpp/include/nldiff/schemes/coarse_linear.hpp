@@ -5,6 +5,7 @@
 #include "nldiff/low_rank/limiter.hpp"
 #include "nldiff/low_rank/sampled_error.hpp"
 #include "nldiff/schemes/linear.hpp"
+#include "nldiff/schemes/straits.hpp"
 
 namespace nldiff::detail {
 
@@ -131,12 +132,22 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     // A Gaussian that is cut off at 6 sigma differs from a whole one by a good part of this.
     constexpr double least_spline_error = 1.2e-8;
     const Stencil& stencil = problem.stencil();
-    if (!stencil.gaussian()) return std::nullopt;
+    const auto& gaussian = stencil.gaussian();
+    if (!gaussian) return std::nullopt;
+    const auto is_parted = [&] {
+        using Strait = Problem::Strait;
+        if (problem.strait == Strait::unknown)
+            problem.strait = has_strait(stencil, *gaussian, field) ? Strait::some : Strait::none;
+        return problem.strait == Strait::some;
+    };
     const auto repays = [&](const ConvolutionPlan& plan, double checks_per_cell) {
         return plan.error > 0 &&
                plan.cycles + checks_per_cell * static_cast<double>(volume(field.shape)) <
-                   exact_cycles<double>(stencil, field);
+                   exact_cycles<double>(stencil, field) &&
+               !is_parted();
     };
+    // A bound of 0 comes from a norm that has overflowed.
+    const auto holds = [tol](double bound) { return bound > 0 && bound <= tol; };
     const auto done = [](const ConvolutionPlan& plan, double bound) {
         return report("one convolution by ", plan.name(),
                       ", since A is linear; the error is below ", bound);
@@ -149,11 +160,11 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     if (repays(pyramid, cost::pyramid::checks_per_cell) &&
         !(has_splines && by_splines.cycles < pyramid.cycles)) {
         const double bound = sum_by_pyramid(pyramid, problem, field, out, executor);
-        if (bound <= tol) return done(pyramid, bound);
+        if (holds(bound)) return done(pyramid, bound);
     }
     if (has_splines && repays(by_splines, cost::coarse::linear_checks_per_cell)) {
         const double bound = sum_by_splines(by_splines, problem, field, out, executor);
-        if (bound <= tol) return done(by_splines, bound);
+        if (holds(bound)) return done(by_splines, bound);
     }
     return std::nullopt;
 }
