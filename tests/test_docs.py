@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -69,3 +70,9 @@ def test_the_table_of_kinds_has_each_kind_with_its_keys():
 def test_the_index_lists_every_page():
     listed = re.findall(r"^- \[.+?\]\((.+?)\)", (ROOT / "docs" / "index.md").read_text(), re.M)
     assert sorted([*listed, "index.md"]) == [page.name for page in MANUAL]
+
+
+def test_the_citation_and_the_changelog_name_the_present_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.findall(r"^## (.+)$", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == version
