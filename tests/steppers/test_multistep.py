@@ -167,3 +167,34 @@ def test_a_pulse_adds_its_whole_mass(start, length, rate):
 
     sol = nd.solve(op, 1 + wave, 1.5, reaction=source)
     assert sol.u.mean() == pytest.approx(1 + rate * length, rel=3e-5)
+
+
+def test_a_slow_collapse_comes_at_the_right_time():
+    ops = landscape()
+    plants, water = map(matrix_of, ops.values())
+
+    def drought(t, x, u):
+        rates = vegetation(t, x, u)
+        return {**rates, "water": rates["water"] - 0.5}
+
+    def rhs(t, y):
+        rates = drought(t, X, {"plants": y[:48], "water": y[48:]})
+        return np.append(plants @ y[:48] + rates["plants"], water @ y[48:] + rates["water"])
+
+    exact = solve_ivp(
+        rhs, (0, 25), np.concatenate([*START.values()]), "LSODA", rtol=1e-9, atol=1e-14
+    )
+    sol = nd.solve(ops, START, 25, reaction=drought)
+    assert "BDF" in sol.stats.method
+    assert nd.relative_error(sol["plants"].u, exact.y[:48, -1]) < 3e-4
+
+
+def test_the_kinks_of_allen_and_cahn_drift_at_the_right_speed():
+    op = nd.Operator(LINE, nd.Laplacian(), rate=6)
+    u0, matrix = np.tanh((X - 8) / 3) * np.tanh((23 - X) / 3), matrix_of(op)
+    exact = solve_ivp(
+        lambda t, u: matrix @ u + u - u**3, (0, 25), u0, "LSODA", rtol=1e-9, atol=1e-12
+    )
+    sol = nd.solve(op, u0, 25, reaction=lambda t, x, u: u - u**3)
+    assert "exponential" in sol.stats.method
+    assert nd.relative_error(sol.u, exact.y[:, -1]) < 3e-4

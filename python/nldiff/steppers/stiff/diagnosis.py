@@ -249,7 +249,7 @@ class Diagnosis:
         for index, (part, loss) in enumerate(zip(self.parts, self._losses, strict=True)):
             # Where the reaction couples cells, its derivatives do not show what the others get.
             is_known = len(self.parts) == 1 or not self.coupling
-            if loss < 0 and is_known and self.shift(index, math.inf):
+            if loss < 0 and is_known and self._is_smoothed(index):
                 slopes, probe = self._derivatives[index], self._probes[index]
                 found[index] = find_fading(
                     part.diffusion, index, self._t, self._point, slopes, -loss, probe
@@ -262,11 +262,17 @@ class Diagnosis:
         Diffusion leaves only smooth errors, and those decay at about the mean rate.
         """
         loss = self._losses[index]
+        # Where some cells grow, a shift makes that growth look faster to the explicit part. Unless
+        # diffusion evens that out, it also slows the drift of a kink, which no estimate sees.
+        helps = self._only_loses[index] or (
+            self.fadings[index] is not None and -loss * dt > SHIFT_EFOLDS
+        )
+        return loss if helps and self._is_smoothed(index) else 0.0
+
+    def _is_smoothed(self, index: int) -> bool:
+        """Whether a species' diffusion is faster than its mean loss."""
         part = self.exponential_part(index)
-        is_smoothed = part is not None and part.radius > -loss
-        # Where some cells grow, a shift makes that growth look faster to the explicit part.
-        helps = self._only_loses[index] or -loss * dt > SHIFT_EFOLDS
-        return loss if is_smoothed and helps else 0.0
+        return part is not None and part.radius > -self._losses[index]
 
     def has_tails(self, index: int) -> bool:
         """Whether part of a species is at rest, and could grow from an error that reached it."""

@@ -48,6 +48,9 @@ FADING_WEIGHT = 0.06
 PASSED_SHARE = 0.5
 # An error lasts if the other species get more than this of it, in units of their tolerances.
 MOST_PASSED = 0.1
+# It also lasts if one of those shrinks at this share of its rate. What that species gets then has
+# one sign, and a slow decline turns it into a large error in the time of the collapse.
+DECLINE_SHARE = 0.01
 # An error fades only by as much as its rate exceeds this many times that of the field's decay.
 SHRINKING_MARGIN = 2.0
 # Diffusion is taken to make errors fade at most this many times as fast as the loss alone.
@@ -261,6 +264,9 @@ class SemiImplicitBdf(Method):
         lasting = round_up(usual * max(tolerance.history.turnover / FREE_TURNOVER, 1.0) ** 2)
         fading = self.diagnosis.fadings[index]
         if fading is None or (passed := fading.passed(allowed[index], allowed)) > MOST_PASSED:
+            return lasting
+        declines = (r for r, share in zip(self._shrinking, fading.shares, strict=True) if share)
+        if max(declines, default=0.0) > DECLINE_SHARE * fading.rate:
             return lasting
         smoothing = clamp(self._dampings[index] / fading.rate, 1.0, MOST_SMOOTHING)
         # An error must fade faster than the field itself, or it stays as large beside that.
