@@ -171,7 +171,7 @@ def test_single_precision_changes_a_run_within_the_tolerance(
 ):
     grid = nd.Grid((32, 30))
     mask = np.hypot(*grid.coords) < 1.1 if masked else None
-    op = nd.Operator(grid, kernel, boundary=boundary, mask=mask, rate=0.3)
+    op = nd.Operator(grid, kernel, boundary=boundary, mask=mask, rate=1)
     u0 = grid.sample(lambda x: 0.5 + (x[0] + x[1] < 0.8)) * (True if mask is None else mask)
     single = nd.solve(op, u0, 0.1, reaction=reaction, stepper=nd.Adaptive(method="stiff")).u
     monkeypatch.setattr(propagators, "SINGLE_PRECISION_RANGE", (0, 0))
