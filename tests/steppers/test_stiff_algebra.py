@@ -159,19 +159,19 @@ def test_each_cells_system_is_solved(count):
 
 @pytest.mark.parametrize("reaction", [None, lambda t, x, u: 3 * u * (1 + x[0] - u)])
 @pytest.mark.parametrize(
-    ("kernel", "boundary", "masked"),
+    ("kernel", "rate", "boundary", "masked"),
     [
-        (nd.Laplacian(), "periodic", False),
-        (nd.Laplacian(), "neumann", True),
-        (nd.Fractional(0.75), "neumann", True),
+        (nd.Laplacian(), 0.3, "periodic", False),
+        (nd.Laplacian(), 0.3, "neumann", True),
+        (nd.Fractional(0.75), 1, "neumann", True),
     ],
 )
 def test_single_precision_changes_a_run_within_the_tolerance(
-    monkeypatch, kernel, boundary, masked, reaction
+    monkeypatch, kernel, rate, boundary, masked, reaction
 ):
     grid = nd.Grid((32, 30))
     mask = np.hypot(*grid.coords) < 1.1 if masked else None
-    op = nd.Operator(grid, kernel, boundary=boundary, mask=mask, rate=1)
+    op = nd.Operator(grid, kernel, boundary=boundary, mask=mask, rate=rate)
     u0 = grid.sample(lambda x: 0.5 + (x[0] + x[1] < 0.8)) * (True if mask is None else mask)
     single = nd.solve(op, u0, 0.1, reaction=reaction, stepper=nd.Adaptive(method="stiff")).u
     monkeypatch.setattr(propagators, "SINGLE_PRECISION_RANGE", (0, 0))
