@@ -13,12 +13,12 @@ from . import pace
 from .base import Run, Span, StepError
 from .controller import MAX_FACTOR, MAX_STIFF_FACTOR, Controller, landing
 from .cusp import exchange_governs, flatten, renew_scales
-from .explicit import Habits
-from .forcing import SAMPLES_IN_RUN, Lookout, Seasons
+from .explicit import PairChoice
+from .forcing import SAMPLES_IN_RUN, ForcingGuard, Seasons
 from .growth import Growth
 from .method import Method, Point
 from .planner import Planner
-from .rest import Rest, can_rest
+from .rest import SteadyGuard, can_rest
 from .stiff.selector import Choice
 from .system import System
 from .tolerance import Tolerance, round_up
@@ -58,9 +58,9 @@ class AdaptiveRun(Run):
         self._cusps = [i for i, species in enumerate(system.species) if species.has_cusp]
         self._trials = Trials(system, span, self._tolerances, atol is not None)
         self._planner = Planner(system, span, self._tolerances, rtol, atol, max_dt, mode)
-        self._lookout = Lookout(system, span.t_end)
+        self._forcing = ForcingGuard(system, span.t_end)
         self._pace = pace.Pace()
-        self._rest = Rest()
+        self._rest = SteadyGuard()
         self._can_rest = can_rest(system)
         # The present state with its du/dt, once that has been evaluated.
         self._point: Point | None = None
@@ -78,8 +78,8 @@ class AdaptiveRun(Run):
             planner.controller,
             planner.growth,
             planner.selector.choice,
-            planner.explicit.habits,
-            self._lookout.seasons,
+            planner.explicit.pair_choice,
+            self._forcing.seasons,
             self._pace,
             self._rest,
         )
@@ -96,13 +96,16 @@ class AdaptiveRun(Run):
             for tolerance in self._tolerances:
                 tolerance.history.peak = tolerance.field.deviation
             return
-        controller, growth, choice, habits, seasons, last_pace, rest = memory["run"]
+        controller, growth, choice, pair_choice, seasons, last_pace, rest = memory["run"]
         planner.controller, planner.growth = Controller(*controller), Growth(*growth)
-        planner.selector.choice, planner.explicit.habits = Choice(*choice), Habits(*habits)
-        self._lookout.seasons, self._rest = Seasons(*seasons), Rest(*rest)
+        planner.selector.choice, planner.explicit.pair_choice = (
+            Choice(*choice),
+            PairChoice(*pair_choice),
+        )
+        self._forcing.seasons, self._rest = Seasons(*seasons), SteadyGuard(*rest)
         (self._pace.pace_time,) = last_pace
         planner.selector.forget()
-        self._lookout.forget()
+        self._forcing.forget()
         for tolerance, history in zip(self._tolerances, memory["species"], strict=True):
             tolerance.history = core.History(history)
             tolerance.describe(self.u)
@@ -267,15 +270,15 @@ class AdaptiveRun(Run):
 
     def _goal(self, target: float) -> tuple[float, float]:
         """How far the next step may go, and the last time at which it may take the forcing."""
-        latest, lookout = self.span.before(target), self._lookout
+        latest, forcing = self.span.before(target), self._forcing
         if not self.system.depends_on_time or latest <= (earliest := self.span.after(self.t)):
             return target, latest
         allowed = [tolerance.allowed(tolerance.field) for tolerance in self._tolerances]
         dt = min(self._planner.controller.dt, self._max_dt)
-        lookout.look(earliest, self.u, dt, latest, allowed)
-        if lookout.jump is not None:
-            latest = lookout.jump.before
-        return target if lookout.horizon >= self.span.before(target) else lookout.horizon, latest
+        forcing.look(earliest, self.u, dt, latest, allowed)
+        if forcing.jump is not None:
+            latest = forcing.jump.before
+        return target if forcing.horizon >= self.span.before(target) else forcing.horizon, latest
 
 
 def _rounded(numbers: Iterable[float]) -> list[float]:

@@ -25,7 +25,7 @@ LEAST_WAIT = 2
 
 
 @dataclass
-class Habits:
+class PairChoice:
     """What a checkpoint keeps of the explicit steps."""
 
     used: float = 0  # a bit for each formula that has taken a step
@@ -44,28 +44,28 @@ class Explicit:
         self.at_front = self.usual if self._has_cusp else DORMAND_PRINCE
         self.adams = Adams(2 if self._has_cusp else 3)
         self._formulas = (self.adams, self.usual, self.at_front, *SHORT_PAIRS)
-        self.habits = Habits()
+        self.pair_choice = PairChoice()
 
     @property
     def names(self) -> list[str]:
         """Those of the formulas that have taken steps."""
-        used = int(self.habits.used)
+        used = int(self.pair_choice.used)
         return [each.name for k, each in enumerate(self._formulas) if used >> k & 1]
 
     def record(self, formula: Method) -> None:
         """Take note of a step."""
-        self.habits.used = int(self.habits.used) | 1 << self._formulas.index(formula)
+        self.pair_choice.used = int(self.pair_choice.used) | 1 << self._formulas.index(formula)
 
     def short_pairs(self, steps: int, share: float) -> list[Method]:
         """Those worth a try on a step from frame to frame, which is this share of the planned."""
         if share > SHORT_SHARE or self._has_cusp:
             return []
-        waits = self.habits.second_order_from, self.habits.third_order_from
+        waits = self.pair_choice.second_order_from, self.pair_choice.third_order_from
         return [pair for pair, wait in zip(SHORT_PAIRS, waits, strict=True) if steps >= wait]
 
     def postpone(self, pair: Method, steps: int) -> None:
         """Take note that a short pair has failed."""
         later = steps + LEAST_WAIT + int(WAIT_SHARE * steps)
-        self.habits.second_order_from = later
+        self.pair_choice.second_order_from = later
         if pair is RALSTON_THIRD_ORDER:
-            self.habits.third_order_from = later
+            self.pair_choice.third_order_from = later

@@ -54,7 +54,7 @@ class Seasons:
     last: float = 0.0
 
 
-class Lookout:
+class ForcingGuard:
     """Steps may go as far as `horizon`, where there may be a `jump`."""
 
     def __init__(self, system: System, t_end: float) -> None:

@@ -35,7 +35,7 @@ def can_rest(system: System) -> bool:
 
 
 @dataclass
-class Rest:
+class SteadyGuard:
     """Watches Σ(u − level)², which diffusion lowers strictly until the field is steady.
 
     Once the sum stops falling, only chatter is left, or motion that the chatter hides. A tighter
