@@ -8,8 +8,7 @@ namespace {
 // Beyond this size, or below its reciprocal, sums might overflow or differences underflow.
 constexpr double largest_safe_pixel = 1e30;
 
-// An array of shape (cells, channels) with any strides, and a result with the same, if there is
-// one.
+// The array has the shape (cells, channels) and any strides. `out` has the same, or is null.
 template <class P, class... Others>
 std::unique_ptr<detail::Pixels> pixels_of(const py::array& array, const std::uint8_t* mask,
                                           void* out) {

@@ -47,7 +47,7 @@ class LaneFourier {
     // `forward` gives this many times the sums that define the modes.
     Index scale() const { return is_odd() ? 1 : 2; }
 
-    // It spoils the line.
+    // The passes work in `line`, which loses its values.
     void forward(Lanes* line, Lanes* modes) const {
         for (Index j = is_odd() ? length_ - 1 : -1; j >= 0; --j) {
             put(line + 2 * j, {line[j], Lanes{}});

@@ -8,8 +8,8 @@ namespace nldiff::bindings {
 // A sine vanishes at the edge of the axis, and one "beyond" at the centres of the cells outside it.
 enum class Basis : std::uint8_t { fourier, cosine, sine, sine_beyond };
 
-// A line needs `room` vectors, and is spoilt. Each mode has a scale of its own, which no diagonal
-// matrix sees.
+// A line needs `room` vectors, and loses its values. Modes are not normalised one by one, since
+// their scales cancel around a diagonal matrix.
 class LineTransform {
   public:
     LineTransform(Basis basis, Index length) : basis_(basis), length_(length), fourier_(period()) {

@@ -112,7 +112,7 @@ class RealTransform {
         for_each(columns_, height(), executor, task);
     }
 
-    // The same for the field's rows, `width` at a time.
+    // Each task takes a group of `width` rows of the field.
     void for_each_group(const detail::Executor& executor,
                         const std::function<void(Index, Lanes*)>& task) const {
         for_each(detail::ceil_div(shape_[0] * shape_[1], width), columns_ * width, executor, task);
@@ -213,7 +213,8 @@ class RealTransform {
     Index3 lengths_;
     std::array<LineTransform, 3> along_;
     Index columns_;
-    Index pitch_;  // an odd number of lines, so that a row's columns fall in different cache sets
+    // The pitch has two spare vectors, so that a row's columns fall in different cache sets.
+    Index pitch_;
     // The field's rows after the transform along x, as [column][row], filled up to whole groups.
     detail::Buffer<Lanes> rows_;
 };

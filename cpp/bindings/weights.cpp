@@ -1,4 +1,4 @@
-// The stencils of the named kernels. This file needs none of the schemes, so it compiles apart.
+// The stencils of the named kernels.
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>

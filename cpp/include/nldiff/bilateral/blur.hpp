@@ -22,7 +22,8 @@ class BlurPlan {
         return (1 + axes_[0].error()) * (1 + axes_[1].error()) * (1 + axes_[2].error()) - 1;
     }
 
-    // Each is of the largest value times the sum of the weights. Sliding keeps old round-off.
+    // A blur errs by this many roundings of the largest value times the sum of the weights. A
+    // sliding sum adds more, since it carries its round-off along the axis.
     NLDIFF_COLD double roundings(const TileShape& tile) const {
         double roundings = direct_roundings;
         for (int a = 0; a < 3; ++a) {

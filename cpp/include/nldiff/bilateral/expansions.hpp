@@ -28,7 +28,8 @@ class ExpandedFilter {
     static constexpr double retry_margin = 30;  // A second series is this much more accurate.
     // The bounds are worth a look once the mean of r^2 is this many times tol.
     static constexpr double promising_residual = 2.5;
-    static constexpr double long_series = 80;  // A long series costs as much as these landmarks.
+    // A series is long if it costs more than this many landmarks.
+    static constexpr double long_series = 80;
 
     // Writes the tile, unless the exact sums that its bounds ask for take more than `cycles`.
     bool finish_within(FilterTile<T>& tile, double cycles) const {

@@ -53,8 +53,8 @@ class FittedSeries {
   private:
     static constexpr double longer_period = 0.1;
     static constexpr Index samples_per_term = 8;
-    static constexpr double damping =
-        1e-4;  // This keeps the corrections small on a short interval.
+    // Damping keeps the corrections small on a short interval.
+    static constexpr double damping = 1e-4;
 
     using Row = std::array<double, most_terms + 1>;
 

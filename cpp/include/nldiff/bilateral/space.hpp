@@ -5,7 +5,7 @@
 
 namespace nldiff::detail {
 
-// All its bits are 0 in a number that is 0.
+// Zero bytes make a 0 in every type that is used here.
 template <class T>
 void clear(T* values, Index count) {
     std::memset(values, 0, count * sizeof(T));

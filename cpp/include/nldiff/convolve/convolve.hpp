@@ -45,11 +45,10 @@ struct ConvolutionCache {
     }
 
     FourierCache fourier;
-    std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>>
-        taps;                        // by the axis of their runs
+    // Taps are kept by the axis of their runs.
+    std::tuple<Cache<int, Taps<float>>, Cache<int, Taps<double>>> taps;
     Cache<Index3, Windows> windows;  // by the shape of the target
-    // These are for one channel of doubles. On a small grid, to set these up takes longer than the
-    // sums.
+    // These serve one channel of doubles. On a small grid, their set-up outweighs the sums.
     Cache<Key, ConvolutionPlan> plans, pyramids;
     Cache<Key, SeparableConvolution<double>> passes;
     Scratch<double> nodes;  // of a pyramid

@@ -337,8 +337,8 @@ class TailSum {
     Layout layout_;
     const Signal<double>* signal_;
     double least_;  // results below this need no more accuracy than one of this size
-    double last_place_ =
-        0;  // of the largest results; no more is ever dropped, so that mass is kept
+    // No level drops more than this last place of the largest results, so that mass is kept.
+    double last_place_ = 0;
     double trusted_ = infinity;  // the first transform was accurate enough for results above this
     std::vector<BoxMap<Magnitudes>> sources_;  // on each level
     BoxMap<Leaf> leaves_;

@@ -27,8 +27,8 @@ inline constexpr double cube = 3.5;
 inline constexpr double sign_of_whole = 3.5;
 inline constexpr double signed_fourth = 4.5;
 inline constexpr double whole_power = 7;
-inline constexpr double most_for_many_rows =
-    4.5;  // A costlier A takes fewer rows of cells at once.
+// An A that costs more than this takes fewer rows of cells at once.
+inline constexpr double most_for_many_rows = 4.5;
 inline constexpr double root_double = widest_vectors ? 26 : 9;
 inline constexpr double root_single = widest_vectors ? 16 : 7;
 inline constexpr double short_power = 15;

@@ -33,15 +33,14 @@ template <class T>
 NLDIFF_INLINE inline Vec<T> look_up(const T* table, const Vec<Bits<T>>& index) {
     alignas(64) std::array<Bits<T>, lanes<T>> at{};
 #if defined(NLDIFF_AVX512)
-    // It is stored in halves, since a small load cannot be served from the upper half of a pending
-    // store.
+    // The index goes in halves, since the upper half of a pending store cannot serve a small load.
     auto* halves = reinterpret_cast<__m256i*>(at.data());
     _mm256_store_si256(halves, _mm512_castsi512_si256(index));
     _mm256_store_si256(halves + 1, _mm512_extracti64x4_epi64(index, 1));
 #else
     index.store_aligned(at.data());
 #endif
-    through_memory(at);  // Otherwise the compiler extracts the lanes by shuffles
+    through_memory(at);  // Otherwise the compiler extracts the lanes by shuffles.
     return std::apply([=](auto... i) NLDIFF_INLINE { return Vec<T>(table[i]...); }, at);
 }
 

@@ -32,7 +32,7 @@ inline constexpr double single_round_off = std::numeric_limits<float>::epsilon()
 inline constexpr double infinity = std::numeric_limits<double>::infinity();
 
 // The error of adding up `terms` numbers, in roundings of the sum of their magnitudes. This bounds
-// its mean if the roundings are independent; the worst case of `terms` roundings is far from any
+// its mean if the roundings are independent; the worst case, `terms` roundings, is too loose to
 // use.
 inline double summation_roundings(double terms) { return std::sqrt(terms) / 2; }
 

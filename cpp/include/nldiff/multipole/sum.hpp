@@ -137,7 +137,7 @@ class MultipoleSum {
     bool is_sign() const { return problem_->range.is_power() && problem_->range.exponent() == 0; }
 
     // The problem with a table for a user's function, which is many times faster, if that is
-    // accurate enough.
+    // accurate enough. The sampled check then reads the table too.
     std::optional<Problem> tabulate(const multipole::RangeShape& shape,
                                     const multipole::Pilot& pilot) const {
         const double width = field_->range.width();

@@ -73,7 +73,7 @@ class OuterRing {
         return peak_ * std::exp(-first_fold - ring_width * ring);
     }
 
-    // Returns the offsets that lie in any ring, but those whose weights are too small to matter.
+    // Returns the offsets in the rings, without those whose weights are too small to matter.
     std::vector<Offset> sort_into_rings(const Stencil& stencil) {
         constexpr int rings_that_matter = rings + 12;
         const double least = largest_weight(rings_that_matter);

@@ -106,8 +106,8 @@ inline double sum_by_pyramid(const ConvolutionPlan& plan, const Problem& problem
            restore_mass(problem, field, out, executor);
 }
 
-// The same by splines with any spacing. The error is at most 2 |w - w'|_1 |u - c|_1 for any c, and
-// the median is the best.
+// Sums by splines with any spacing, and returns a bound on the relative error. Before the mass is
+// restored, the error is at most 2 |w - w'|_1 |u - c|_1 for any c, and the median is the best c.
 inline double sum_by_splines(const ConvolutionPlan& plan, const Problem& problem,
                              const Field& field, double* out, const Executor& executor) {
     linear_sum(problem, field, plan, Unchanged{}, Unchanged{}, out, executor);

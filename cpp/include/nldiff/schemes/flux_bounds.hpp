@@ -31,8 +31,8 @@ class FluxBounds {
     // The error of the fluxes and of their sums in single precision, given exact differences, as a
     // share of the gross flux.
     static double arithmetic_error(const RangeKernel& range, const Stencil& stencil) {
-        // The difference, the weight and the products are rounded. A power magnifies the first q
-        // times.
+        // The difference, the weight and the products are rounded. A power q multiplies the
+        // difference's error by q.
         double of_flux = 4 + 2 * (range.is_power() ? range.exponent() : 2);
         // A general power's polynomial and tables add theirs, and it loses q - 1 bits at its low
         // end.

@@ -34,8 +34,7 @@ class PairForm {
     void rough_errors(const Table& table, double own, double* values, Index count) const {
         if (table) {
             const TabulatedRange::Rough rough{&*table};
-            // The differences come first, so that a lane that is not in use holds a difference of
-            // 0.
+            // The differences are taken first, so that an unused lane holds a difference of 0.
             std::transform(values, values + count, values, [=](double u) { return u - own; });
             map(values, count, [&](auto s) { return rough(s) - (*table)(s); }, values);
             return;
