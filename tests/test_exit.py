@@ -39,6 +39,7 @@ WORKS = {
     "long evaluations": "on(400, 0.2, power, 1), on(400, 0.2, power, 2)",
     "short evaluations": "on(20, 0.1, power, 1), on(99, 0.05, power, 2, nd.Auto())",
     "convolution": "lambda c=nd.Convolution(grid, nd.Gaussian(0.05)): c(u)",
+    "weights": "lambda: nd.Fractional(0.5).weights(grid)",
     "exact filter": "lambda: nd.bilateral(u, 80, 0.1, tol=0, threads=2)",
     "fast filter": "lambda: nd.bilateral(u, 4, 0.3, threads=1)",
     "NumPy function": "on(400, 0.2, nd.RangeFunction(np.tanh), 1)",

@@ -30,7 +30,6 @@ foreach(level IN LISTS NLDIFF_LEVELS)
   set(module _core_${level})
   nldiff_add_module(${module} ${schemes} ${others})
   set_target_properties(${module} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-  target_link_libraries(${module} PRIVATE nldiff::nldiff)
   target_compile_definitions(${module} PRIVATE NLDIFF_MODULE=${module}
                                                NLDIFF_VERSION="${PROJECT_VERSION}")
   nldiff_target_level(${module} ${level})

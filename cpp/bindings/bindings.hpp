@@ -29,13 +29,6 @@ inline void require_size(const char* name, const py::array& array, Index size) {
                           " values, not " + std::to_string(size));
 }
 
-// The values of an array that must be as large as `first`.
-template <class T>
-const T* values_of(const Array<T>& array, const py::array& first) {
-    require_size("each array", array, first.size());
-    return array.data();
-}
-
 // A new array of these values. NumPy's own copy would drop the GIL, outside of our guards.
 inline Array<double> array_of(const double* values, Index count) {
     Array<double> array(count);

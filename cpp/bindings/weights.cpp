@@ -3,6 +3,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "gil.hpp"
 #include "nldiff/kernels.hpp"
 
 namespace nldiff::bindings {
@@ -62,7 +63,7 @@ Doubles dense_weights(const Stencil& stencil) {
 
 void bind_weights(py::module_& module) {
     using PerAxis = std::vector<double>;
-    const auto unlocked = py::call_guard<py::gil_scoped_release>();
+    const auto unlocked = py::call_guard<ReleaseGil>();
     module.def("dense_weights", &dense_weights);
     module.def("box", &box);
     module.def("gaussian", py::overload_cast<const Grid&, PerAxis, double, PerAxis>(&gaussian));

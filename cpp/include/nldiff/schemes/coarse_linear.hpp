@@ -117,7 +117,8 @@ inline double sum_by_splines(const ConvolutionPlan& plan, const Problem& problem
     const double spread = sum_of_magnitudes(size, [&](Index i, Index live) NLDIFF_INLINE {
         return zero_if_absent(load_first(field.values + i, live, median) - median);
     });
-    return 2 * plan.error * problem.stencil().total() * spread / norm;
+    // To restore the mass under an uneven stencil may add as much again.
+    return (problem.is_uneven() ? 4 : 2) * plan.error * problem.stencil().total() * spread / norm;
 }
 
 inline std::optional<Report> coarse_linear_sum(double tol, const Problem& problem,
