@@ -110,6 +110,7 @@ class Pieces {
     Buffer<T> positions(const Value* values, const Executor& executor = Executor()) const {
         Buffer<T> all(ids_.size());
         std::vector<std::pair<double, double>> maps;
+        maps.reserve(pieces_.size() + 1);
         for (const Piece& piece : pieces_) maps.emplace_back(piece.centre, piece.scale);
         maps.emplace_back(0, 0);
         executor.for_pass(all.size()).for_each_part(all.size(), [&](Index first, Index cells) {
