@@ -19,7 +19,7 @@ from .growth import Growth
 from .method import Method, Point
 from .planner import Planner
 from .rest import SteadyGuard, can_rest
-from .stiff.selector import Choice
+from .stiff.choice import Choice
 from .system import System
 from .tolerance import Tolerance, round_up
 from .trial import Trial, Trials
@@ -98,10 +98,8 @@ class AdaptiveRun(Run):
             return
         controller, growth, choice, pair_choice, seasons, last_pace, rest = memory["run"]
         planner.controller, planner.growth = Controller(*controller), Growth(*growth)
-        planner.selector.choice, planner.explicit.pair_choice = (
-            Choice(*choice),
-            PairChoice(*pair_choice),
-        )
+        planner.selector.choice = Choice(*choice)
+        planner.explicit.pair_choice = PairChoice(*pair_choice)
         self._forcing.seasons, self._rest = Seasons(*seasons), SteadyGuard(*rest)
         (self._pace.pace_time,) = last_pace
         planner.selector.forget()

@@ -8,7 +8,8 @@ from .controller import Controller, landing
 from .explicit import Explicit
 from .growth import Growth
 from .method import Method, Point
-from .stiff.selector import Selector, Times
+from .stiff.choice import Times
+from .stiff.selector import Selector
 from .system import System
 from .tolerance import LARGEST, Tolerance, round_up
 

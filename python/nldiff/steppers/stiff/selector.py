@@ -23,8 +23,6 @@ from .rosenbrock import Rosenbrock
 from .series import ITERATION_WORK, SPARSE_PRODUCT_WORK
 from .stabilised import Stabilised, stage_count
 
-__all__ = ["Choice", "Selector", "Times"]
-
 # Explicit steps are stable up to about this radius · dt.
 STABILITY_LIMIT = 3.3
 # They count as limited by that from this radius · dt on.
@@ -76,7 +74,7 @@ class Selector:
     """`mode` is "auto", "explicit" or "stiff"."""
 
     def __init__(
-        self, system: System, explicit: Method, mode: str, tolerances: Sequence[Tolerance] = ()
+        self, system: System, explicit: Method, mode: str, tolerances: Sequence[Tolerance]
     ) -> None:
         self._tolerances = tolerances
         self._system, self._explicit, self._mode = system, explicit, mode
