@@ -174,3 +174,36 @@ def test_nothing_crosses_a_strait_that_is_wider_than_the_kernel(sigma, gap, boun
     model = {"grid": grid, "spatial": nd.Gaussian(sigma), "boundary": boundary}
     assert not nd.Operator(mask=home | far, **model)(u)[far].any()
     assert "coarse grid" in nd.Operator(mask=home | (x > 255) & (x < 290), **model).explain(u)
+
+
+@pytest.mark.parametrize("boundary", ["neumann", nd.Dirichlet(0)], ids=str)
+@pytest.mark.parametrize("kernel", [nd.PLaplacian(1.5), nd.GaussianRange(1)], ids=str)
+def test_nothing_crosses_a_strait_under_a_nonlinear_flux(kernel, boundary):
+    grid = cells((120, 200))
+    x = np.indices(grid.shape)[1]
+    home, far = x < 70, x >= 70 + 62
+    u = home * np.random.default_rng(0).random(grid.shape)
+    op = nd.Operator(grid, nd.Gaussian(10), kernel, mask=home | far, boundary=boundary)
+    assert "coarse grid" in op.explain(u)
+    result = op(u)
+    assert not result[far].any()
+    assert nd.relative_error(result, op._with(scheme=nd.Ptw())(u)) < 1e-4
+
+
+@pytest.mark.parametrize("kernel", [nd.Linear(), nd.GaussianRange(1)], ids=str)
+def test_nothing_crosses_a_strait_from_the_halo_of_a_slab(kernel):
+    grid = cells((400, 512))
+    z, x = np.indices(grid.shape)
+    # The shores face each other along x, and only the empty shore lies in the slab.
+    home, far = (z < 100) & (x < 64), (z >= 100) & (x >= 64 + 56)
+    u = (home | (z > 300)) * np.random.default_rng(0).random(grid.shape)
+    op = nd.Operator(grid, nd.Gaussian(9), kernel, mask=home | far)
+    slab = Evaluator(op._settings, (100, 400))
+    assert not slab.apply(u[slice(*slab.input_rows)], 0.0)[0][:100].any()
+
+
+@pytest.mark.parametrize("shape", [(420, 400), (50, 48, 46)], ids=str)
+def test_a_kernel_whose_window_overflows_the_cache_passes_its_check(shape):
+    u = cells(shape).sample(lambda x: np.cos(sum(x) / 40)) + np.random.default_rng(0).random(shape)
+    sigma = 16 if len(shape) == 2 else 4
+    assert_takes("slices", u, nd.Gaussian(sigma), nd.PLaplacian(3))

@@ -175,7 +175,7 @@ def test_symmetries(scheme, seed):
         ((110, 530), nd.Gaussian(0.008)),
         ((310, 230), nd.Box(0.06)),
         ((70, 610), nd.Ball(0.04)),
-        ((33, 25, 37), nd.Gaussian(0.035, 3)),
+        ((35, 27, 37), nd.Gaussian(0.035, 3)),
     ],
     ids=str,
 )

@@ -164,7 +164,7 @@ class Passes {
         const auto part = [&](Index k) {
             task(k * part_size, std::min((k + 1) * part_size, cells_));
         };
-        detail::Executor(threads_).for_cost(cycles * cells_).for_each(parts(), part);
+        detail::Executor(threads_).for_field(cycles * cells_, cells_).for_each(parts(), part);
     }
 
     Index parts() const { return std::max<Index>((cells_ + part_size - 1) / part_size, 1); }

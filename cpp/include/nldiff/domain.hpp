@@ -190,7 +190,10 @@ class Domain : public Geometry {
         Field field;
         static_cast<Layout&>(field) = layout();
         field.has_absent = !mask_.empty() && !held_;
-        field.wanted = mask_.empty() ? nullptr : wanted_.data();
+        if (mask_.empty()) return field;
+        field.wanted = wanted_.data();
+        field.mask = mask_.data();
+        field.mask_shape = input().shape();
         return field;
     }
 

@@ -131,7 +131,7 @@ void convolve(const ConvolutionPlan& plan, const Stencil& stencil, const Layout&
         return convolve(plan, stencil, copies.layout(), copies.of(signal), cache, all_threads);
     }
     using Method = ConvolutionPlan::Method;
-    const Executor executor = all_threads.for_cost(plan.cycles);
+    const Executor executor = all_threads.for_field(plan.cycles, layout.target.size());
     const Index channels = signal.channels;
     switch (plan.method) {
         case Method::direct: {

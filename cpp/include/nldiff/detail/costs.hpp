@@ -71,6 +71,8 @@ inline constexpr double ring_per_pair = 14;    // the error of a rough flux, on 
 // A light pass over a field, such as a copy. This only decides how many threads it gets.
 namespace pass {
 inline constexpr double per_cell = 1.5;
+inline constexpr double light_per_cell = 40;       // Work below this counts as light.
+inline constexpr int most_cached_cells = 1 << 15;  // The second cache holds such a field.
 }  // namespace pass
 
 // The exact sum at one cell.

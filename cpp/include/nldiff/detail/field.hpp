@@ -33,9 +33,11 @@ struct Field : Layout {
     const double* values = nullptr;  // `absent` where a cell takes no part
     bool has_absent = false;
     const std::uint8_t* wanted = nullptr;  // over the target; null if every result is wanted
-    Interval range;                        // of the values
-    Interval agreed_range;                 // of the whole field, where this is only a slab of it
-    bool single = false;                   // the caller's precision is float32
+    const std::uint8_t* mask = nullptr;    // the same with a slab's halo
+    Index3 mask_shape{};
+    Interval range;         // of the values
+    Interval agreed_range;  // of the whole field, where this is only a slab of it
+    bool single = false;    // the caller's precision is float32
 
     const double* at(Index z, Index y, Index x) const {
         return values + flat_index(shape, z, y, x);

@@ -40,6 +40,13 @@ class Executor {
         return for_cost(cost::pass::per_cell * static_cast<double>(size));
     }
 
+    // The same for work on a field that other loops have just read or will read. A small field lies
+    // in this core's cache, and only heavy work repays moving it to another's and back.
+    Executor for_field(double cycles, Index cells) const {
+        const bool is_light = cycles < cost::pass::light_per_cell * static_cast<double>(cells);
+        return is_light && cells <= cost::pass::most_cached_cells ? serial() : for_cost(cycles);
+    }
+
     Executor serial() const { return for_cost(0); }
 
     // Long tasks call this at least every few milliseconds.
@@ -164,6 +171,11 @@ class Executor {
     std::shared_ptr<Shared> shared_;
     int threads_;
 };
+
+inline void fill_with_zeros(double* values, Index size, const Executor& executor) {
+    executor.for_pass(size).for_each_part(
+        size, [=](Index first, Index count) { std::fill_n(values + first, count, 0.0); });
+}
 
 // Reaches a checkpoint once per million units of work, for loops whose steps may be tiny.
 class Pacer {

@@ -3,40 +3,31 @@
 
 #include "nldiff/detail/compensated_sum.hpp"
 #include "nldiff/low_rank/pieces.hpp"
-#include "nldiff/problem.hpp"
+#include "nldiff/low_rank/straits.hpp"
 
 namespace nldiff::detail {
 
 // The range of the field in blocks of cells, and around each block as far as the stencil reaches.
 class LocalRanges {
   public:
-    LocalRanges(const Stencil& stencil, const Field& field) {
+    // With `by_cell` each block is one cell, which is exact but slow.
+    LocalRanges(const Stencil& stencil, const Field& field, bool by_cell = false) {
         Index3 reach{};
         for (int a = 0; a < 3; ++a) {
             const Index r = stencil.radius()[a];
             const Index side = std::max(r / blocks_per_radius, smallest_block[a]);
-            block_[a] = a == 2 ? round_up(side, smallest_block[a]) : side;
+            block_[a] = by_cell ? 1 : a == 2 ? round_up(side, smallest_block[a]) : side;
             counts_[a] = ceil_div(field.shape[a], block_[a]);
             reach[a] = ceil_div(r, block_[a]);
         }
-        own_.resize(volume(counts_));
-        const Tiling blocks(whole(field.shape), block_);
-        for (Index b = 0; b < blocks.size(); ++b) {
-            const Region cells = blocks[b];
-            const Index count = cells.extent(2);
-            Vec<double> lo(infinity);
-            Vec<double> hi(-infinity);
-            cells.for_each_row([&](Index z, Index y) {
-                const double* row = field.at(z, y, cells.lo[2]);
-                for (Index x = 0; x < count; x += lanes<double>) {
-                    const Vec<double> u = load_first(row + x, count - x, absent<double>);
-                    lo = xsimd::select(u < lo, u, lo);
-                    hi = xsimd::select(u > hi, u, hi);
-                }
-            });
-            own_[b] = {xsimd::reduce_min(lo), xsimd::reduce_max(hi)};
+        if (by_cell) {
+            around_.resize(volume(counts_));
+            std::transform(field.values, field.values + around_.size(), around_.begin(),
+                           [](double u) { return std::isnan(u) ? Interval() : Interval{u, u}; });
+        } else {
+            survey_blocks(field);
+            around_ = own_;
         }
-        around_ = own_;
         for (int a = 0; a < 3; ++a) spread(a, reach[a]);
     }
 
@@ -57,16 +48,46 @@ class LocalRanges {
     static constexpr Index blocks_per_radius = 4;
     static constexpr Index3 smallest_block{4, 4, 16};  // whole vectors along x
 
+    void survey_blocks(const Field& field) {
+        own_.resize(volume(counts_));
+        const Tiling blocks(whole(field.shape), block_);
+        for (Index b = 0; b < blocks.size(); ++b) {
+            const Region cells = blocks[b];
+            const Index count = cells.extent(2);
+            Vec<double> lo(infinity);
+            Vec<double> hi(-infinity);
+            cells.for_each_row([&](Index z, Index y) {
+                const double* row = field.at(z, y, cells.lo[2]);
+                for (Index x = 0; x < count; x += lanes<double>) {
+                    const Vec<double> u = load_first(row + x, count - x, absent<double>);
+                    lo = xsimd::select(u < lo, u, lo);
+                    hi = xsimd::select(u > hi, u, hi);
+                }
+            });
+            own_[b] = {xsimd::reduce_min(lo), xsimd::reduce_max(hi)};
+        }
+    }
+
     // Widens each block's range by those of the blocks within `reach` along one axis.
     void spread(int axis, Index reach) {
         const Index step = axis == 2 ? 1 : axis == 1 ? counts_[2] : counts_[1] * counts_[2];
-        const std::vector<Interval> before = around_;
-        for (Index b = 0; b < ssize(before) && reach > 0; ++b) {
-            const Index at = b / step % counts_[axis];
-            for (Index k = std::max(-reach, -at); k <= std::min(reach, counts_[axis] - 1 - at);
-                 ++k) {
-                around_[b].include(before[b + k * step]);
+        const Index count = counts_[axis];
+        std::vector<Interval> line(count);
+        std::vector<Interval> wider(count);
+        for (Index k = 0; k < ssize(around_) / count && reach > 0; ++k) {
+            Interval* const first = &around_[k / step * step * count + k % step];
+            for (Index i = 0; i < count; ++i) line[i] = first[i * step];
+            // Each round joins three ranges that lie side by side.
+            for (Index done = 0; done < reach; line.swap(wider)) {
+                const Index jump = std::min(2 * done + 1, reach - done);
+                for (Index i = 0; i < count; ++i) {
+                    wider[i] = line[i];
+                    wider[i].include(line[std::max<Index>(i - jump, 0)]);
+                    wider[i].include(line[std::min(i + jump, count - 1)]);
+                }
+                done += jump;
             }
+            for (Index i = 0; i < count; ++i) first[i * step] = line[i];
         }
     }
 
@@ -132,6 +153,10 @@ inline double limit(const Problem& problem, const Field& field, const LocalRange
     const Region& target = field.target;
     const double mass = problem.stencil().total();
     std::vector<double> zeroed(target.extent(0) * target.extent(1));  // in each row
+    // Blocks would reach across a strait, as the coarse grid does.
+    std::optional<LocalRanges> exact;
+    if (has_strait(problem, field)) exact.emplace(problem.stencil(), field, true);
+    const LocalRanges& allowed = exact ? *exact : ranges;
     FluxBound(problem.range, field.range.width()).visit([&](const auto& bound) {
         executor.for_each_row(target, [&](Index z, Index y) {
             const Index row = target.offset(z, y, 0);
@@ -143,7 +168,7 @@ inline double limit(const Problem& problem, const Field& field, const LocalRange
                 for (Index x = target.lo[2]; x < target.hi[2]; ++x) out[row + x] = noise[ids[x]];
             }
             Vec<double> lost(0);
-            ranges.for_each_part(
+            allowed.for_each_part(
                 z, y, target.lo[2], target.hi[2], [&](Index x, Index count, Interval near) {
                     const auto limited = [&](const Vec<double>& sum, const Vec<double>& u,
                                              const Vec<double>& floor) NLDIFF_INLINE {
@@ -168,7 +193,7 @@ inline double limit(const Problem& problem, const Field& field, const LocalRange
 // Zeroes the results that are not wanted. Where nothing flows out, also makes the rest sum to
 // zero, by scaling gains against losses, which keeps every sign. Returns the L1 norm.
 inline double restore_mass(const Problem& problem, const Field& field, double* out,
-                           const Executor& all_threads = Executor()) {
+                           const Executor& all_threads) {
     const Index size = field.target.size();
     const Executor executor = all_threads.for_pass(size);
     constexpr Index block = 1024;  // Longer sums in double would lose the mass's last digits.

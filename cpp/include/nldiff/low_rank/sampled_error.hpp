@@ -40,17 +40,9 @@ class SampledError {
                     const Executor& executor) const {
         if (!(norm > 0 && norm < infinity)) return infinity;
         const std::vector<Sample> samples = draw(out, norm, pieces, executor);
-        std::vector<double> errors(samples.size());
-        constexpr Index group = 8;  // samples in a task
-        executor.for_cost(cycles()).for_each(ceil_div(ssize(samples), group), [&](Index g) {
-            CellSum exact(problem_->stencil(), *field_, problem_->range);
-            for (Index s = g * group; s < std::min((g + 1) * group, ssize(samples)); ++s) {
-                executor.checkpoint();
-                const Index3 cell = field_->target_cell(samples[s].cell);
-                const double sum = exact(cell, *field_->at(cell[0], cell[1], cell[2]));
-                errors[s] = std::abs(out[samples[s].cell] - sum) / norm / samples[s].chance;
-            }
-        });
+        std::vector<double> errors = exact_sums(samples, executor.for_cost(cycles()));
+        for (Index s = 0; s < ssize(samples); ++s)
+            errors[s] = std::abs(out[samples[s].cell] - errors[s]) / norm / samples[s].chance;
         const double total = sum(errors);
         double variance = 0;
         for (Index s = 0; s < ssize(samples); ++s) {
@@ -81,6 +73,40 @@ class SampledError {
 
         double unstratified(Index cell) const { return even + per_size * std::abs(out[cell]); }
     };
+
+    // The windows of a wide stencil overlap, and each overflows the cache. So all samples take one
+    // band of the field before any takes the next.
+    std::vector<double> exact_sums(const std::vector<Sample>& samples,
+                                   const Executor& executor) const {
+        constexpr Index group = 8;  // samples in a task
+        constexpr Index most_bands = 256;
+        const Stencil& stencil = problem_->stencil();
+        const Index3& shape = field_->shape;
+        Index3 band = shape;
+        if (stencil.size() > cost::pass::most_cached_cells) {
+            band[0] = std::max(cost::pass::most_cached_cells / (shape[1] * shape[2]),
+                               ceil_div(shape[0], most_bands));
+        }
+        const Tiling bands(whole(shape), band);
+        const Index count = ssize(samples);
+        const Index groups = ceil_div(count, group);
+        std::vector<double> parts(bands.size() * count);
+        executor.for_each(bands.size() * groups, [&](Index task) {
+            const Index b = task / groups;
+            const Index first = task % groups * group;
+            const Region among = bands[b];
+            CellSum exact(stencil, *field_, problem_->range);
+            for (Index s = first; s < std::min(first + group, count); ++s) {
+                executor.checkpoint();
+                const Index3 cell = field_->target_cell(samples[s].cell);
+                parts[b * count + s] = exact(cell, *field_->at(cell[0], cell[1], cell[2]), among);
+            }
+        });
+        for (Index b = 1; b < bands.size(); ++b)
+            add_scaled(parts.data(), 1.0, parts.data() + b * count, count);
+        parts.resize(count);
+        return parts;
+    }
 
     std::vector<Sample> draw(const double* out, double norm, const Pieces* pieces,
                              const Executor& executor) const {

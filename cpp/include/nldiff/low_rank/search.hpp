@@ -178,8 +178,7 @@ class LowRankSum {
         double* sums = nullptr;
         const auto clear_sums = [&] {
             sums = loan.buffer().reserve(size);
-            executor.for_pass(size).for_each_part(
-                size, [&](Index first, Index count) { std::fill_n(sums + first, count, 0.0); });
+            fill_with_zeros(sums, size, executor);
         };
         double goal = accepted_share * tol_;
         for (Index summed = 0; grow_to(expansion, pieces, summed, goal, executor);) {

@@ -31,8 +31,13 @@ class CellSum {
     }
 
     double operator()(const Index3& cell, double value) {
-        const Region around =
-            single_cell(cell).grown(stencil_->radius()).within(whole(field_->shape));
+        return (*this)(cell, value, whole(field_->shape));
+    }
+
+    // The part of that sum from the neighbours in a region of the field.
+    double operator()(const Index3& cell, double value, const Region& among) {
+        const Region around = single_cell(cell).grown(stencil_->radius()).within(among);
+        if (around.empty()) return 0;
         const Index count = around.extent(2);
         // visit(values, weights) for each row of neighbours.
         const auto for_each_row = [&](const auto& visit) {

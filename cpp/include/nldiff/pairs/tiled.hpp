@@ -37,9 +37,7 @@ class TiledPairSum {
     // Sets `out` to `scale` times the sums.
     void run(const RowReader<T>& read, double scale, double* out, const Executor& executor) const {
         const Region& target = layout_.target;
-        executor.for_pass(target.size())
-            .for_each_part(target.size(),
-                           [=](Index first, Index count) { std::fill_n(out + first, count, 0.0); });
+        fill_with_zeros(out, target.size(), executor);
         // Cells to the right of the target have no neighbours in it at dx >= 0.
         Region cells = whole(layout_.shape);
         cells.hi[2] = target.hi[2];

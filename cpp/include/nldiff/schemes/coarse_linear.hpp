@@ -5,7 +5,6 @@
 #include "nldiff/low_rank/limiter.hpp"
 #include "nldiff/low_rank/sampled_error.hpp"
 #include "nldiff/schemes/linear.hpp"
-#include "nldiff/schemes/straits.hpp"
 
 namespace nldiff::detail {
 
@@ -133,19 +132,12 @@ inline std::optional<Report> coarse_linear_sum(double tol, const Problem& proble
     // A Gaussian that is cut off at 6 sigma differs from a whole one by a good part of this.
     constexpr double least_spline_error = 1.2e-8;
     const Stencil& stencil = problem.stencil();
-    const auto& gaussian = stencil.gaussian();
-    if (!gaussian) return std::nullopt;
-    const auto is_parted = [&] {
-        using Strait = Problem::Strait;
-        if (problem.strait == Strait::unknown)
-            problem.strait = has_strait(stencil, *gaussian, field) ? Strait::some : Strait::none;
-        return problem.strait == Strait::some;
-    };
+    if (!stencil.gaussian()) return std::nullopt;
     const auto repays = [&](const ConvolutionPlan& plan, double checks_per_cell) {
         return plan.error > 0 &&
                plan.cycles + checks_per_cell * static_cast<double>(volume(field.shape)) <
                    exact_cycles<double>(stencil, field) &&
-               !is_parted();
+               !has_strait(problem, field);
     };
     // A bound of 0 comes from a norm that has overflowed.
     const auto holds = [tol](double bound) { return bound > 0 && bound <= tol; };

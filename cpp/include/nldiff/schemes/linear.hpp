@@ -8,8 +8,8 @@ namespace nldiff::detail {
 // Asks for the same cells in the next plane of an array. Rows of tiles are too short for the
 // processor to see a stream in them.
 inline void prefetch_next(const double* array, const Region& covered, const Segment& cells) {
-    constexpr Index most_cached = 1 << 15;  // The second cache holds arrays of this many cells.
-    if (cells.z + 1 >= covered.hi[0] || covered.extent(1) > 1 || covered.size() <= most_cached)
+    if (cells.z + 1 >= covered.hi[0] || covered.extent(1) > 1 ||
+        covered.size() <= cost::pass::most_cached_cells)
         return;
     const double* row = array + covered.offset(cells.z + 1, cells.y, cells.x);
     for (Index x = 0; x < cells.count; x += 8) prefetch<2>(row + x);

@@ -203,15 +203,19 @@ class ReducedSum {
 
     // The cheapest sum for a result whose norm is expected in this interval.
     std::optional<Plan> plan(const Study& study, const Interval& norm) const {
-        // A cheaper form is worth a try until its bound nears the whole of what is allowed.
+        // A cheaper form is worth a try until its bound nears the whole of what is allowed. A try
+        // that fails is lost, so only a form that at least halves the cost may count on luck.
         constexpr double most_rounding = 0.9;
         constexpr double least_dropping = 0.05;
-        const bool bears_rounding = study.rounding <= most_rounding * allowed() * norm.hi;
+        const PairForm exact(*problem_, *field_);
+        const bool saves_half = 2 * form_.cycles_per_pair() <= exact.cycles_per_pair();
+        const double hoped = saves_half ? norm.hi : (norm.lo + norm.hi) / 2;
+        const bool bears_rounding = study.rounding <= most_rounding * allowed() * hoped;
         if (!bears_rounding && form_.is_tabulated()) return std::nullopt;
         const double rounding = bears_rounding ? study.rounding : 0;
         const double budget = allowed() * norm.lo;
         return Plan{
-            bears_rounding ? form_ : PairForm(*problem_, *field_), rounding,
+            bears_rounding ? form_ : exact, rounding,
             cheapest_cuts(study.bounds, std::max(budget - rounding, least_dropping * budget),
                           largest_dropped())};
     }

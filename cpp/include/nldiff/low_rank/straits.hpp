@@ -2,17 +2,16 @@
 // mask, that would seed an island which the kernel leaves empty, and growth would then fill it.
 #pragma once
 
-#include "nldiff/convolve/job.hpp"
+#include "nldiff/problem.hpp"
 
 namespace nldiff::detail {
 
-// Whether two parts of the target's mask that the stencil may keep apart lie within the reach of a
+// Whether two parts of the mask that the stencil may keep apart lie within the reach of a
 // coarse grid. The mask is cut into blocks so small that all cells of adjacent ones exchange.
-inline bool has_strait(const Stencil& stencil, const std::array<GaussianProfile, 3>& gaussian,
-                       const Field& field) {
+inline bool find_strait(const Stencil& stencil, const std::array<GaussianProfile, 3>& gaussian,
+                        const Field& field) {
     constexpr double coarse_reach = 10;  // in standard deviations
-    if (field.wanted == nullptr) return false;
-    const Index3 cells = field.target.shape();
+    const Index3 cells = field.mask_shape;
     Index3 side{};
     Index3 counts{};
     Index3 adjacent{};
@@ -40,10 +39,7 @@ inline bool has_strait(const Stencil& stencil, const std::array<GaussianProfile,
     const auto island_of = [&](const Index3& block) -> Index& {
         return islands[flat_index(counts, block[0], block[1], block[2])];
     };
-    const auto around = [](const Index3& block, const Index3& by) {
-        return moved(whole({1, 1, 1}), block).grown(by);
-    };
-    const std::uint8_t* is_inside = field.wanted;
+    const std::uint8_t* is_inside = field.mask;
     for_each_index(whole(cells), [&](const Index3& cell) {
         if (*is_inside++ == 0) return;
         island_of({cell[0] / side[0], cell[1] / side[1], cell[2] / side[2]}) = unvisited;
@@ -54,7 +50,8 @@ inline bool has_strait(const Stencil& stencil, const std::array<GaussianProfile,
         if (islands[start] != unvisited) continue;
         islands[start] = found++;
         for (std::vector<Index> front{start}; !front.empty();) {
-            const Region next = around(unflatten(counts, front.back()), adjacent).within(blocks);
+            const Region next =
+                single_cell(unflatten(counts, front.back())).grown(adjacent).within(blocks);
             front.pop_back();
             for_each_index(next, [&](const Index3& block) {
                 if (island_of(block) != unvisited) return;
@@ -67,7 +64,7 @@ inline bool has_strait(const Stencil& stencil, const std::array<GaussianProfile,
     bool is_near = false;
     for (Index i = 0; i < ssize(islands) && found > 1 && !is_near; ++i) {
         if (islands[i] == empty) continue;
-        for_each_index(around(unflatten(counts, i), reached), [&](Index3 block) {
+        for_each_index(single_cell(unflatten(counts, i)).grown(reached), [&](Index3 block) {
             for (int a = 0; a < 3; ++a) {
                 block[a] = field.wraps[a] ? (block[a] + counts[a]) % counts[a]
                                           : std::clamp<Index>(block[a], 0, counts[a] - 1);
@@ -76,6 +73,17 @@ inline bool has_strait(const Stencil& stencil, const std::array<GaussianProfile,
         });
     }
     return is_near;
+}
+
+// The same for any problem, which keeps the answer.
+inline bool has_strait(const Problem& problem, const Field& field) {
+    using Strait = Problem::Strait;
+    const Stencil& stencil = problem.stencil();
+    const auto& gaussian = stencil.gaussian();
+    if (field.mask == nullptr || !gaussian) return false;
+    if (problem.strait == Strait::unknown)
+        problem.strait = find_strait(stencil, *gaussian, field) ? Strait::some : Strait::none;
+    return problem.strait == Strait::some;
 }
 
 }  // namespace nldiff::detail
