@@ -94,6 +94,8 @@ def fronts() -> Iterator[Case]:
     yield Case("Invasion, p = 1.5", model(short, nd.Gaussian(0.5), 1.5), edge, 4, 40000, logistic)
     slow = model(short, nd.Gaussian(0.5), 1.4, rate=0.3)
     yield Case("Invasion, p = 1.4", slow, edge, 8, 150_000, logistic)
+    signs = model(short, nd.Gaussian(0.5), 1, rate=0.05)
+    yield Case("Invasion, p = 1", signs, edge, 1.5, 400_000, logistic)
 
 
 def powers() -> Iterator[Case]:

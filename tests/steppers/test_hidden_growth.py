@@ -176,6 +176,15 @@ def test_chatter_at_a_cusp_does_not_misplace_an_invasion():
     assert nd.relative_error(nd.solve(op, u0, 7, reaction=logistic).u, exact) < 1e-3
 
 
+def test_chatter_does_not_tilt_the_flat_tail_of_an_invasion():
+    grid = nd.Grid(100, spacing=0.4)
+    op = nd.Operator(grid, nd.Gaussian(0.5), nd.PLaplacian(1), rate=0.02, scheme=nd.Ptw())
+    exact = u0 = 1.0 * (grid.coords[0] < 3)
+    for _ in range(10_000):
+        exact = exact + 1.5 / 10_000 * (op(exact) + exact * (1 - exact))
+    assert nd.relative_error(nd.solve(op, u0, 1.5, reaction=logistic).u, exact) < 1e-3
+
+
 def test_cutting_off_chatter_moves_no_mass_into_empty_space():
     grid = nd.Grid(40, spacing=0.4)
     op = nd.Operator(grid, nd.Gaussian(0.5), nd.PLaplacian(1), rate=0.1)

@@ -12,6 +12,7 @@ import numpy as np
 from .._support.types import Field
 from .differences import own_derivatives, unevenness
 from .method import Point
+from .smoothing import width_share
 from .species import exponent
 from .system import System
 from .tolerance import LARGEST, Tolerance, round_up
@@ -22,6 +23,10 @@ DOMINANCE = 3.0
 AMPLIFIED_POWERS = (1.5, 1.8)
 # Growth tightens the tolerance by no more than this factor. A weak cusp leaves less chatter.
 MOST_AMPLIFICATIONS = (300.0, 30.0)
+# Below this p a tail spreads so fast that it is nearly flat, and even the last chatter tilts it.
+FLAT_TAIL_POWER = 1.3
+# Such a tail tightens the tolerance by this factor at least, and by more under a narrow kernel.
+FLAT_TAIL_FACTOR = 3.0
 # The cells that may grow from a seed have at least this share of the largest ∂f/∂u.
 SEED_RATE_SHARE = 0.5
 # The time for which a reaction stays about the same is searched in steps of this factor.
@@ -95,6 +100,8 @@ def _amplifications(system: System, t: float, point: Point, duration: float) -> 
         spread = species.spread(*system.bounds(index, point.u[index]))
         if seed * most > spread:
             most = max(spread / seed, 1.0)
+        if species.p < FLAT_TAIL_POWER:
+            efolds = max(efolds, math.log(FLAT_TAIL_FACTOR / width_share(species)))
         found.append(round_up(math.exp(min(efolds, math.log(most)))))
     return found
 

@@ -77,10 +77,14 @@ def usual_looseness(species: Species) -> float:
     """How many rtol of the field's scale the estimate of an Adams step may be."""
     if not species.has_cusp:
         return SMOOTH_LOOSENESS
+    return float(np.interp(species.p, CUSP_POWERS, CUSP_LOOSENESS)) * width_share(species)
+
+
+def width_share(species: Species) -> float:
+    """At a cusp, the share of the tolerance that the kernel's width leaves to the chatter."""
     width = min(term._evaluator.relative_width for term in species.terms)
     share = width / np.interp(species.p, CUSP_POWERS, FULL_WIDTHS)
-    factor = np.interp(species.p, CUSP_POWERS, CUSP_LOOSENESS)
-    return float(factor * np.clip(share, LEAST_WIDTH_SHARE, 1))
+    return float(np.clip(share, LEAST_WIDTH_SHARE, 1))
 
 
 def share_of_looseness(p: float, steps: int, share_left: float) -> float:
