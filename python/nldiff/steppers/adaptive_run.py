@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from .._support.native import core
 from .._support.types import Field
 from . import pace
@@ -136,12 +134,8 @@ class AdaptiveRun(Run):
     def _present(self) -> Point:
         if self._point is None or self._point.t != self.t:
             system, t = self.system, self.span.after(self.t)
-            rhs, reaction = system.exchange(t, self.u), None
-            if system.reaction is not None:
-                reaction = np.empty_like(rhs)
-                system.passes.add(rhs, system.react(t, self.u), reaction)
-            system.forgives_overflow = True
-            self._point = Point(self.t, self.u, rhs, reaction)
+            self._point = Point.evaluate(system, t, self.u, system.react)
+            self._point.t, system.forgives_overflow = self.t, True
         return self._point
 
     def _replace(self, state: Field) -> None:

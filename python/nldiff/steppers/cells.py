@@ -72,10 +72,6 @@ class Cells:
         high = float(u.max(where=inside, initial=-math.inf))
         return join_bounds(self.team.share((low, high)))
 
-    def totals(self, values: Sequence[Any]) -> list[float]:
-        """The sums over all processes of each of these numbers."""
-        return self.team.totals(values)
-
 
 def join_bounds(parts: Sequence[Sequence[float]]) -> tuple[float, float]:
     """The bounds of a field from those of its parts, which come first in each entry."""

@@ -71,6 +71,7 @@ def own_derivatives(
     state, derivatives = point.u, np.empty_like(point.u)
     for i, moved, terms in _perturbed_reactions(system, t, state, uniform, only):
         core.difference_quotient(derivatives[i], terms[i], point.reaction[i], moved, state[i])
+        del moved, terms  # The next species' probe need not find these still held.
     return derivatives
 
 

@@ -67,15 +67,16 @@ class Growth:
         if stiff is None or not stiff.in_reaction:  # Its values would be mostly error.
             for index in free:
                 found = growth(index, ends, dt, _edge_share(system.species[index]), None, 0.0, 0.0)
-                self._include(system.totals(found), dt)
+                self._include(system.team.totals(found), dt)
         if stiff is not None:
             slopes = own_derivatives(system, t, new, only=free)
             for index in free:
                 species, size = system.species[index], stiff.sizes[index]
                 found = growth(index, ends, dt, _edge_share(species), slopes, stiff.coupling, size)
-                sums = system.totals(found)
+                sums = system.team.totals(found)
                 if sums[1] + sums[3] > REGION_SHARE * species.cells:
                     self._include(sums, dt)
+            del slopes  # The next probe is where the memory peaks.
         if self.in_place > OWN_RATE_MARGIN * self.own_rate:
             self._discount_far_tails(system, own_derivatives(system, t, new))
 

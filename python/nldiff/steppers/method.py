@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from .._support.native import core
 from .._support.types import Field
 from .sign import SignGuard
 from .system import System
+
+React: TypeAlias = Callable[[float, Field], Sequence[NDArray[Any]]]
 
 
 @dataclass(slots=True)
@@ -27,6 +29,17 @@ class Point:
     rhs: Field
     reaction: Field | None
     predicted: Field | None = None
+
+    @classmethod
+    def evaluate(
+        cls, system: System, t: float, u: Field, react: React, keeps_reaction: bool = True
+    ) -> "Point":
+        """The point at a state, with the reaction that `react` gives."""
+        rhs, reaction = system.exchange(t, u), None
+        if system.reaction is not None:
+            reaction = np.empty_like(rhs) if keeps_reaction else None
+            system.passes.add(rhs, react(t, u), reaction)
+        return cls(t, u, rhs, reaction)
 
     def as_evaluated(self) -> "Point":
         """The point whose du/dt this is."""

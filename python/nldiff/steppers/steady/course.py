@@ -56,8 +56,8 @@ class Course:
     def lasting_swings(self) -> Float64 | None:
         """The largest range of a cell of each species, once an oscillation has proved to last."""
         system, ranges = self._equation.system, self._high - self._low
-        paths = np.array(system.totals(self._path.tolist()))
-        widths = np.array(system.totals([row.sum() for row in ranges]))
+        paths = np.array(system.team.totals(self._path.tolist()))
+        widths = np.array(system.team.totals([row.sum() for row in ranges]))
         crossings = np.divide(paths, widths, out=np.zeros_like(paths), where=widths > 0)
         # The species that moves most, by its own scale, speaks for all.
         scales = self.scales()

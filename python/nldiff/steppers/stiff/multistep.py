@@ -187,10 +187,11 @@ class SemiImplicitBdf(Method):
             u = self._advance(past, point.u, h, solvers)
             t, is_last = start.t + substep * h, substep == SUBSTEPS
             t = start.t + dt if is_last else t
-            point = _evaluate(stages, t, u, is_last or bool(self.diagnosis.invariants))
+            keeps_reaction = is_last or bool(self.diagnosis.invariants)
+            point = Point.evaluate(system, stages.time(t), u, stages.react, keeps_reaction)
             if not is_last:
+                point.t = t
                 past = [Past.of(point, self.diagnosis), *past[: ORDER - 1]]
-        point.t = stages.time(point.t)
         stages.end = self._end = point
         self._next_past = past[: ORDER - 1]
 
@@ -286,12 +287,3 @@ def _efolds_of_decay(old: core.Survey, new: core.Survey) -> float:
     """By how much a field has come nearer to zero or to being flat."""
     pairs = (_magnitude(old), _magnitude(new)), (old.high - old.low, new.high - new.low)
     return max(math.log(a / b) if a > b > 0 else 0.0 for a, b in pairs)
-
-
-def _evaluate(stages: Stages, t: float, u: Field, keeps_reaction: bool) -> Point:
-    system = stages.system
-    rhs, reaction = system.exchange(stages.time(t), u), None
-    if system.reaction is not None:
-        reaction = np.empty_like(rhs) if keeps_reaction else None
-        system.passes.add(rhs, stages.react(t, u), reaction)
-    return Point(t, u, rhs, reaction)

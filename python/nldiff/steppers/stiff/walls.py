@@ -25,6 +25,6 @@ def coupled_cells(system: System, t: float, point: Point, probes: list[float]) -
         for species, row, probe in zip(system.species, moved, probes, strict=True):
             np.add(row, probe * sizes, out=row, where=chosen & species.inside, casting="same_kind")
         feels |= (system.stack(system.react(t, moved), moved) != point.reaction) & ~chosen
-    counts = system.totals([np.count_nonzero(row) for row in feels])
+    counts = system.team.totals([np.count_nonzero(row) for row in feels])
     parts = zip(feels, counts, system.species, strict=True)
     return [row if 0 < count < species.cells else None for row, count, species in parts]
