@@ -230,6 +230,9 @@ namespace choice {
 // Low rank's cost is the less certain, and an attempt that fails is lost. So Auto lets it spend
 // only this share of the cheapest other method.
 inline constexpr double low_rank_share = 0.9;
+// Without AVX-512, the pair sum of a power overruns its model by this factor more than low rank
+// and local histograms overrun theirs.
+inline constexpr double power_handicap = widest_vectors ? 1 : 1.55;
 // Where low rank is likely to fail, it gets only this share of that.
 inline constexpr double long_shot_share = 0.3;
 // If local histograms cost less than this share of a pair sum, its pruning is not worth studying.

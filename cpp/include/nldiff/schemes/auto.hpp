@@ -73,7 +73,9 @@ inline Report evaluate(const Auto& scheme, const Problem& problem, const Field& 
     const double exact = std::min(pointwise, over_levels);
     const MultipoleSum by_bins(scheme.tol, problem, field);
     const ReducedSum reduced(scheme.tol, problem, field, executor, by_bins.cycles());
-    const double budget = cost::choice::low_rank_share * std::min(exact, reduced.cycles());
+    const double handicap = problem.range.is_power() ? cost::choice::power_handicap : 1;
+    const double by_pairs = handicap * std::min(pointwise, reduced.cycles());
+    const double budget = cost::choice::low_rank_share * std::min(over_levels, by_pairs);
     if (auto done = sum_without_pairs(scheme.tol, problem, field, by_bins, budget, out, executor))
         return *done;
 
