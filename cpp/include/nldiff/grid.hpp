@@ -27,6 +27,9 @@ constexpr Index3 unflatten(const Index3& n, Index i) {
     return {i / (n[1] * n[2]), i / n[2] % n[1], i % n[2]};
 }
 
+// Steps of these lengths spread points evenly over a cube, or over a line (Roberts' sequence).
+inline constexpr std::array roberts_steps{0.8191725134, 0.6710436067, 0.5497004779};
+
 // This is an object, since a call of a function would also find C++20's std::ssize.
 struct SignedSize {
     template <class Container>

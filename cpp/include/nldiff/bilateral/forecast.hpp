@@ -27,8 +27,6 @@ NLDIFF_COLD inline double forecast_rank(const FilterJob& job, const Region& sour
                                         double most) {
     constexpr double samples_per_rank = 8;
     constexpr double most_samples = 2048;
-    // Steps of these irrational numbers spread points evenly over a cube, or over a line.
-    constexpr std::array steps{0.8191725134, 0.6710436067, 0.5497004779};
     const auto fraction = [](double step, Index i) {
         return std::fmod(0.5 + step * static_cast<double>(i), 1.0);
     };
@@ -40,8 +38,8 @@ NLDIFF_COLD inline double forecast_rank(const FilterJob& job, const Region& sour
     for (Index i = 0; i < samples; ++i) {
         Index3 at = source.lo;
         for (int a = 0; a < 3; ++a)
-            at[a] +=
-                static_cast<Index>(fraction(steps[a], i) * static_cast<double>(source.extent(a)));
+            at[a] += static_cast<Index>(fraction(roberts_steps[a], i) *
+                                        static_cast<double>(source.extent(a)));
         double* const cell = &colours[count * planes];
         job.read({at[0], at[1], at[2], 1}, cell);
         if (!std::isnan(std::accumulate(cell, cell + planes, 0.0))) ++count;
@@ -55,7 +53,7 @@ NLDIFF_COLD inline double forecast_rank(const FilterJob& job, const Region& sour
         if (total <= residual * static_cast<double>(count)) return static_cast<double>(rank);
         if (rank == most_rank) return infinity;
         Index pivot = 0;
-        for (double ahead = fraction(steps[0], rank) * total; pivot + 1 < count; ++pivot) {
+        for (double ahead = fraction(roberts_steps[0], rank) * total; pivot + 1 < count; ++pivot) {
             ahead -= left[pivot];
             if (ahead < 0) break;
         }

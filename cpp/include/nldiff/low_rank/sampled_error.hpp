@@ -25,6 +25,9 @@ inline Index quasi_random_index(Index i, Index size) {
 // proportion to its chance, as in the Horvitz-Thompson estimator.
 class SampledError {
   public:
+    // A result is accepted if its estimate takes no more than this share of the tolerance.
+    static constexpr double accepted_share = 0.8;
+
     // It takes as many samples as a small share of `cycles` pays for.
     SampledError(const Problem& problem, const Field& field, double cycles)
         : problem_(&problem),

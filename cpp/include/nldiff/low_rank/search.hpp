@@ -48,10 +48,8 @@ class LowRankSum {
     // An expansion may have this many more slices than pieces.
     static constexpr Index spare_slices = 28;
 
-    // The estimated error may take this share of the tolerance.
-    static constexpr double accepted_share = 0.8;
-    // Two of its parts have limits of their own: the error of the coarse grid's weights, and the
-    // bound on rounding, which is many times the rounding that occurs.
+    // Two parts of the error have shares of `tol` of their own: that of the coarse grid's weights,
+    // and the bound on rounding, which is many times the rounding that occurs.
     static constexpr double kernel_share = 0.3;
     static constexpr double rounding_share = 0.6;
     static constexpr double single_epsilon = std::numeric_limits<float>::epsilon();
@@ -180,7 +178,7 @@ class LowRankSum {
             sums = loan.buffer().reserve(size);
             fill_with_zeros(sums, size, executor);
         };
-        double goal = accepted_share * tol_;
+        double goal = SampledError::accepted_share * tol_;
         for (Index summed = 0; grow_to(expansion, pieces, summed, goal, executor);) {
             if (summed == 0) clear_sums();
             Report how = add_slices(expansion, summed, ranges, sums, out, executor);
@@ -204,14 +202,14 @@ class LowRankSum {
             summed = expansion.slices();
             const double error = SampledError(*problem_, *field_, cycles)
                                      .estimate(out, norm, &expansion.pieces(), executor);
-            if (error <= accepted_share * tol_) {
+            if (error <= SampledError::accepted_share * tol_) {
                 return report(how, "; the error is about ", error,
                               ", by the exact sum at a sample of cells");
             }
             // Where the forecast is far off, it has missed something that slices will not mend.
             if (!forecast.saw_no_flux() && !(forecast.error() >= least_forecast_ratio * error))
                 break;
-            goal = forecast.error() * safety * accepted_share * tol_ / error;
+            goal = forecast.error() * safety * SampledError::accepted_share * tol_ / error;
         }
         if (sums != nullptr) {
             kernel_error_ /= kernel_error_reduction;

@@ -84,7 +84,7 @@ class MultipoleSum {
             const double norm = restore_mass(*problem_, *field_, out, executor);
             const double error = SampledError(problem, *field_, 0)
                                      .estimate(out, norm, pieces ? &*pieces : nullptr, executor);
-            if (error <= accepted_share * tol_) {
+            if (error <= SampledError::accepted_share * tol_) {
                 return report(*how, "; the error is about ", error,
                               ", by the exact sum at a sample of cells");
             }
@@ -97,9 +97,7 @@ class MultipoleSum {
 
   private:
     static constexpr double least_tol = 1e-10;
-    // The estimated error may take this share of the tolerance.
-    static constexpr double accepted_share = 0.8;
-    // A second attempt aims at this share.
+    // A second attempt aims at this share of the tolerance.
     static constexpr double retry_share = 0.2;
     static constexpr int most_attempts = 2;
     // The check draws cells from this many pieces of the range, so that it meets rare values.

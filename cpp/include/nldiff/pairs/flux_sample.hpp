@@ -64,8 +64,6 @@ class FluxSample {
 
     // Lays the chances of the blocks end to end, and takes a point in each unit of that line.
     void draw(const Field& field, const BlockBounds& bounds) {
-        // Steps of these lengths spread points evenly over a cube (Roberts' sequence).
-        constexpr std::array steps{0.5497004779, 0.6710436067, 0.8191725134};
         const Pruning& frame = bounds.frame();
         const Region blocks = frame.blocks_of(field.target);
         double gross = 0;
@@ -84,7 +82,7 @@ class FluxSample {
                 const Region cells = frame.cells_of(block).within(field.target);
                 Index3 at = cells.lo;
                 for (int a = 0; a < 3; ++a) {
-                    const double turns = point * steps[a];
+                    const double turns = point * roberts_steps[2 - a];
                     at[a] += static_cast<Index>((turns - std::floor(turns)) *
                                                 static_cast<double>(cells.extent(a)));
                 }

@@ -66,7 +66,7 @@ class ReducedSum {
             if (double& largest_rough = chosen->choice.pruning.largest_rough; largest_rough > 0) {
                 const double error =
                     SampledError(*problem_, *field_, 0).estimate(out, norm, nullptr, executor);
-                if (error <= accepted_share * tol_) {
+                if (error <= SampledError::accepted_share * tol_) {
                     return report("the sum over pairs of neighbours ", chosen->form.words(),
                                   ", and roughly at the small weights; the error is about ", error,
                                   ", by the exact sum at a sample of cells");
@@ -92,8 +92,6 @@ class ReducedSum {
     static constexpr double measured_share = 0.9;
     // The outer ring is planned to take this share of the tolerance.
     static constexpr double ring_share = 0.55;
-    // The estimate of all errors together may take this share.
-    static constexpr double accepted_share = 0.8;
     // This share of the pairs that are kept usually lies within the outer ring.
     static constexpr double usual_inner_share = 0.4;
 
