@@ -75,6 +75,32 @@ class Passes {
         });
     }
 
+    // The end of a multistep step, for one species: the estimate dt * sum of weight * slope, the
+    // state `predicted` plus that, and the sum of |du/dt| in the first slope.
+    std::tuple<py::array, py::array, double> correct(py::handle predicted, double dt,
+                                                     const std::vector<double>& weights,
+                                                     const py::list& slopes) const {
+        return with_precision_of(predicted, [&](auto zero) {
+            using T = decltype(zero);
+            Inputs<T> read;
+            const py::array estimate = empty_like(readable<T>(predicted));
+            const py::array state = empty_like(estimate);
+            T* errors = writable<T>("the state", estimate, cells_);
+            T* values = writable<T>("the state", state, cells_);
+            const auto terms = terms_of(read, py::none(), dt, weights, slopes, cells_);
+            const std::vector<Term<T>> sum{{1, errors}, {1, read(predicted, cells_)}};
+            const py::object newest = slopes[0];
+            const T* slope = read(newest, cells_);
+            const auto part = [&](Index i, Index count) {
+                combine(errors, terms, {}, i, i + count);
+                combine(values, sum, {}, i, i + count);
+                return total_magnitude(slope + i, count);
+            };
+            const double speed = reduce(2.0 * terms.size() + 6, part, std::plus<>());
+            return std::tuple(estimate, state, speed);
+        });
+    }
+
     // See `survey_step`. The arrays are states, of which this looks at species `s`.
     SurveySums survey(Index s, py::handle u, py::handle after, py::handle error,
                       double centre) const {

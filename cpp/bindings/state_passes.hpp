@@ -28,6 +28,13 @@ std::array<double, N> sum_over_cells(Index size, const Visit& visit) {
     return totals;
 }
 
+template <class T>
+double total_magnitude(const T* values, Index size) {
+    return sum_over_cells<T, 1>(size, [=](Index i, Index count, auto& sums) NLDIFF_INLINE {
+        sums[0] += xsimd::abs(load_first(values + i, count));
+    })[0];
+}
+
 // Which of `count` cells from i on lie in the domain. `mask` may be null.
 template <class T>
 NLDIFF_INLINE inline xsimd::batch_bool<T> inside(const bool* mask, Index i, Index count) {

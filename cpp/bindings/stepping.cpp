@@ -60,6 +60,7 @@ void bind_array_passes(py::module_& module) {
         .def(py::init<std::vector<std::optional<Array<bool>>>, Index, int>())
         .def("add", &Passes::add)
         .def("advance", &Passes::advance)
+        .def("correct", &Passes::correct)
         .def("survey", &Passes::survey)
         .def("growth", &Passes::growth);
     using Row = std::vector<double>;

@@ -168,6 +168,9 @@ largest_remembered: float
 class Passes:
     def __init__(self, masks: Sequence[Mask | None], cells: int, threads: int, /) -> None: ...
     def add(self, rhs: Field, reaction: Sequence[Field], kept: Field | None, /) -> None: ...
+    def correct(
+        self, predicted: Field, dt: float, weights: Sequence[float], slopes: list[Field], /
+    ) -> tuple[Field, Field, float]: ...
     def advance(
         self,
         start: Field | None,

@@ -36,6 +36,21 @@ def test_a_stage_and_its_survey(cells, dtype):
     np.testing.assert_allclose(passes.survey(1, u, new, first, 0.25), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("cells", [1, 37, 50_003])
+def test_the_correction_of_a_multistep_step(cells, dtype):
+    predicted, new, old = np.random.default_rng(cells).standard_normal((3, 1, cells), dtype)
+    one, two = (
+        core.Passes([None], cells, threads).correct(predicted, 0.5, [2.0, -1.0], [new, old])
+        for threads in (1, 2)
+    )
+    expected = new - old / 2, predicted + new - old / 2, abs(new).sum(dtype=float)
+    slack = 20 * np.finfo(dtype).eps
+    for found, shared, right in zip(one, two, expected, strict=True):
+        np.testing.assert_allclose(found, right, rtol=slack, atol=slack)
+        np.testing.assert_array_equal(shared, found)
+
+
 def test_passes_refuse_arrays_that_do_not_fit():
     passes, state = core.Passes([None], 4, 1), np.zeros((1, 4))
     with pytest.raises(ValueError, match="3 values, not 4"):

@@ -78,11 +78,14 @@ class Adams(Method):
 
     def trial(self, stages: Stages, dt: float) -> tuple[Field, Field]:
         system, start = stages.system, stages.start
-        advance, t_new = system.passes.advance, start.t + dt
+        passes, t_new = system.passes, start.t + dt
         if not self._times or self._times[0] != start.t:
             self._times = [start.t, *self._times[: self._depth - 1]]
             self._slopes = [start.rhs, *self._slopes[: self._depth - 1]]
-            self._speed, self._slowing = self._ahead or (self._sum(system.team, start.rhs), 0.0)
+            if self._ahead is None:
+                own_speed = float(np.abs(start.rhs).sum(dtype=np.float64))
+                self._ahead = self._speed_of(system.team, own_speed), 0.0
+            self._speed, self._slowing = self._ahead
             self._last_estimate = self._estimate
         self._estimate = None
         offsets = [(t - start.t) / dt for t in self._times]
@@ -90,19 +93,18 @@ class Adams(Method):
         nodes, factors = _in_log_time([1.0, *offsets], self._slowing * dt)
 
         predictor = _predictor(self.order, nodes[1:], factors[1:])
-        predicted = advance(start.u, dt, predictor, self._slopes, None, None)[0]
+        predicted = passes.advance(start.u, dt, predictor, self._slopes, None, None)[0]
         slopes = [stages.rhs(t_new, predicted), *self._slopes]
         corrector = _quadrature(nodes[:4], factors) if self.order == 3 else [0.5, 0.5]
         differences = [a - b for a, b in zip_longest(corrector, [0.0, *predictor], fillvalue=0.0)]
-        estimate = advance(None, dt, differences, slopes, None, None)[0]
-        u = advance(predicted, 1.0, [1.0], [estimate], None, None)[0]
+        estimate, u, own_speed = passes.correct(predicted, dt, differences, slopes)
         stages.end = Point(stages.time(t_new), u, slopes[0], None, predicted)
 
         if self._depth < MOST_SLOPES:
             self._estimate, before = estimate, self._last_estimate
             if len(offsets) == self._depth and before is not None:
                 self._depth += _cosine(system.team, estimate, before) < RINGING_COSINE
-        speed, slowing = self._sum(system.team, slopes[0]), 0.0
+        speed, slowing = self._speed_of(system.team, own_speed), 0.0
         if speed < (1 - LEAST_SLOWING) * self._speed:
             oldest = self._times[: self._depth - 1][-1]
             slowing = min(round_up(1 - speed / self._speed) / dt, FARTHEST_SHARE / (t_new - oldest))
@@ -113,9 +115,9 @@ class Adams(Method):
             stages.looseness *= RINGING_SHARE
         return u, estimate
 
-    def _sum(self, team: Team, rhs: Field) -> float:
-        """The sum of |du/dt|; but 0 at a cusp, where that is mostly the speed of the chatter."""
-        return team.sum(np.abs(rhs).sum(dtype=np.float64)) if self.order == 3 else 0.0
+    def _speed_of(self, team: Team, own: float) -> float:
+        """The team's sum of |du/dt|; but 0 at a cusp, where that is mostly chatter."""
+        return team.sum(own) if self.order == 3 else 0.0
 
 
 def _cosine(team: Team, a: Field, b: Field) -> float:
