@@ -28,11 +28,16 @@ std::array<double, N> sum_over_cells(Index size, const Visit& visit) {
     return totals;
 }
 
+// It is summed in double, since a step's plan rests on small changes in it.
 template <class T>
 double total_magnitude(const T* values, Index size) {
-    return sum_over_cells<T, 1>(size, [=](Index i, Index count, auto& sums) NLDIFF_INLINE {
-        sums[0] += xsimd::abs(load_first(values + i, count));
-    })[0];
+    Vec<double> sums(0);
+    Index i = 0;
+    for (; i + lanes<double> <= size; i += lanes<double>)
+        sums += xsimd::abs(Vec<double>::load_unaligned(values + i));
+    double total = xsimd::reduce_add(sums);
+    for (; i < size; ++i) total += std::abs(values[i]);
+    return total;
 }
 
 // Which of `count` cells from i on lie in the domain. `mask` may be null.

@@ -176,6 +176,15 @@ def test_chatter_at_a_cusp_does_not_misplace_an_invasion():
     assert nd.relative_error(nd.solve(op, u0, 7, reaction=logistic).u, exact) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::nldiff.ResolutionWarning")
+def test_a_cusp_whose_kernel_reaches_no_neighbour_leaves_growth_alone():
+    grid = nd.Grid(64)
+    op = nd.Operator(grid, nd.Pairwise(lambda x, y: 1 + 0 * x[0], 0.001), nd.PLaplacian(1.2))
+    u0 = 0.5 * (grid.coords[0] < 0.2)
+    exact = u0 / (u0 + (1 - u0) * np.exp(-0.3))
+    assert nd.relative_error(nd.solve(op, u0, 0.3, reaction=logistic).u, exact) < 1e-4
+
+
 def test_chatter_does_not_tilt_the_flat_tail_of_an_invasion():
     grid = nd.Grid(100, spacing=0.4)
     op = nd.Operator(grid, nd.Gaussian(0.5), nd.PLaplacian(1), rate=0.02, scheme=nd.Ptw())

@@ -49,6 +49,7 @@ def test_the_correction_of_a_multistep_step(cells, dtype):
     for found, shared, right in zip(one, two, expected, strict=True):
         np.testing.assert_allclose(found, right, rtol=slack, atol=slack)
         np.testing.assert_array_equal(shared, found)
+    assert one[2] == pytest.approx(expected[2], rel=1e-13)
 
 
 def test_passes_refuse_arrays_that_do_not_fit():

@@ -257,6 +257,8 @@ class Evaluator:
         """The root mean square jump over the grid's extent, on the axis where that is least."""
         shape = self.settings.grid.shape
         if self.stencil is None:
+            if not len(self._offsets):
+                return 1.0
             squares = np.mean(np.square(self._offsets), axis=0)
         elif self.stencil.size > max(self.settings.grid.size, _FEW_WEIGHTS):
             return 1.0  # It is as wide as the grid, and its weights would take much memory.

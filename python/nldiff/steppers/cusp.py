@@ -25,7 +25,7 @@ AMPLIFIED_POWERS = (1.5, 1.8)
 MOST_AMPLIFICATIONS = (300.0, 30.0)
 # Below this p a tail spreads so fast that it is nearly flat, and even the last chatter tilts it.
 FLAT_TAIL_POWER = 1.3
-# Such a tail tightens the tolerance by this factor at least, and by more under a narrow kernel.
+# Its growth then counts as this factor at least, and as more under a narrow kernel.
 FLAT_TAIL_FACTOR = 3.0
 # The cells that may grow from a seed have at least this share of the largest ∂f/∂u.
 SEED_RATE_SHARE = 0.5

@@ -11,7 +11,8 @@ namespace nldiff::detail {
 class LocalRanges {
   public:
     // With `by_cell` each block is one cell, which is exact but slow.
-    LocalRanges(const Stencil& stencil, const Field& field, bool by_cell = false) {
+    LocalRanges(const Stencil& stencil, const Field& field, bool by_cell = false,
+                const Executor& executor = Executor()) {
         Index3 reach{};
         for (int a = 0; a < 3; ++a) {
             const Index r = stencil.radius()[a];
@@ -28,7 +29,7 @@ class LocalRanges {
             survey_blocks(field);
             around_ = own_;
         }
-        for (int a = 0; a < 3; ++a) spread(a, reach[a]);
+        for (int a = 0; a < 3; ++a) spread(a, reach[a], executor);
     }
 
     const std::vector<Interval>& blocks() const { return own_; }
@@ -69,11 +70,12 @@ class LocalRanges {
     }
 
     // Widens each block's range by those of the blocks within `reach` along one axis.
-    void spread(int axis, Index reach) {
+    void spread(int axis, Index reach, const Executor& executor) {
         const Index step = axis == 2 ? 1 : axis == 1 ? counts_[2] : counts_[1] * counts_[2];
         const Index count = counts_[axis];
         std::vector<Interval> line(count);
         std::vector<Interval> wider(count);
+        Pacer pacer(executor);
         for (Index k = 0; k < ssize(around_) / count && reach > 0; ++k) {
             Interval* const first = &around_[k / step * step * count + k % step];
             for (Index i = 0; i < count; ++i) line[i] = first[i * step];
@@ -86,6 +88,7 @@ class LocalRanges {
                     wider[i].include(line[std::min(i + jump, count - 1)]);
                 }
                 done += jump;
+                pacer.add(count);
             }
             for (Index i = 0; i < count; ++i) first[i * step] = line[i];
         }
@@ -155,7 +158,7 @@ inline double limit(const Problem& problem, const Field& field, const LocalRange
     std::vector<double> zeroed(target.extent(0) * target.extent(1));  // in each row
     // Blocks would reach across a strait, as the coarse grid does.
     std::optional<LocalRanges> exact;
-    if (has_strait(problem, field)) exact.emplace(problem.stencil(), field, true);
+    if (has_strait(problem, field)) exact.emplace(problem.stencil(), field, true, executor);
     const LocalRanges& allowed = exact ? *exact : ranges;
     FluxBound(problem.range, field.range.width()).visit([&](const auto& bound) {
         executor.for_each_row(target, [&](Index z, Index y) {
