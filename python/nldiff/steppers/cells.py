@@ -1,7 +1,7 @@
 """The cells that this process holds, and how the species' fields lie in a state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -71,6 +71,10 @@ class Cells:
         low = float(u.min(where=inside, initial=math.inf))
         high = float(u.max(where=inside, initial=-math.inf))
         return join_bounds(self.team.share((low, high)))
+
+    def sums(self, fields: Iterable[Field]) -> list[float]:
+        """The sum of each field over the cells of all processes, in double precision."""
+        return self.team.totals([field.sum(dtype=np.float64) for field in fields])
 
 
 def join_bounds(parts: Sequence[Sequence[float]]) -> tuple[float, float]:

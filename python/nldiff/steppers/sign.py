@@ -62,8 +62,7 @@ class SignGuard:
             if not system.species[index].keeps_sign:
                 system.evaluations += 1
                 self._look_for_crossing(index, system.exchange_of(index, t, clipped[index]), state)
-            masses = [u[index].sum(dtype=np.float64) for u in (state, clipped)]
-            before, after = system.team.totals(masses)
+            before, after = system.sums((state[index], clipped[index]))
             if system.species[index].has_cusp:
                 after -= self._take_from_crests(state[index], clipped[index], after - before)
             if after > 0:

@@ -102,9 +102,8 @@ class Freedom:
     def _sums(self, totals: Totals, state: Field | Mask) -> Float64:
         """The sums of the species over the islands, as entry [species, island]."""
         if totals.islands is None:
-            return np.array(self._system.team.totals([state[i].sum() for i in totals.indices]))[
-                :, None
-            ]
+            sums = self._system.team.totals([state[i].sum() for i in totals.indices])
+            return np.array(sums)[:, None]
         return np.array([totals.islands.sums(state[index]) for index in totals.indices])
 
     def rescale(self, clipped: Field, state: Field) -> None:

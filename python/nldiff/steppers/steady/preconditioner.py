@@ -81,9 +81,7 @@ def coupled_inverse(
     local = shift * identity - mean
     if team.any(np.linalg.eigvals(local + samples[..., None] * identity).real.min() <= 0):
         return None
-    diagonals = [
-        total / team.size for total in parts[0].system.team.totals(modes.real.mean(axis=0))
-    ]
+    diagonals = [total / team.size for total in team.totals(modes.real.mean(axis=0))]
     gains = (local + np.diag(diagonals)) @ np.linalg.inv(local + rates[..., None] * identity)
     gains = np.ascontiguousarray(np.moveaxis(gains, (-2, -1), (0, 1)))
 

@@ -192,7 +192,7 @@ class Diagnosis:
         system = self.system
         if system.reaction is None:
             return [0.0] * len(self.parts)
-        sums = system.team.totals([row.sum(dtype=np.float64) for row in self._derivatives])
+        sums = system.sums(self._derivatives)
         means = [total / max(s.cells, 1) for total, s in zip(sums, system.species, strict=True)]
         return [-round_up(max(-mean, 0.0)) for mean in means]
 
@@ -203,7 +203,7 @@ class Diagnosis:
         if not shifted:
             return False
         slopes = own_derivatives(system, t, point, only=shifted)
-        sums = system.team.totals([slopes[index].sum(dtype=np.float64) for index in shifted])
+        sums = system.sums(slopes[index] for index in shifted)
         ratios = (
             round_up(total / (system.species[index].cells * self._losses[index]))
             for index, total in zip(shifted, sums, strict=True)

@@ -185,7 +185,7 @@ class _Step:
     def _crosses_most(self, change: Field, jumps: Sequence[float]) -> bool:
         """Whether a flat field's mean goes most of the way to its exterior."""
         system = self._system
-        moved = system.team.totals([row.sum(dtype=np.float64) for row in change])
+        moved = system.sums(change)
         parts = zip(system.species, moved, jumps, strict=True)
         return any(abs(total) > FLAT_CROSSING * s.cells * jump for s, total, jump in parts)
 

@@ -55,9 +55,7 @@ def find_fading(
         change = system.stack(system.react(t, moved), moved)
         change -= point.reaction
         change[index] = 0
-        gains = system.team.totals(
-            [row.sum(dtype=np.float64) for row in np.abs(change, out=change)]
-        )
+        gains = system.sums(np.abs(change, out=change))
     cells = (max(species.cells, 1) for species in system.species)
     shares = [round_up(gain / n / probe / loss) for gain, n in zip(gains, cells, strict=True)]
     return Fading(rate, shares) if np.isfinite(shares).all() else None

@@ -58,9 +58,7 @@ class Invariants:
 
     def masses(self, state: Field | Sequence[Field]) -> Float64:
         """The sum over the cells of each species whose exchange keeps that."""
-        return np.array(
-            self._system.team.totals([state[i].sum(dtype=np.float64) for i in self._closed])
-        )
+        return np.array(self._system.sums(state[i] for i in self._closed))
 
     def restore(self, change: Field, gains: Float64 | float) -> None:
         """Make the combinations of a step's `change` equal those of the reaction's `gains`.
